@@ -1,0 +1,78 @@
+//! Cores, ports and processes.
+
+use std::{
+    fs,
+    net::{Ipv4Addr, TcpListener},
+    process::{Child, Command, Stdio},
+    sync::{
+        LazyLock,
+        atomic::{AtomicU16, Ordering},
+    },
+    time::Duration,
+};
+
+use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
+
+#[derive(Clone, Copy)]
+pub(crate) enum Core {
+    Proxy = 0,
+    Load = 1,
+}
+
+/// Confines this thread, and what it starts from now on, to one core.
+pub(crate) fn pin(core: Core) {
+    static CORES: LazyLock<Vec<usize>> = LazyLock::new(|| {
+        let allowed = sched_getaffinity(None).unwrap();
+        (0..CpuSet::MAX_CPU).filter(|&core| allowed.is_set(core)).collect()
+    });
+    let mut only = CpuSet::new();
+    only.set(*CORES.get(core as usize).expect("the benchmark needs two cores"));
+    sched_setaffinity(None, &only).unwrap();
+}
+
+/// The first of eight free ports on loopback.
+pub(crate) fn free_ports() -> u16 {
+    static NEXT: AtomicU16 = AtomicU16::new(9000);
+    let is_free = |base: &u16| {
+        (*base..base + 8).all(|port| TcpListener::bind((Ipv4Addr::LOCALHOST, port)).is_ok())
+    };
+    (0..100).map(|_| NEXT.fetch_add(8, Ordering::Relaxed)).find(is_free).unwrap()
+}
+
+/// A server on one core. Dropping it kills it.
+pub(crate) struct Process(Child);
+
+impl Process {
+    /// Starts `command`, and waits until something listens on `port`.
+    pub(crate) async fn start(command: &mut Command, core: Core, port: u16) -> Self {
+        pin(core);
+        let child = command.stdin(Stdio::null()).spawn();
+        pin(Core::Load);
+        let mut process = Self(child.unwrap());
+        for _ in 0..3000 {
+            assert_eq!(process.0.try_wait().unwrap(), None, "{command:?} ended");
+            if tokio::net::TcpStream::connect((Ipv4Addr::LOCALHOST, port)).await.is_ok() {
+                return process;
+            }
+            tokio::time::sleep(Duration::from_millis(10)).await;
+        }
+        panic!("{command:?} did not start listening");
+    }
+
+    /// The time all its threads have spent running, in the kernel and out of it.
+    pub(crate) fn cpu(&self) -> Duration {
+        let threads = fs::read_dir(format!("/proc/{}/task", self.0.id())).unwrap();
+        let stats = threads
+            .filter_map(|thread| fs::read_to_string(thread.ok()?.path().join("schedstat")).ok());
+        Duration::from_nanos(
+            stats.map(|stat| stat.split(' ').next().unwrap().parse::<u64>().unwrap()).sum(),
+        )
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        let _ = self.0.kill();
+        let _ = self.0.wait();
+    }
+}

@@ -1,0 +1,231 @@
+//! The typed client of the control plane's API.
+
+use std::{sync::Arc, time::Duration};
+
+use http::{
+    Method, Request, Response,
+    header::{AUTHORIZATION, CONTENT_TYPE},
+};
+use http_body_util::{BodyExt, Full, Limited};
+use hyper::body::Incoming;
+use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
+use scopegate_protocol::{
+    Digest, Name, Secret, Status, Token,
+    api::{
+        Agent, AgentDetail, ApiKey, CertificateRecord, CertificateRevoked, CreatedKey, ErrorBody,
+        Gateway, GatewayEnrolment, Grant, Invitation, KeyProof, NewAgent, NewCertificate,
+        NewGateway, NewKey, Page, RevokeCertificate, StatusChange, StatusChanged, Transition,
+    },
+    cert::Serial,
+};
+use serde::{Serialize, de::DeserializeOwned};
+
+use crate::{Body, Connection, Error, HttpsUrl, RotatingIdentity, error::within, tls};
+
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(30);
+/// A full page of agents that each hold the longest scope list.
+const MAX_REPLY_BYTES: usize = 32 * 1024 * 1024;
+
+/// Where a control plane is, and how to recognise it.
+#[derive(Clone, Debug)]
+pub struct Endpoint {
+    /// Any address that reaches it. Its certificate is checked for its role, not for this host.
+    pub url: HttpsUrl,
+    /// The fingerprint of its root CA.
+    pub ca: Digest,
+}
+
+impl Endpoint {
+    /// The control plane that issued `token`.
+    pub fn of(token: &Token) -> Result<Self, Error> {
+        Ok(Self { url: token.url.parse().map_err(Error::bad_input)?, ca: token.ca })
+    }
+
+    /// Connects as the bearer of an API key's or a token's secret.
+    pub async fn connect_with_secret(&self, secret: Secret) -> Result<ControlPlane, Error> {
+        self.connect(Some(secret), None).await
+    }
+
+    /// Connects as the holder of a certificate.
+    pub async fn connect_as(&self, identity: Arc<RotatingIdentity>) -> Result<ControlPlane, Error> {
+        self.connect(None, Some(identity)).await
+    }
+
+    async fn connect(
+        &self,
+        secret: Option<Secret>,
+        identity: Option<Arc<RotatingIdentity>>,
+    ) -> Result<ControlPlane, Error> {
+        let tls = tls::control_plane_client(self.ca, identity);
+        Ok(ControlPlane { connection: Connection::open(&self.url, tls.into()).await?, secret })
+    }
+}
+
+/// An authenticated connection to a control plane. Calls may run at the same time.
+///
+/// Wherever a call takes `agent`, that is a name or an Agent-ID.
+#[derive(Debug)]
+pub struct ControlPlane {
+    connection: Connection,
+    secret: Option<Secret>,
+}
+
+impl ControlPlane {
+    /// Registers an agent.
+    pub async fn add_agent(&self, new: &NewAgent) -> Result<Grant, Error> {
+        self.post("/v1/agents", new).await
+    }
+
+    /// Lists agents, starting `after` the end of an earlier page, or 0.
+    pub async fn agents(&self, status: Option<Status>, after: u64) -> Result<Page<Agent>, Error> {
+        let filter = status.map(|status| format!("&status={status}")).unwrap_or_default();
+        self.get(&format!("/v1/agents?after={after}{filter}")).await
+    }
+
+    /// Shows one agent.
+    pub async fn agent(&self, agent: &str) -> Result<AgentDetail, Error> {
+        self.get(&format!("/v1/agents/{}", escape(agent))).await
+    }
+
+    /// Moves an agent through its lifecycle, and waits for the gateways.
+    pub async fn change_status(
+        &self,
+        agent: &str,
+        step: Transition,
+        change: &StatusChange,
+    ) -> Result<StatusChanged, Error> {
+        self.post(&format!("/v1/agents/{}/{step}", escape(agent)), change).await
+    }
+
+    /// Issues a further certificate, or a token for one.
+    pub async fn issue(&self, agent: &str, new: &NewCertificate) -> Result<Grant, Error> {
+        self.post(&format!("/v1/agents/{}/certificates", escape(agent)), new).await
+    }
+
+    /// Lists agents' certificates, starting `after` the end of an earlier page, or 0.
+    pub async fn certificates(
+        &self,
+        agent: Option<&str>,
+        after: u64,
+    ) -> Result<Page<CertificateRecord>, Error> {
+        let filter = agent.map(|agent| format!("&agent={}", escape(agent))).unwrap_or_default();
+        self.get(&format!("/v1/certificates?after={after}{filter}")).await
+    }
+
+    /// Revokes one certificate, and waits for the gateways.
+    pub async fn revoke_certificate(
+        &self,
+        serial: Serial,
+        request: &RevokeCertificate,
+    ) -> Result<CertificateRevoked, Error> {
+        self.post(&format!("/v1/certificates/{serial}/revoke"), request).await
+    }
+
+    /// Creates an API key.
+    pub async fn add_key(&self, new: &NewKey) -> Result<CreatedKey, Error> {
+        self.post("/v1/keys", new).await
+    }
+
+    /// Lists API keys, starting `after` the end of an earlier page, or 0.
+    pub async fn keys(&self, after: u64) -> Result<Page<ApiKey>, Error> {
+        self.get(&format!("/v1/keys?after={after}")).await
+    }
+
+    /// Revokes the API key with this name or identifier.
+    pub async fn revoke_key(&self, key: &str) -> Result<ApiKey, Error> {
+        self.post(&format!("/v1/keys/{}/revoke", escape(key)), &()).await
+    }
+
+    /// Adds a gateway, and returns the token it enrols with.
+    pub async fn add_gateway(&self, new: &NewGateway) -> Result<Invitation, Error> {
+        self.post("/v1/gateways", new).await
+    }
+
+    /// Lists gateways, starting `after` the end of an earlier page, or 0.
+    pub async fn gateways(&self, after: u64) -> Result<Page<Gateway>, Error> {
+        self.get(&format!("/v1/gateways?after={after}")).await
+    }
+
+    /// A new token for a gateway that must enrol again.
+    pub async fn gateway_token(&self, name: &Name) -> Result<Invitation, Error> {
+        self.post(&format!("/v1/gateways/{}/token", escape(name.as_str())), &()).await
+    }
+
+    /// Removes a gateway and revokes its certificates.
+    pub async fn remove_gateway(&self, name: &Name) -> Result<Gateway, Error> {
+        self.call(Method::DELETE, &format!("/v1/gateways/{}", escape(name.as_str())), Vec::new())
+            .await
+    }
+
+    /// Spends the agent's token that this connection was made with.
+    pub async fn enroll_agent(&self, proof: &KeyProof) -> Result<Grant, Error> {
+        self.post("/v1/enroll/agent", proof).await
+    }
+
+    /// Spends the gateway's token that this connection was made with.
+    pub async fn enroll_gateway(&self, proof: &KeyProof) -> Result<GatewayEnrolment, Error> {
+        self.post("/v1/enroll/gateway", proof).await
+    }
+
+    /// Renews the gateway's certificate that this connection was made with.
+    pub async fn renew_gateway(&self, proof: &KeyProof) -> Result<GatewayEnrolment, Error> {
+        self.post("/v1/renew/gateway", proof).await
+    }
+
+    async fn get<T: DeserializeOwned>(&self, path: &str) -> Result<T, Error> {
+        self.call(Method::GET, path, Vec::new()).await
+    }
+
+    async fn post<T: DeserializeOwned>(
+        &self,
+        path: &str,
+        body: &impl Serialize,
+    ) -> Result<T, Error> {
+        self.call(Method::POST, path, serde_json::to_vec(body).map_err(Error::bad_input)?).await
+    }
+
+    async fn call<T: DeserializeOwned>(
+        &self,
+        method: Method,
+        path: &str,
+        json: Vec<u8>,
+    ) -> Result<T, Error> {
+        let body = Full::from(json).boxed_unsync();
+        read_json(self.send(method, path, "application/json", body).await?).await
+    }
+
+    /// Sends a request, and turns any status but success into an error.
+    pub(crate) async fn send(
+        &self,
+        method: Method,
+        path: &str,
+        content_type: &str,
+        body: Body,
+    ) -> Result<Response<Incoming>, Error> {
+        let mut request =
+            Request::builder().method(method).uri(path).header(CONTENT_TYPE, content_type);
+        if let Some(secret) = &self.secret {
+            request = request.header(AUTHORIZATION, format!("Bearer {}", secret.expose()));
+        }
+        let request = request.body(body).map_err(Error::bad_input)?;
+        let response = within(REQUEST_TIMEOUT, self.connection.send(request)).await?;
+        let status = response.status();
+        if status.is_success() {
+            return Ok(response);
+        }
+        Err(match read_json::<ErrorBody>(response).await {
+            Ok(body) => Error::Refused { status: status.as_u16(), problem: body.error },
+            Err(_) => Error::bad_reply(status),
+        })
+    }
+}
+
+async fn read_json<T: DeserializeOwned>(response: Response<Incoming>) -> Result<T, Error> {
+    let body = Limited::new(response.into_body(), MAX_REPLY_BYTES).collect();
+    let body = within(REQUEST_TIMEOUT, async { body.await.map_err(Error::bad_reply) }).await?;
+    serde_json::from_slice(&body.to_bytes()).map_err(Error::bad_reply)
+}
+
+fn escape(text: &str) -> impl std::fmt::Display {
+    utf8_percent_encode(text, NON_ALPHANUMERIC)
+}

@@ -1,0 +1,68 @@
+//! Why a call failed.
+
+use std::{io, time::Duration};
+
+use scopegate_protocol::{api::Problem, key::KeyError};
+
+/// Why a call to a gateway or control plane failed.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// No TCP connection could be made.
+    #[error("cannot reach {url}")]
+    Unreachable {
+        /// The server.
+        url: String,
+        /// The system's reason.
+        source: io::Error,
+    },
+    /// The server is not the one expected, or it refused us.
+    #[error("the TLS handshake with {url} failed")]
+    Handshake {
+        /// The server.
+        url: String,
+        /// rustls's reason.
+        source: io::Error,
+    },
+    /// The connection broke.
+    #[error("the connection failed")]
+    Http(#[from] hyper::Error),
+    /// The server was silent for too long.
+    #[error("no answer within {} s", .0.as_secs())]
+    Timeout(Duration),
+    /// The server understood, and said no.
+    #[error("{}", .problem.message)]
+    Refused {
+        /// The HTTP status.
+        status: u16,
+        /// What it said.
+        problem: Problem,
+    },
+    /// The server's answer makes no sense.
+    #[error("the server's reply is not understood: {0}")]
+    BadReply(String),
+    /// What we were given cannot be put in a request or a TLS configuration.
+    #[error("{0}")]
+    BadInput(String),
+    /// A local key failed.
+    #[error(transparent)]
+    Key(#[from] KeyError),
+}
+
+impl Error {
+    pub(crate) fn bad_reply(cause: impl ToString) -> Self {
+        Self::BadReply(cause.to_string())
+    }
+
+    pub(crate) fn bad_input(cause: impl ToString) -> Self {
+        Self::BadInput(cause.to_string())
+    }
+}
+
+/// Runs `work` for at most `limit`.
+pub(crate) async fn within<T>(
+    limit: Duration,
+    work: impl Future<Output = Result<T, Error>>,
+) -> Result<T, Error> {
+    tokio::time::timeout(limit, work).await.map_err(|_| Error::Timeout(limit))?
+}

@@ -1,0 +1,83 @@
+//! The transport of the trust feed. Checking and applying its frames is the gateway's work.
+//!
+//! The response body is a run of frames, each after its length as four big-endian bytes. The
+//! request body stays open and carries acknowledgements, each a sequence number as eight bytes.
+
+use std::{io, time::Duration};
+
+use bytes::{Bytes, BytesMut};
+use futures_util::{StreamExt, TryStreamExt, stream};
+use http::{Method, Response};
+use http_body_util::{BodyExt, StreamBody};
+use hyper::body::{Frame, Incoming};
+use scopegate_protocol::feed::{MAX_FRAME_BYTES, Position};
+use tokio::sync::watch;
+use tokio_util::{
+    codec::{FramedRead, LengthDelimitedCodec},
+    io::StreamReader,
+};
+
+use crate::{Body, ControlPlane, Error, error::within};
+
+/// The media type of both directions.
+pub const CONTENT_TYPE: &str = "application/vnd.scopegate.feed";
+
+/// Heartbeats come every second, so this much silence means the link is dead.
+const SILENCE: Duration = Duration::from_secs(15);
+
+/// Frames as they arrive, unverified.
+pub struct Frames(stream::BoxStream<'static, io::Result<BytesMut>>);
+
+impl Frames {
+    fn of(response: Response<Incoming>) -> Self {
+        let chunks = response.into_body().into_data_stream().map_err(io::Error::other);
+        let codec = LengthDelimitedCodec::builder().max_frame_length(MAX_FRAME_BYTES).new_codec();
+        Self(FramedRead::new(StreamReader::new(chunks), codec).boxed())
+    }
+
+    /// The next frame, or `None` once the control plane has ended the stream.
+    pub async fn next(&mut self) -> Result<Option<Bytes>, Error> {
+        let frame = within(SILENCE, async { self.0.try_next().await.map_err(Error::bad_reply) });
+        Ok(frame.await?.map(BytesMut::freeze))
+    }
+}
+
+/// The way back to the control plane.
+#[derive(Debug)]
+pub struct Acknowledger(watch::Sender<u64>);
+
+impl Acknowledger {
+    /// Says that every change up to `sequence` is applied and on disk.
+    pub fn acknowledge(&self, sequence: u64) {
+        self.0.send_replace(sequence);
+    }
+}
+
+impl ControlPlane {
+    /// Follows the feed from `position`, or from a snapshot if there is none.
+    pub async fn follow(
+        &self,
+        position: Option<Position>,
+    ) -> Result<(Frames, Acknowledger), Error> {
+        let (acknowledger, latest) = watch::channel(0u64);
+        let acknowledgements = stream::unfold(latest, |mut latest| async {
+            latest.changed().await.ok()?;
+            let sequence = latest.borrow_and_update().to_be_bytes();
+            Some((Ok(Frame::data(Bytes::copy_from_slice(&sequence))), latest))
+        });
+        let path = match position {
+            Some(at) => format!("/v1/feed?sequence={}&history={}", at.sequence, at.history),
+            None => "/v1/feed".to_owned(),
+        };
+        let body = StreamBody::new(acknowledgements).boxed_unsync();
+        let response = self.send(Method::POST, &path, CONTENT_TYPE, body).await?;
+        Ok((Frames::of(response), Acknowledger(acknowledger)))
+    }
+
+    /// Fetches a snapshot without evidence, for a gateway that is shortening what it has on disk.
+    pub async fn snapshot(&self) -> Result<Frames, Error> {
+        Ok(Frames::of(
+            self.send(Method::GET, "/v1/feed/snapshot", CONTENT_TYPE, Body::default()).await?,
+        ))
+    }
+}

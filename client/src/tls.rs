@@ -1,0 +1,133 @@
+//! TLS 1.3 configurations, all on one provider.
+
+use std::sync::{Arc, LazyLock};
+
+use rustls::{
+    CertificateError, ClientConfig, ConfigBuilder, DigitallySignedStruct, PeerIncompatible,
+    RootCertStore, ServerConfig, SignatureScheme, WantsVerifier,
+    client::{
+        WantsClientCert, WebPkiServerVerifier,
+        danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier},
+    },
+    crypto::{CryptoProvider, aws_lc_rs, verify_tls13_signature},
+    pki_types::{CertificateDer, ServerName, UnixTime},
+    version::TLS13,
+};
+use scopegate_protocol::{CONTROL_PLANE_NAME, Digest};
+
+use crate::{Error, RotatingIdentity};
+
+/// The ALPN names of HTTP/2 and HTTP/1.1, in our order of preference.
+pub const HTTP_PROTOCOLS: [&[u8]; 2] = [b"h2", b"http/1.1"];
+
+const SUPPORTS_TLS13: &str = "the AWS-LC provider has TLS 1.3 cipher suites";
+
+/// The one cryptography provider.
+pub fn provider() -> &'static Arc<CryptoProvider> {
+    static PROVIDER: LazyLock<Arc<CryptoProvider>> =
+        LazyLock::new(|| aws_lc_rs::default_provider().into());
+    &PROVIDER
+}
+
+/// The start of a server configuration that speaks only TLS 1.3.
+pub fn server_builder() -> ConfigBuilder<ServerConfig, WantsVerifier> {
+    let builder = ServerConfig::builder_with_provider(provider().clone());
+    builder.with_protocol_versions(&[&TLS13]).expect(SUPPORTS_TLS13)
+}
+
+/// A client that trusts `roots`, checks the URL's host, and presents `identity` if asked.
+pub fn client(
+    roots: &[CertificateDer<'_>],
+    identity: Option<Arc<RotatingIdentity>>,
+) -> Result<ClientConfig, Error> {
+    Ok(finish(client_builder().with_root_certificates(root_store(roots)?), identity))
+}
+
+/// A client that accepts only a control plane under the root with this fingerprint.
+pub(crate) fn control_plane_client(
+    root: Digest,
+    identity: Option<Arc<RotatingIdentity>>,
+) -> ClientConfig {
+    let verifier = Arc::new(ControlPlaneVerifier { root });
+    finish(client_builder().dangerous().with_custom_certificate_verifier(verifier), identity)
+}
+
+/// `roots` as rustls's trust store.
+pub fn root_store(roots: &[CertificateDer<'_>]) -> Result<RootCertStore, Error> {
+    let mut store = RootCertStore::empty();
+    for root in roots {
+        (store.add(root.clone()))
+            .map_err(|cause| Error::BadInput(format!("unusable CA certificate: {cause}")))?;
+    }
+    Ok(store)
+}
+
+fn client_builder() -> ConfigBuilder<ClientConfig, WantsVerifier> {
+    let builder = ClientConfig::builder_with_provider(provider().clone());
+    builder.with_protocol_versions(&[&TLS13]).expect(SUPPORTS_TLS13)
+}
+
+fn finish(
+    builder: ConfigBuilder<ClientConfig, WantsClientCert>,
+    identity: Option<Arc<RotatingIdentity>>,
+) -> ClientConfig {
+    let mut config = match identity {
+        Some(identity) => builder.with_client_cert_resolver(identity),
+        None => builder.with_no_client_auth(),
+    };
+    config.alpn_protocols = HTTP_PROTOCOLS.map(Vec::from).into();
+    config
+}
+
+/// The control plane sends its root with its chain, so a fingerprint is all a client needs.
+#[derive(Debug)]
+struct ControlPlaneVerifier {
+    root: Digest,
+}
+
+impl ServerCertVerifier for ControlPlaneVerifier {
+    fn verify_server_cert(
+        &self,
+        leaf: &CertificateDer<'_>,
+        chain: &[CertificateDer<'_>],
+        _url_host: &ServerName<'_>,
+        ocsp: &[u8],
+        now: UnixTime,
+    ) -> Result<ServerCertVerified, rustls::Error> {
+        let root = chain.iter().find(|candidate| Digest::of(candidate) == self.root);
+        let mut roots = RootCertStore::empty();
+        roots.add(root.ok_or(CertificateError::UnknownIssuer)?.clone())?;
+        let name = ServerName::try_from(CONTROL_PLANE_NAME).expect("the constant is a DNS name");
+        WebPkiServerVerifier::builder_with_provider(roots.into(), provider().clone())
+            .build()
+            .map_err(|cause| rustls::Error::General(cause.to_string()))?
+            .verify_server_cert(leaf, chain, &name, ocsp, now)
+    }
+
+    fn verify_tls12_signature(
+        &self,
+        _: &[u8],
+        _: &CertificateDer<'_>,
+        _: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, rustls::Error> {
+        Err(PeerIncompatible::Tls12NotOfferedOrEnabled.into())
+    }
+
+    fn verify_tls13_signature(
+        &self,
+        message: &[u8],
+        leaf: &CertificateDer<'_>,
+        signature: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, rustls::Error> {
+        verify_tls13_signature(
+            message,
+            leaf,
+            signature,
+            &provider().signature_verification_algorithms,
+        )
+    }
+
+    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
+        provider().signature_verification_algorithms.supported_schemes()
+    }
+}

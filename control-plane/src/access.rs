@@ -1,0 +1,128 @@
+//! API keys, and what each may reach.
+
+use scopegate_protocol::{
+    ScopeSet, Secret, Zone,
+    api::{ApiKey, CreatedKey, NewKey, Page, Role},
+    key, text,
+};
+
+use crate::{
+    error::{Error, Result},
+    platform::Change,
+    store::{self, Json, PAGE_ROWS, Row, Sql},
+};
+
+const MAX_ZONES: usize = 256;
+
+/// The unrevoked key with this secret. The lookup is by hash, so its timing says nothing useful.
+pub(crate) fn authenticate(sql: &Sql, secret: &Secret) -> Result<ApiKey> {
+    let query = "SELECT * FROM api_keys WHERE secret_hash = ?1 AND revoked_at IS NULL";
+    sql.optional(query, &[&secret.hash()], read)?.ok_or(Error::Unauthenticated(
+        "the API key is unknown or revoked; ask an admin for a new one",
+    ))
+}
+
+/// Refuses an agent with these scopes and zone to a key that is limited to others.
+pub(crate) fn check_limits(key: &ApiKey, scopes: &ScopeSet, zone: Option<&Zone>) -> Result<()> {
+    if let Some(allowed) = &key.scopes
+        && !scopes.beyond(allowed).is_empty()
+    {
+        return Err(Error::Forbidden(format!(
+            "this API key manages only agents within the scopes: {allowed}"
+        )));
+    }
+    if let Some(allowed) = &key.zones
+        && !zone.is_some_and(|zone| allowed.contains(zone))
+    {
+        let allowed = allowed.iter().map(Zone::as_str).collect::<Vec<_>>().join(", ");
+        return Err(Error::Forbidden(format!(
+            "this API key manages only agents in the zones: {allowed}"
+        )));
+    }
+    Ok(())
+}
+
+pub(crate) fn create(change: &Change<'_>, new: NewKey) -> Result<CreatedKey> {
+    if new.role != Role::Issuer && (new.scopes.is_some() || new.zones.is_some()) {
+        return Err(Error::Invalid("only an issuer key can be limited to scopes or zones".into()));
+    }
+    if new.zones.as_ref().is_some_and(|zones| zones.len() > MAX_ZONES) {
+        return Err(Error::Invalid(format!("a key can be limited to at most {MAX_ZONES} zones")));
+    }
+    if find_live(change.sql, new.name.as_str())?.is_some() {
+        let message = format!(
+            "a key is already named {:?}; choose another name or revoke it",
+            new.name.as_str()
+        );
+        return Err(Error::conflict("name-taken", message));
+    }
+
+    let secret = Secret::generate();
+    let key = ApiKey {
+        key: format!("key_{:016x}", u64::from_be_bytes(key::random())),
+        name: new.name,
+        role: new.role,
+        scopes: new.scopes,
+        zones: new.zones,
+        created_at: change.now,
+        revoked_at: None,
+    };
+    change.sql.execute(
+        "INSERT INTO api_keys (key_id, secret_hash, name, role, scopes, zones, created_at)
+         VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7)",
+        &[
+            &key.key,
+            &secret.hash(),
+            &key.name,
+            &key.role,
+            &key.scopes,
+            &key.zones.as_ref().map(Json),
+            &change.now,
+        ],
+    )?;
+    Ok(CreatedKey { details: key, secret })
+}
+
+/// Revokes a key, and with it the enrolment tokens it made.
+pub(crate) fn revoke(change: &Change<'_>, reference: &str) -> Result<ApiKey> {
+    let sql = change.sql;
+    let key = find_live(sql, reference)?.ok_or_else(|| {
+        // Someone may have pasted the secret where the name belongs.
+        let shown =
+            if reference.starts_with("sgk_") { "sgk_…".into() } else { text::excerpt(reference) };
+        Error::NotFound(format!(
+            "no key in use has the name or id {shown:?}; see `scopegate key list`"
+        ))
+    })?;
+    sql.execute("UPDATE api_keys SET revoked_at = ?2 WHERE key_id = ?1", &[&key.key, &change.now])?;
+    sql.execute("DELETE FROM tokens WHERE created_by = ?1", &[&key.key])?;
+
+    let query = "SELECT count(*) FROM api_keys WHERE role = ?1 AND revoked_at IS NULL";
+    if sql.value::<u64>(query, &[&Role::Admin])? == 0 {
+        let message = "this is the last admin key; add another before revoking it";
+        return Err(Error::conflict("last-admin-key", message));
+    }
+    Ok(ApiKey { revoked_at: Some(change.now), ..key })
+}
+
+pub(crate) fn list(sql: &Sql, after: u64) -> Result<Page<ApiKey>> {
+    let query = "SELECT * FROM api_keys WHERE id > ?1 ORDER BY id LIMIT ?2";
+    Ok(store::page(sql.all(query, &[&after, &PAGE_ROWS], |row| Ok((row.get("id")?, read(row)?)))?))
+}
+
+fn find_live(sql: &Sql, reference: &str) -> Result<Option<ApiKey>> {
+    let query = "SELECT * FROM api_keys WHERE (key_id = ?1 OR name = ?1) AND revoked_at IS NULL";
+    sql.optional(query, &[&reference], read)
+}
+
+fn read(row: &Row<'_>) -> Result<ApiKey> {
+    Ok(ApiKey {
+        key: row.get("key_id")?,
+        name: row.get("name")?,
+        role: row.get("role")?,
+        scopes: row.get("scopes")?,
+        zones: row.get::<Option<_>>("zones")?.map(|Json(zones)| zones),
+        created_at: row.get("created_at")?,
+        revoked_at: row.get("revoked_at")?,
+    })
+}

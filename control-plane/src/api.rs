@@ -1,0 +1,121 @@
+//! The HTTPS API. Each handler names, in its first argument, who may call it.
+
+mod agents;
+mod auth;
+mod extract;
+mod gateways;
+mod keys;
+
+use std::sync::Arc;
+
+use axum::{
+    Json, Router,
+    extract::{MatchedPath, Request, State},
+    middleware::{self, Next},
+    response::{IntoResponse, Response},
+    routing::{delete, get, post},
+};
+use http::{HeaderValue, StatusCode, header};
+use prometheus::{IntCounterVec, Opts, Registry};
+use scopegate_protocol::api::{ErrorBody, Problem, Propagation};
+
+pub(crate) use self::auth::PeerCertificate;
+use crate::{
+    error::{Error, Result},
+    feed::{self, Feed},
+    platform::{Change, Platform},
+};
+
+#[derive(Clone)]
+struct App {
+    platform: Arc<Platform>,
+    feed: Arc<Feed>,
+}
+
+pub(crate) fn router(platform: Arc<Platform>, metrics: &Registry) -> Router {
+    let options =
+        Opts::new("scopegate_api_requests_total", "Control-plane requests, by route and status");
+    let requests = IntCounterVec::new(options, &["route", "status"]).expect("the names are valid");
+    if let Err(error) = metrics.register(Box::new(requests.clone())) {
+        tracing::warn!("the control plane's requests will not be counted: {error}");
+    }
+    Router::new()
+        .route("/v1/agents", post(agents::add).get(agents::list))
+        .route("/v1/agents/{agent}", get(agents::show))
+        .route("/v1/agents/{agent}/certificates", post(agents::issue))
+        .route("/v1/agents/{agent}/{step}", post(agents::change_status))
+        .route("/v1/certificates", get(agents::list_certificates))
+        .route("/v1/certificates/{serial}/revoke", post(agents::revoke_certificate))
+        .route("/v1/enroll/agent", post(agents::enroll))
+        .route("/v1/keys", post(keys::add).get(keys::list))
+        .route("/v1/keys/{key}/revoke", post(keys::revoke))
+        .route("/v1/whoami", get(keys::whoami))
+        .route("/v1/gateways", post(gateways::add).get(gateways::list))
+        .route("/v1/gateways/{name}", delete(gateways::remove))
+        .route("/v1/gateways/{name}/token", post(gateways::token))
+        .route("/v1/enroll/gateway", post(gateways::enroll))
+        .route("/v1/renew/gateway", post(gateways::renew))
+        .route("/v1/feed", post(gateways::follow))
+        .route("/v1/feed/snapshot", get(gateways::snapshot))
+        .fallback(async || Error::NotFound("the API has no such path".into()))
+        .method_not_allowed_fallback(async || {
+            problem(
+                StatusCode::METHOD_NOT_ALLOWED,
+                "method-not-allowed",
+                "this path takes other methods".into(),
+            )
+        })
+        .layer(middleware::from_fn_with_state(requests, finish))
+        .with_state(App { feed: Feed::new(platform.clone()), platform })
+}
+
+impl App {
+    /// Makes a change, then waits for the connected gateways to apply it.
+    async fn change_and_propagate<T: Send + 'static>(
+        &self,
+        apply: impl FnOnce(&Change<'_>) -> Result<T> + Send + 'static,
+    ) -> Result<(T, Propagation)> {
+        let change = self.platform.change(|change| {
+            Ok((apply(change)?, feed::head(change.sql)?, crate::gateways::ever_seen(change.sql)?))
+        });
+        let (result, head, gateways) = change.await?;
+        Ok((result, self.feed.followers.propagation(gateways, head.sequence).await))
+    }
+}
+
+/// Counts the response, and keeps it out of caches: many carry a secret.
+async fn finish(State(requests): State<IntCounterVec>, request: Request, next: Next) -> Response {
+    let route = request.extensions().get::<MatchedPath>().cloned();
+    let mut response = next.run(request).await;
+    let route = route.as_ref().map_or("unknown", MatchedPath::as_str);
+    requests.with_label_values(&[route, response.status().as_str()]).inc();
+    response.headers_mut().insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
+    response
+}
+
+impl IntoResponse for Error {
+    fn into_response(self) -> Response {
+        let (status, code) = match self {
+            Self::Invalid(_) => (StatusCode::BAD_REQUEST, "invalid-request"),
+            Self::Unauthenticated(_) => (StatusCode::UNAUTHORIZED, "unauthenticated"),
+            Self::Forbidden(_) => (StatusCode::FORBIDDEN, "forbidden"),
+            Self::NotFound(_) => (StatusCode::NOT_FOUND, "not-found"),
+            Self::Conflict { code, .. } => (StatusCode::CONFLICT, code),
+            Self::Busy(_) => (StatusCode::SERVICE_UNAVAILABLE, "busy"),
+            Self::Store(_) | Self::Key(_) | Self::File(_) | Self::Listen { .. } => {
+                tracing::error!("a request failed: {self}");
+                (StatusCode::INTERNAL_SERVER_ERROR, "internal-error")
+            }
+        };
+        problem(status, code, self.to_string())
+    }
+}
+
+fn problem(status: StatusCode, code: &str, message: String) -> Response {
+    let mut response =
+        (status, Json(ErrorBody { error: Problem { code: code.into(), message } })).into_response();
+    if status == StatusCode::UNAUTHORIZED {
+        response.headers_mut().insert(header::WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
+    }
+    response
+}

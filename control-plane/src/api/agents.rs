@@ -1,0 +1,133 @@
+//! Routes for agents and their certificates.
+
+use axum::{Json, extract::State};
+use http::StatusCode;
+use scopegate_protocol::{
+    Status,
+    api::{
+        Agent, AgentDetail, CertificateRecord, CertificateRevoked, Grant, KeyProof, NewAgent,
+        NewCertificate, Page, RevokeCertificate, StatusChange, StatusChanged, Transition,
+    },
+    cert::{Csr, Serial},
+};
+use serde::Deserialize;
+
+use super::{
+    App,
+    auth::{Invited, Issuer, Reader},
+    extract::{Body, Path, Query},
+};
+use crate::{
+    error::Result,
+    registry::{self, certificates, lifecycle},
+    tokens,
+};
+
+pub(super) async fn add(
+    Issuer(actor): Issuer,
+    State(app): State<App>,
+    Body(new): Body<NewAgent>,
+) -> Result<(StatusCode, Json<Grant>)> {
+    let csr = new.certificate.csr.as_deref().map(Csr::verify).transpose()?;
+    let grant =
+        app.platform.change(move |change| registry::register(change, &actor, new, csr.as_ref()));
+    Ok((StatusCode::CREATED, Json(grant.await?)))
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct AgentFilter {
+    status: Option<Status>,
+    #[serde(default)]
+    after: u64,
+}
+
+pub(super) async fn list(
+    Reader(actor): Reader,
+    State(app): State<App>,
+    Query(filter): Query<AgentFilter>,
+) -> Result<Json<Page<Agent>>> {
+    app.platform
+        .store
+        .read(move |sql| registry::list(sql, &actor, filter.status, filter.after))
+        .await
+        .map(Json)
+}
+
+pub(super) async fn show(
+    Reader(actor): Reader,
+    State(app): State<App>,
+    Path(agent): Path<String>,
+) -> Result<Json<AgentDetail>> {
+    app.platform.store.read(move |sql| registry::detail(sql, &actor, &agent)).await.map(Json)
+}
+
+pub(super) async fn change_status(
+    Issuer(actor): Issuer,
+    State(app): State<App>,
+    Path((agent, step)): Path<(String, Transition)>,
+    Body(body): Body<StatusChange>,
+) -> Result<Json<StatusChanged>> {
+    let change = app.change_and_propagate(move |change| {
+        let agent = registry::find(change.sql, &actor, &agent)?;
+        lifecycle::take_step(change, agent, step, body.reason.as_ref())
+    });
+    let (changed, gateways) = change.await?;
+    Ok(Json(StatusChanged { gateways, ..changed }))
+}
+
+pub(super) async fn issue(
+    Issuer(actor): Issuer,
+    State(app): State<App>,
+    Path(agent): Path<String>,
+    Body(terms): Body<NewCertificate>,
+) -> Result<(StatusCode, Json<Grant>)> {
+    let csr = terms.csr.as_deref().map(Csr::verify).transpose()?;
+    let grant = app.platform.change(move |change| {
+        let agent = registry::find(change.sql, &actor, &agent)?;
+        certificates::grant(change, &actor, &agent, terms, csr.as_ref())
+    });
+    Ok((StatusCode::CREATED, Json(grant.await?)))
+}
+
+pub(super) async fn enroll(
+    Invited(secret): Invited,
+    State(app): State<App>,
+    Body(proof): Body<KeyProof>,
+) -> Result<Json<Grant>> {
+    let csr = Csr::verify(&proof.csr)?;
+    app.platform.change(move |change| tokens::enroll_agent(change, &secret, &csr)).await.map(Json)
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct CertificateFilter {
+    agent: Option<String>,
+    #[serde(default)]
+    after: u64,
+}
+
+pub(super) async fn list_certificates(
+    Reader(actor): Reader,
+    State(app): State<App>,
+    Query(filter): Query<CertificateFilter>,
+) -> Result<Json<Page<CertificateRecord>>> {
+    let page = app.platform.store.read(move |sql| {
+        let agent = filter.agent.map(|agent| registry::find(sql, &actor, &agent)).transpose()?;
+        certificates::list(sql, &actor, agent.map(|agent| agent.agent_id), filter.after)
+    });
+    page.await.map(Json)
+}
+
+pub(super) async fn revoke_certificate(
+    Issuer(actor): Issuer,
+    State(app): State<App>,
+    Path(serial): Path<Serial>,
+    Body(body): Body<RevokeCertificate>,
+) -> Result<Json<CertificateRevoked>> {
+    let change = app.change_and_propagate(move |change| {
+        certificates::revoke(change, &actor, serial, body.reason)
+    });
+    let (certificate, gateways) = change.await?;
+    Ok(Json(CertificateRevoked { certificate, gateways }))
+}

@@ -1,0 +1,120 @@
+//! Extractors that prove who is calling. They run before any of a request's body is read.
+
+use std::sync::Arc;
+
+use axum::extract::FromRequestParts;
+use http::{header::AUTHORIZATION, request::Parts};
+use scopegate_protocol::{
+    Name, Secret, Timestamp,
+    api::{ApiKey, Role},
+    cert::Certificate,
+};
+
+use super::App;
+use crate::{
+    access,
+    error::{Error, Result},
+    gateways, tokens,
+};
+
+/// The certificate that the connection was made with, its chain already verified.
+#[derive(Clone)]
+pub(crate) struct PeerCertificate(pub(crate) Option<Arc<Certificate>>);
+
+/// Declares an extractor that admits the API keys of some roles.
+macro_rules! key_extractor {
+    ($(#[$doc:meta])* $name:ident: $($role:ident),+) => {
+        $(#[$doc])*
+        #[allow(dead_code, reason = "some routes need the role and nothing else of the key")]
+        pub(super) struct $name(pub(super) ApiKey);
+
+        impl FromRequestParts<App> for $name {
+            type Rejection = Error;
+
+            async fn from_request_parts(parts: &mut Parts, app: &App) -> Result<Self> {
+                api_key(bearer(parts)?, app, &[$(Role::$role),+]).await.map(Self)
+            }
+        }
+    };
+}
+
+key_extractor!(
+    /// Manages credentials and gateways.
+    Admin: Admin
+);
+key_extractor!(
+    /// Reads credentials and gateways.
+    Overseer: Admin, Auditor
+);
+key_extractor!(
+    /// Manages agents and certificates, within the key's limits.
+    Issuer: Admin, Issuer
+);
+key_extractor!(
+    /// Reads agents and certificates, within the key's limits.
+    Reader: Admin, Issuer, Auditor
+);
+key_extractor!(
+    /// Holds any key.
+    AnyKey: Admin, Issuer, Auditor, Provider
+);
+
+async fn api_key(secret: Secret, app: &App, roles: &[Role]) -> Result<ApiKey> {
+    let key = app.platform.store.read(move |sql| access::authenticate(sql, &secret)).await?;
+    if !roles.contains(&key.role) {
+        let needed = roles.iter().map(|role| role.as_str()).collect::<Vec<_>>().join(" or ");
+        return Err(Error::Forbidden(format!(
+            "this needs the role {needed}, and the key's is {}",
+            key.role
+        )));
+    }
+    Ok(key)
+}
+
+/// Holds an enrolment token.
+pub(super) struct Invited(pub(super) Secret);
+
+impl FromRequestParts<App> for Invited {
+    type Rejection = Error;
+
+    async fn from_request_parts(parts: &mut Parts, app: &App) -> Result<Self> {
+        let secret = bearer(parts)?;
+        let check = move |sql: &_| {
+            tokens::authenticate(sql, &secret, Timestamp::now()).map(|_| Self(secret))
+        };
+        app.platform.store.read(check).await
+    }
+}
+
+/// Holds a gateway's current certificate.
+pub(super) struct EnrolledGateway {
+    pub(super) name: Name,
+    pub(super) certificate: Arc<Certificate>,
+}
+
+impl FromRequestParts<App> for EnrolledGateway {
+    type Rejection = Error;
+
+    async fn from_request_parts(parts: &mut Parts, app: &App) -> Result<Self> {
+        let Some(PeerCertificate(Some(certificate))) = parts.extensions.get().cloned() else {
+            return Err(Error::Unauthenticated("connect with a gateway's certificate"));
+        };
+        let check = move |sql: &_| {
+            Ok(Self {
+                name: gateways::authenticate(sql, &certificate, Timestamp::now())?,
+                certificate,
+            })
+        };
+        app.platform.store.read(check).await
+    }
+}
+
+fn bearer(parts: &Parts) -> Result<Secret> {
+    let header = parts.headers.get(AUTHORIZATION).and_then(|value| value.to_str().ok());
+    match header.and_then(|value| value.split_once(' ')) {
+        Some((scheme, secret)) if scheme.eq_ignore_ascii_case("bearer") => Ok(Secret::new(secret)),
+        _ => Err(Error::Unauthenticated(
+            "send a secret in the header `Authorization: Bearer SECRET`",
+        )),
+    }
+}

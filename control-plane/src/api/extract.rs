@@ -1,0 +1,69 @@
+//! Reading a request's parts, within limits and with errors in the API's own shape.
+
+use std::time::Duration;
+
+use axum::extract::{self, FromRequest, FromRequestParts, Request};
+use http::request::Parts;
+use scopegate_protocol::text;
+use serde::{Deserialize, de::DeserializeOwned};
+
+use crate::error::{Error, Result};
+
+const MAX_BODY_BYTES: usize = 256 * 1024;
+const BODY_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// A JSON body. An empty one is read as `{}`.
+pub(super) struct Body<T>(pub(super) T);
+
+impl<S: Sync, T: DeserializeOwned> FromRequest<S> for Body<T> {
+    type Rejection = Error;
+
+    async fn from_request(request: Request, _: &S) -> Result<Self> {
+        let read = axum::body::to_bytes(request.into_body(), MAX_BODY_BYTES);
+        let Ok(Ok(bytes)) = tokio::time::timeout(BODY_TIMEOUT, read).await else {
+            let seconds = BODY_TIMEOUT.as_secs();
+            return Err(Error::Invalid(format!(
+                "send a body of at most {MAX_BODY_BYTES} bytes within {seconds} s"
+            )));
+        };
+        let json = text::decode(&bytes).map_err(invalid)?;
+        serde_json::from_str(if json.is_empty() { "{}" } else { &json }).map(Self).map_err(invalid)
+    }
+}
+
+/// The parameters in the path.
+pub(super) struct Path<T>(pub(super) T);
+
+impl<S: Send + Sync, T: DeserializeOwned + Send> FromRequestParts<S> for Path<T> {
+    type Rejection = Error;
+
+    async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self> {
+        let extract::Path(value) =
+            extract::Path::from_request_parts(parts, state).await.map_err(invalid)?;
+        Ok(Self(value))
+    }
+}
+
+/// The parameters in the query.
+pub(super) struct Query<T>(pub(super) T);
+
+impl<S: Sync, T: DeserializeOwned> FromRequestParts<S> for Query<T> {
+    type Rejection = Error;
+
+    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self> {
+        let extract::Query(value) = extract::Query::try_from_uri(&parts.uri).map_err(invalid)?;
+        Ok(Self(value))
+    }
+}
+
+/// The query of a listing that has no filter.
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Paging {
+    #[serde(default)]
+    pub(super) after: u64,
+}
+
+fn invalid(cause: impl ToString) -> Error {
+    Error::Invalid(cause.to_string())
+}

@@ -1,0 +1,139 @@
+//! Routes for managing gateways, and the routes that gateways themselves call.
+
+use std::{convert::Infallible, io};
+
+use axum::{
+    Json,
+    body::Body as RawBody,
+    extract::State,
+    response::{IntoResponse, Response},
+};
+use bytes::Bytes;
+use futures_util::{TryStreamExt, stream};
+use http::{StatusCode, header::CONTENT_TYPE};
+use scopegate_protocol::{
+    Digest, Name,
+    api::{Gateway, GatewayEnrolment, Invitation, KeyProof, NewGateway, Page},
+    cert::Csr,
+    feed::Position,
+};
+use serde::Deserialize;
+use tokio::sync::mpsc;
+use tokio_util::io::StreamReader;
+
+use super::{
+    App,
+    auth::{Admin, EnrolledGateway, Invited, Overseer},
+    extract::{Body, Paging, Path, Query},
+};
+use crate::{
+    error::{Error, Result},
+    feed, gateways,
+    tokens::{self, Bearer},
+};
+
+pub(super) async fn add(
+    Admin(actor): Admin,
+    State(app): State<App>,
+    Body(new): Body<NewGateway>,
+) -> Result<(StatusCode, Json<Invitation>)> {
+    let invitation = app.platform.change(move |change| {
+        gateways::add(change, &new)?;
+        tokens::create(change, &actor, &Bearer::Gateway(new.name))
+    });
+    Ok((StatusCode::CREATED, Json(invitation.await?)))
+}
+
+pub(super) async fn token(
+    Admin(actor): Admin,
+    State(app): State<App>,
+    Path(name): Path<Name>,
+) -> Result<Json<Invitation>> {
+    let invitation = app.platform.change(move |change| {
+        let gateway = gateways::find(change.sql, &name)?;
+        tokens::create(change, &actor, &Bearer::Gateway(gateway.name))
+    });
+    invitation.await.map(Json)
+}
+
+pub(super) async fn list(
+    _: Overseer,
+    State(app): State<App>,
+    Query(paging): Query<Paging>,
+) -> Result<Json<Page<Gateway>>> {
+    let read = app
+        .platform
+        .store
+        .read(move |sql| Ok((gateways::list(sql, paging.after)?, feed::head(sql)?)));
+    let (mut page, head) = read.await?;
+    for gateway in &mut page.items {
+        let acknowledged = app.feed.followers.acknowledged(&gateway.name);
+        gateway.connected = acknowledged.is_some();
+        gateway.behind = acknowledged.map(|sequence| head.sequence.saturating_sub(sequence));
+    }
+    Ok(Json(page))
+}
+
+pub(super) async fn remove(
+    _: Admin,
+    State(app): State<App>,
+    Path(name): Path<Name>,
+) -> Result<Json<Gateway>> {
+    app.platform.change(move |change| gateways::remove(change, &name)).await.map(Json)
+}
+
+pub(super) async fn enroll(
+    Invited(secret): Invited,
+    State(app): State<App>,
+    Body(proof): Body<KeyProof>,
+) -> Result<Json<GatewayEnrolment>> {
+    let csr = Csr::verify(&proof.csr)?;
+    app.platform.change(move |change| tokens::enroll_gateway(change, &secret, &csr)).await.map(Json)
+}
+
+pub(super) async fn renew(
+    gateway: EnrolledGateway,
+    State(app): State<App>,
+    Body(proof): Body<KeyProof>,
+) -> Result<Json<GatewayEnrolment>> {
+    let csr = Csr::verify(&proof.csr)?;
+    app.platform
+        .change(move |change| gateways::renew(change, &gateway.certificate, &csr))
+        .await
+        .map(Json)
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Resume {
+    sequence: Option<u64>,
+    history: Option<Digest>,
+}
+
+pub(super) async fn follow(
+    gateway: EnrolledGateway,
+    State(app): State<App>,
+    Query(resume): Query<Resume>,
+    body: RawBody,
+) -> Result<Response> {
+    let position = match (resume.sequence, resume.history) {
+        (Some(sequence), Some(history)) => Some(Position { sequence, history }),
+        (None, None) => None,
+        _ => return Err(Error::Invalid("give both sequence and history, or neither".into())),
+    };
+    let acknowledgements = StreamReader::new(body.into_data_stream().map_err(io::Error::other));
+    Ok(streamed(
+        app.feed.follow(gateway.name, gateway.certificate, position, acknowledgements).await?,
+    ))
+}
+
+pub(super) async fn snapshot(_: EnrolledGateway, State(app): State<App>) -> Response {
+    streamed(app.feed.snapshot())
+}
+
+fn streamed(mut frames: mpsc::Receiver<Bytes>) -> Response {
+    let frames =
+        stream::poll_fn(move |cx| frames.poll_recv(cx).map(|frame| frame.map(Ok::<_, Infallible>)));
+    ([(CONTENT_TYPE, scopegate_client::feed::CONTENT_TYPE)], RawBody::from_stream(frames))
+        .into_response()
+}

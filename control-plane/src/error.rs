@@ -1,0 +1,72 @@
+//! Why the control plane refused or failed.
+
+use std::{io, net::SocketAddr};
+
+use scopegate_client::files::FileError;
+use scopegate_protocol::{cert::CsrError, key::KeyError};
+
+/// A refusal or a failure. Messages name the cause and the fix, and never a secret.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// The request is malformed.
+    #[error("{0}")]
+    Invalid(String),
+    /// The caller did not prove who it is.
+    #[error("{0}")]
+    Unauthenticated(&'static str),
+    /// The caller may not do this.
+    #[error("{0}")]
+    Forbidden(String),
+    /// What the request names does not exist.
+    #[error("{0}")]
+    NotFound(String),
+    /// The request is well formed, and the registry's state does not allow it.
+    #[error("{message}")]
+    Conflict {
+        /// A fixed word for programs.
+        code: &'static str,
+        /// The cause and the fix.
+        message: String,
+    },
+    /// A bounded resource is exhausted.
+    #[error("{0}; retry shortly")]
+    Busy(&'static str),
+    /// The database failed, or holds something it should not.
+    #[error("the database failed: {0}")]
+    Store(String),
+    /// A signing key failed.
+    #[error(transparent)]
+    Key(#[from] KeyError),
+    /// A file in the control plane's directory cannot be used.
+    #[error(transparent)]
+    File(#[from] FileError),
+    /// The API's address cannot be bound.
+    #[error(
+        "the control plane cannot listen on {address}: {cause}; free it or change `listen` in scopegate.toml"
+    )]
+    Listen {
+        /// The address.
+        address: SocketAddr,
+        /// The system's reason.
+        cause: io::Error,
+    },
+}
+
+impl Error {
+    pub(crate) fn conflict(code: &'static str, message: impl Into<String>) -> Self {
+        Self::Conflict { code, message: message.into() }
+    }
+
+    pub(crate) fn store(cause: impl ToString) -> Self {
+        Self::Store(cause.to_string())
+    }
+}
+
+impl From<CsrError> for Error {
+    fn from(error: CsrError) -> Self {
+        Self::Invalid(error.to_string())
+    }
+}
+
+pub(crate) type Result<T, E = Error> = std::result::Result<T, E>;

@@ -1,0 +1,184 @@
+//! Serving the feed to one gateway: a snapshot if it needs one, then changes and heartbeats.
+
+use std::{sync::Arc, time::Duration};
+
+use bytes::Bytes;
+use scopegate_protocol::{
+    Name, Timestamp,
+    cert::Certificate,
+    feed::{Evidence, Frame, Message, Position},
+};
+use tokio::{
+    io::{AsyncRead, AsyncReadExt},
+    runtime::Handle,
+    sync::{Semaphore, mpsc},
+    time::{Instant, sleep_until},
+};
+
+use super::{Followers, followers::Follower, snapshot};
+use crate::{
+    error::{Error, Result},
+    gateways,
+    keyring::Keyring,
+    platform::Platform,
+};
+
+const HEARTBEAT: Duration = Duration::from_secs(1);
+/// How long a gateway may leave a frame unread.
+const SEND_TIMEOUT: Duration = Duration::from_secs(30);
+/// Each snapshot holds one of the store's readers for as long as it runs.
+const MAX_SNAPSHOTS: usize = 2;
+
+pub(crate) struct Feed {
+    platform: Arc<Platform>,
+    pub(crate) followers: Followers,
+    snapshots: Semaphore,
+}
+
+impl Feed {
+    pub(crate) fn new(platform: Arc<Platform>) -> Arc<Self> {
+        Arc::new(Self {
+            platform,
+            followers: Followers::default(),
+            snapshots: Semaphore::new(MAX_SNAPSHOTS),
+        })
+    }
+
+    /// Starts a stream for the gateway `name`, which lasts while `certificate` stays good.
+    pub(crate) async fn follow(
+        self: Arc<Self>,
+        name: Name,
+        certificate: Arc<Certificate>,
+        position: Option<Position>,
+        acknowledgements: impl AsyncRead + Unpin + Send + 'static,
+    ) -> Result<mpsc::Receiver<Bytes>> {
+        if let Some(position) = position {
+            let checked =
+                self.platform.store.read(move |sql| super::check_position(sql, position)).await;
+            checked.inspect_err(|error| tracing::error!(gateway = name.as_str(), "{error}"))?;
+        }
+        let follower = self.followers.join(&name)?;
+        self.mark_seen(&name).await;
+        tracing::info!(gateway = name.as_str(), "a gateway is following the trust feed");
+
+        let (outlet, frames) = Outlet::new(&self.platform);
+        tokio::spawn(async move {
+            let ended = tokio::select! {
+                error = self.send_all(&outlet, certificate, position) => error.to_string(),
+                () = read_acknowledgements(acknowledgements, &follower) => "it disconnected".into(),
+            };
+            drop((follower, outlet));
+            tracing::info!(gateway = name.as_str(), "a gateway left the trust feed: {ended}");
+            self.mark_seen(&name).await;
+        });
+        Ok(frames)
+    }
+
+    /// Starts a snapshot without evidence.
+    pub(crate) fn snapshot(self: Arc<Self>) -> mpsc::Receiver<Bytes> {
+        let (outlet, frames) = Outlet::new(&self.platform);
+        tokio::spawn(async move {
+            if let Err(error) = self.send_snapshot(outlet, false).await {
+                tracing::warn!("a snapshot was not delivered: {error}");
+            }
+        });
+        frames
+    }
+
+    async fn send_all(
+        &self,
+        outlet: &Outlet,
+        certificate: Arc<Certificate>,
+        position: Option<Position>,
+    ) -> Error {
+        let run = async {
+            let position = match position {
+                Some(position) => position,
+                None => self.send_snapshot(outlet.clone(), true).await?,
+            };
+            self.send_changes(outlet, certificate, position).await
+        };
+        let Err(error) = run.await;
+        error
+    }
+
+    async fn send_snapshot(&self, outlet: Outlet, with_evidence: bool) -> Result<Position> {
+        let _turn = self.snapshots.acquire().await.map_err(Error::store)?;
+        let runtime = Handle::current();
+        let send = move |message, evidence| runtime.block_on(outlet.send(&message, &evidence));
+        self.platform.store.read(move |sql| snapshot::write(sql, with_evidence, send)).await
+    }
+
+    async fn send_changes(
+        &self,
+        outlet: &Outlet,
+        certificate: Arc<Certificate>,
+        mut position: Position,
+    ) -> Result<std::convert::Infallible> {
+        let mut commits = self.platform.store.commits();
+        let mut heartbeat_due = Instant::now();
+        loop {
+            commits.mark_unchanged();
+            // Taken before the read, so a heartbeat never vouches for a later time than it saw.
+            let time = Timestamp::now();
+            let certificate = certificate.clone();
+            let read = self.platform.store.read(move |sql| {
+                gateways::authenticate(sql, &certificate, time)?;
+                Ok((super::changes_after(sql, position)?, super::head(sql)?))
+            });
+            let (changes, head) = read.await?;
+            if let Some((to, message, evidence)) = changes {
+                outlet.send(&message, &evidence).await?;
+                position = to;
+            }
+            if position != head {
+                continue;
+            }
+            if Instant::now() >= heartbeat_due {
+                outlet.send(&Message::Heartbeat { at: head, time }, &Evidence::default()).await?;
+                heartbeat_due = Instant::now() + HEARTBEAT;
+            }
+            tokio::select! {
+                changed = commits.changed() => changed.map_err(Error::store)?,
+                () = sleep_until(heartbeat_due) => {}
+            }
+        }
+    }
+
+    /// A failure here must not keep revocations from a gateway, so it is only logged.
+    async fn mark_seen(&self, name: &Name) {
+        let name = name.clone();
+        if let Err(error) =
+            self.platform.change(move |change| gateways::mark_seen(change, &name)).await
+        {
+            tracing::warn!("cannot record when a gateway was last seen: {error}");
+        }
+    }
+}
+
+async fn read_acknowledgements(mut body: impl AsyncRead + Unpin, follower: &Follower) {
+    while let Ok(sequence) = body.read_u64().await {
+        follower.acknowledge(sequence);
+    }
+}
+
+/// Signs frames and passes them to a response body.
+#[derive(Clone)]
+struct Outlet {
+    keys: Arc<Keyring>,
+    body: mpsc::Sender<Bytes>,
+}
+
+impl Outlet {
+    fn new(platform: &Platform) -> (Self, mpsc::Receiver<Bytes>) {
+        let (body, frames) = mpsc::channel(1);
+        (Self { keys: platform.keys.clone(), body }, frames)
+    }
+
+    async fn send(&self, message: &Message, evidence: &Evidence) -> Result<()> {
+        let frame = Frame::seal(message, evidence, &*self.keys.feed_key)?;
+        let length = u32::try_from(frame.len()).map_err(Error::store)?.to_be_bytes();
+        let sent = self.body.send_timeout([&length[..], &frame].concat().into(), SEND_TIMEOUT);
+        sent.await.map_err(|_| Error::Invalid("it stopped reading".into()))
+    }
+}

@@ -1,0 +1,140 @@
+//! The gateways that may follow the feed, and their certificates.
+
+use scopegate_protocol::{
+    Host, Name, Timestamp,
+    api::{Gateway, GatewayEnrolment, NewGateway, Page, RevocationReason},
+    cert::{Certificate, Csr},
+};
+
+use crate::{
+    ca::{self, Signed},
+    error::{Error, Result},
+    platform::Change,
+    store::{self, Json, PAGE_ROWS, Row, Sql},
+};
+
+const MAX_HOSTS: usize = 64;
+
+const SELECT: &str = "
+    SELECT id, name, hosts, last_seen,
+           (SELECT max(not_after) FROM certificates WHERE gateway = name AND revoked_at IS NULL) AS not_after
+    FROM gateways";
+
+pub(crate) fn add(change: &Change<'_>, new: &NewGateway) -> Result<()> {
+    let hosts = if new.hosts.is_empty() { &change.config.hosts } else { &new.hosts };
+    if hosts.len() > MAX_HOSTS {
+        return Err(Error::Invalid(format!("a gateway can have at most {MAX_HOSTS} hosts")));
+    }
+    // The control plane is recognised by a name in this domain, which no real host is in.
+    if let Some(host) = hosts.iter().find(|host| host.as_str().ends_with(".invalid")) {
+        return Err(Error::Invalid(format!(
+            "the host {host} is reserved; use the name agents will dial"
+        )));
+    }
+    let statement =
+        "INSERT INTO gateways (name, hosts) VALUES (?1, ?2) ON CONFLICT (name) DO NOTHING";
+    if change.sql.execute(statement, &[&new.name, &Json(hosts)])? == 0 {
+        let message = format!(
+            "a gateway is already named {:?}; `scopegate gateway token` lets it enrol again",
+            new.name.as_str(),
+        );
+        return Err(Error::conflict("name-taken", message));
+    }
+    Ok(())
+}
+
+/// Issues a gateway's first certificate, or one that takes the place of all it had.
+pub(crate) fn enroll(change: &Change<'_>, name: &Name, csr: &Csr) -> Result<Signed> {
+    revoke_certificates(change, name, RevocationReason::Superseded)?;
+    issue(change, name, csr)
+}
+
+/// Issues the next certificate. The current one stays valid, in case the reply is lost.
+pub(crate) fn renew(
+    change: &Change<'_>,
+    presented: &Certificate,
+    csr: &Csr,
+) -> Result<GatewayEnrolment> {
+    let name = authenticate(change.sql, presented, change.now)?;
+    Ok(enrolment(change, &name, issue(change, &name, csr)?))
+}
+
+pub(crate) fn enrolment(change: &Change<'_>, name: &Name, signed: Signed) -> GatewayEnrolment {
+    GatewayEnrolment {
+        name: name.clone(),
+        issued: signed.deliver(change.keys),
+        keys: change.keys.public.clone(),
+    }
+}
+
+pub(crate) fn remove(change: &Change<'_>, name: &Name) -> Result<Gateway> {
+    let gateway = find(change.sql, name)?;
+    revoke_certificates(change, name, RevocationReason::CessationOfOperation)?;
+    change.sql.execute("DELETE FROM gateways WHERE name = ?1", &[name])?;
+    Ok(gateway)
+}
+
+/// The gateway that holds exactly this certificate. A valid signature from the CA is not enough,
+/// so a stolen CA key gets nobody in.
+pub(crate) fn authenticate(sql: &Sql, presented: &Certificate, now: Timestamp) -> Result<Name> {
+    let name = sql.optional(
+        "SELECT gateway FROM certificates
+         WHERE serial = ?1 AND fingerprint = ?2 AND gateway IS NOT NULL
+           AND revoked_at IS NULL AND not_after >= ?3",
+        &[&presented.serial, &presented.fingerprint, &now],
+        |row| row.at(0),
+    )?;
+    name.ok_or(Error::Unauthenticated(
+        "this is not a current gateway certificate; enrol again with `scopegate gateway token` and \
+         `scopegate gateway join`",
+    ))
+}
+
+pub(crate) fn find(sql: &Sql, name: &Name) -> Result<Gateway> {
+    sql.optional(&format!("{SELECT} WHERE name = ?1"), &[name], read)?.ok_or_else(|| {
+        Error::NotFound(format!(
+            "no gateway is named {:?}; see `scopegate gateway list`",
+            name.as_str()
+        ))
+    })
+}
+
+pub(crate) fn list(sql: &Sql, after: u64) -> Result<Page<Gateway>> {
+    let query = format!("{SELECT} WHERE id > ?1 ORDER BY id LIMIT ?2");
+    Ok(store::page(sql.all(&query, &[&after, &PAGE_ROWS], |row| Ok((row.get("id")?, read(row)?)))?))
+}
+
+/// The gateways that have ever followed the feed, and so may be serving on what it told them.
+pub(crate) fn ever_seen(sql: &Sql) -> Result<Vec<Name>> {
+    sql.all("SELECT name FROM gateways WHERE last_seen IS NOT NULL ORDER BY name", &[], |row| {
+        row.at(0)
+    })
+}
+
+pub(crate) fn mark_seen(change: &Change<'_>, name: &Name) -> Result<()> {
+    change
+        .sql
+        .execute("UPDATE gateways SET last_seen = ?2 WHERE name = ?1", &[name, &change.now])
+        .map(drop)
+}
+
+fn issue(change: &Change<'_>, name: &Name, csr: &Csr) -> Result<Signed> {
+    ca::issue_for_platform(change, Some(name), &find(change.sql, name)?.hosts, csr.public_key())
+}
+
+fn revoke_certificates(change: &Change<'_>, name: &Name, reason: RevocationReason) -> Result<()> {
+    let query = "SELECT serial FROM certificates WHERE gateway = ?1 AND revoked_at IS NULL AND not_after >= ?2";
+    let serials = change.sql.all(query, &[name, &change.now], |row| row.at(0))?;
+    serials.into_iter().try_for_each(|serial| ca::revoke(change, serial, reason))
+}
+
+fn read(row: &Row<'_>) -> Result<Gateway> {
+    Ok(Gateway {
+        name: row.get("name")?,
+        hosts: row.get::<Json<Vec<Host>>>("hosts")?.0,
+        connected: false,
+        behind: None,
+        last_seen: row.get("last_seen")?,
+        not_after: row.get("not_after")?,
+    })
+}

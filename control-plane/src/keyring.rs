@@ -1,0 +1,105 @@
+//! The key directory: making a deployment's keys, and loading them.
+
+use std::path::Path;
+
+use rustls::pki_types::CertificateDer;
+use scopegate_client::files::{self, Access, AtPath};
+use scopegate_protocol::{
+    Name, Period, PlatformKeys, Timestamp,
+    cert::{BACKDATE, Certificate, Purpose, Serial, Subject, Template},
+    key::{PrivateKey, Signer, VerifyingKey},
+    pem,
+};
+use serde::de::IgnoredAny;
+
+use crate::error::{Error, Result};
+
+const FORMAT: u32 = 1;
+const ROOT_LIFE: Period = Period::days(20 * 365);
+const INTERMEDIATE_LIFE: Period = Period::days(5 * 365);
+
+/// The online keys. The root's key is not among them, so it can be kept offline.
+pub(crate) struct Keyring {
+    pub(crate) root: CertificateDer<'static>,
+    pub(crate) intermediate: CertificateDer<'static>,
+    /// The intermediate, parsed.
+    pub(crate) issuer: Certificate,
+    pub(crate) issuing_key: Box<dyn Signer>,
+    pub(crate) governance_key: Box<dyn Signer>,
+    pub(crate) feed_key: Box<dyn Signer>,
+    pub(crate) public: PlatformKeys,
+}
+
+impl Keyring {
+    pub(crate) fn create(dir: &Path, organization: &Name, now: Timestamp) -> Result<Self> {
+        files::create_private_dir(dir)?;
+        let save_key = |name: &str, key: PrivateKey| -> Result<PrivateKey> {
+            files::create(&dir.join(name), key.to_pem(), Access::Private)?;
+            Ok(key)
+        };
+        let root_key = save_key("root.key", PrivateKey::generate_p256()?)?;
+        let issuing_key = save_key("intermediate.key", PrivateKey::generate_p256()?)?;
+        save_key("governance.key", PrivateKey::generate_ed25519()?)?;
+        save_key("feed.key", PrivateKey::generate_ed25519()?)?;
+
+        // Two deployments of one organisation must not share CA names, or a chain from one would
+        // be reported as a bad signature by the other rather than as an unknown CA.
+        let suffix = &Serial::random().to_string()[2..10];
+        let authority = |role: &str, key: &PrivateKey, life: Period, depth| Template {
+            serial: Serial::random(),
+            subject: Subject {
+                name: format!("Scopegate {role} CA {suffix}").parse().expect("it is short ASCII"),
+                organization: organization.clone(),
+                zone: None,
+                email: None,
+            },
+            public_key: key.public_key().to_vec(),
+            not_before: now - BACKDATE.duration(),
+            not_after: now + life.duration(),
+            extensions: Purpose::Authority(depth).extensions(),
+        };
+        let root = authority("Root", &root_key, ROOT_LIFE, 1).sign(None, &root_key)?;
+        let intermediate = authority("Issuing", &issuing_key, INTERMEDIATE_LIFE, 0)
+            .sign(Some(&Certificate::parse(&root).map_err(Error::store)?), &root_key)?;
+        for (name, der) in [("root.pem", root), ("intermediate.pem", intermediate)] {
+            files::create(&dir.join(name), pem::encode_certificates(&[der]), Access::Public)?;
+        }
+        files::create(
+            &dir.join("format.json"),
+            format!("{{\"format\": {FORMAT}}}\n"),
+            Access::Public,
+        )?;
+        Self::load(dir)
+    }
+
+    pub(crate) fn load(dir: &Path) -> Result<Self> {
+        files::read_versioned::<IgnoredAny>(&dir.join("format.json"), FORMAT)?;
+        let certificate =
+            |name| files::read_certificates(&dir.join(name)).map(|mut all| all.swap_remove(0));
+        let document_key = |name| -> Result<(Box<dyn Signer>, VerifyingKey)> {
+            let path = dir.join(name);
+            let key = files::read_key(&path)?;
+            let public = VerifyingKey::of(&key).at(&path)?;
+            Ok((Box::new(key), public))
+        };
+
+        let intermediate = certificate("intermediate.pem")?;
+        let issuer = Certificate::parse(&intermediate).at(&dir.join("intermediate.pem"))?;
+        let issuing_path = dir.join("intermediate.key");
+        let issuing_key = files::read_key(&issuing_path)?;
+        if issuing_key.public_key() != issuer.public_key {
+            Err("this key does not belong to intermediate.pem").at(&issuing_path)?;
+        }
+        let (governance_key, governance) = document_key("governance.key")?;
+        let (feed_key, feed) = document_key("feed.key")?;
+        Ok(Self {
+            root: certificate("root.pem")?,
+            intermediate,
+            issuer,
+            issuing_key: Box::new(issuing_key),
+            governance_key,
+            feed_key,
+            public: PlatformKeys { governance, feed },
+        })
+    }
+}

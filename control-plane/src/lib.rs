@@ -1,0 +1,26 @@
+//! The control plane: the registry, the private CA and the trust feed, over one store.
+//!
+//! Domain operations are plain functions over a transaction. The HTTP handlers in `api` translate
+//! and nothing more.
+
+mod access;
+mod api;
+mod ca;
+mod config;
+mod error;
+mod feed;
+mod gateways;
+mod keyring;
+mod platform;
+mod registry;
+mod server;
+mod setup;
+mod store;
+mod tokens;
+
+pub use crate::{
+    config::Config,
+    error::Error,
+    server::ControlPlane,
+    setup::{Deployment, create},
+};

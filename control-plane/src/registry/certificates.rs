@@ -1,0 +1,187 @@
+//! Agent Certificates: who may have one and what it says (CERT 4), and the inventory of them.
+
+use scopegate_protocol::{
+    AgentId, Period, ScopeSet, Status, Timestamp,
+    api::{
+        Agent, ApiKey, CertificateRecord, CertificateStatus, Grant, NewCertificate, Page, Profile,
+        RevocationReason,
+    },
+    cert::{AgentClaims, Csr, Purpose, Serial, Subject},
+};
+
+use crate::{
+    access,
+    ca::{self, Holder, Order, Signed},
+    error::{Error, Result},
+    platform::Change,
+    store::{self, PAGE_ROWS, Row, Sql},
+    tokens::{self, Bearer},
+};
+
+const SELECT: &str = "
+    SELECT c.id, c.serial, c.agent_id, c.fingerprint, c.scopes, c.profile, c.issued_at, c.not_after,
+           c.revoked_at, c.revocation_reason, a.name, a.scopes AS agent_scopes, a.zone
+    FROM certificates c JOIN agents a ON a.agent_id = c.agent_id";
+
+/// Issues a certificate for `csr`, or a token that its bearer exchanges for one.
+pub(crate) fn grant(
+    change: &Change<'_>,
+    actor: &ApiKey,
+    agent: &Agent,
+    terms: NewCertificate,
+    csr: Option<&Csr>,
+) -> Result<Grant> {
+    let (issued, invitation) = match csr {
+        Some(csr) => (Some(issue(change, agent, &terms, csr)?.deliver(change.keys)), None),
+        None => {
+            // The checks are made again when the token is spent; this is for a timely error.
+            check_terms(change, agent, &terms)?;
+            (None, Some(tokens::create(change, actor, &Bearer::Agent(agent.agent_id, terms))?))
+        }
+    };
+    Ok(Grant { agent_id: agent.agent_id, name: agent.name.clone(), issued, invitation })
+}
+
+/// CERT 4.2: everything but the key comes from the registry.
+pub(crate) fn issue(
+    change: &Change<'_>,
+    agent: &Agent,
+    terms: &NewCertificate,
+    csr: &Csr,
+) -> Result<Signed> {
+    let (scopes, ttl) = check_terms(change, agent, terms)?;
+    let mut extensions = Purpose::Client.extensions();
+    if terms.profile != Profile::TransportOnly {
+        let claims = AgentClaims {
+            agent_id: agent.agent_id,
+            principal: agent.owner.clone(),
+            scopes: scopes.clone(),
+            zone: agent.zone.clone(),
+            tier: Some(agent.tier),
+            archetype: agent.archetype,
+            activation_id: None,
+        };
+        extensions.extend(claims.to_extensions(terms.profile == Profile::Default));
+    }
+    let order = Order {
+        holder: Holder::Agent { agent_id: agent.agent_id, scopes: &scopes, profile: terms.profile },
+        subject: Subject {
+            name: agent.name.clone(),
+            organization: change.config.organization.clone(),
+            zone: agent.zone.clone(),
+            email: agent.email.clone(),
+        },
+        public_key: csr.public_key(),
+        extensions,
+        ttl,
+    };
+    ca::issue(change, order)
+}
+
+/// Returns the scopes to commit and the life to give.
+fn check_terms(
+    change: &Change<'_>,
+    agent: &Agent,
+    terms: &NewCertificate,
+) -> Result<(ScopeSet, Period)> {
+    let name = agent.name.as_str();
+    if agent.status != Status::Active {
+        let message = format!(
+            "{name:?} is {}, and only an active agent is issued certificates",
+            agent.status
+        );
+        return Err(Error::conflict("agent-not-active", message));
+    }
+
+    let scopes = match (terms.profile, &terms.scopes) {
+        (Profile::TransportOnly, Some(_)) => {
+            return Err(Error::Invalid("a transport-only certificate cannot commit scopes".into()));
+        }
+        (Profile::TransportOnly, None) => ScopeSet::default(),
+        (_, asked) => asked.as_ref().unwrap_or(&agent.scopes).clone(),
+    };
+    let beyond = scopes.beyond(&agent.scopes);
+    if !beyond.is_empty() {
+        let message = format!(
+            "{name:?} was not granted {beyond}; a Genesis cannot be widened, so register a new agent for more"
+        );
+        return Err(Error::conflict("scope-beyond-grant", message));
+    }
+
+    let longest = change.config.agent_certificate_ttl;
+    match terms.ttl.unwrap_or(longest) {
+        ttl if ttl > longest => Err(Error::Invalid(format!(
+            "a life of {ttl} is beyond the limit of {longest}; ask for less, or raise \
+             agent_certificate_ttl in scopegate.toml"
+        ))),
+        ttl => Ok((scopes, ttl)),
+    }
+}
+
+pub(crate) fn revoke(
+    change: &Change<'_>,
+    actor: &ApiKey,
+    serial: Serial,
+    reason: RevocationReason,
+) -> Result<CertificateRecord> {
+    let find = || {
+        let query = format!("{SELECT} WHERE c.serial = ?1");
+        let found = change.sql.optional(&query, &[&serial], |row| {
+            check_limits(actor, row)?;
+            read(row, change.now)
+        })?;
+        found.ok_or_else(|| {
+            Error::NotFound(format!(
+                "no agent's certificate has the serial {serial}; see `scopegate cert list`"
+            ))
+        })
+    };
+    find()?;
+    ca::revoke(change, serial, reason)?;
+    find()
+}
+
+pub(crate) fn list(
+    sql: &Sql,
+    actor: &ApiKey,
+    agent: Option<AgentId>,
+    after: u64,
+) -> Result<Page<CertificateRecord>> {
+    let now = Timestamp::now();
+    // Two queries, so that one agent's certificates are found by index.
+    let filter = if agent.is_some() { "c.agent_id = ?1" } else { "?1 IS NULL" };
+    let query = format!("{SELECT} WHERE {filter} AND c.id > ?2 ORDER BY c.id LIMIT ?3");
+    let page = store::page(sql.all(&query, &[&agent, &after, &PAGE_ROWS], |row| {
+        let visible = match check_limits(actor, row) {
+            Err(Error::Forbidden(_)) => None,
+            other => Some(other.and_then(|()| read(row, now))?),
+        };
+        Ok((row.get("id")?, visible))
+    })?);
+    Ok(Page { items: page.items.into_iter().flatten().collect(), next: page.next })
+}
+
+fn check_limits(actor: &ApiKey, row: &Row<'_>) -> Result<()> {
+    access::check_limits(actor, &row.get("agent_scopes")?, row.get::<Option<_>>("zone")?.as_ref())
+}
+
+fn read(row: &Row<'_>, now: Timestamp) -> Result<CertificateRecord> {
+    let (not_after, revoked_at) = (row.get("not_after")?, row.get("revoked_at")?);
+    Ok(CertificateRecord {
+        serial: row.get("serial")?,
+        agent_id: row.get("agent_id")?,
+        agent_name: row.get("name")?,
+        fingerprint: row.get("fingerprint")?,
+        scopes: row.get("scopes")?,
+        profile: row.get("profile")?,
+        status: match revoked_at {
+            Some(_) => CertificateStatus::Revoked,
+            None if now > not_after => CertificateStatus::Expired,
+            None => CertificateStatus::Valid,
+        },
+        issued_at: row.get("issued_at")?,
+        not_after,
+        revoked_at,
+        revocation_reason: row.get("revocation_reason")?,
+    })
+}

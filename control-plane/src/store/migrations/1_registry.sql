@@ -1,0 +1,80 @@
+-- Times are milliseconds since the Unix epoch. An `id` orders a listing and is its page cursor.
+
+-- One row, which ties the database to the keys beside it.
+CREATE TABLE deployment (
+    root_fingerprint TEXT NOT NULL
+) STRICT;
+
+CREATE TABLE agents (
+    id            INTEGER PRIMARY KEY,
+    agent_id      TEXT NOT NULL UNIQUE,
+    name          TEXT NOT NULL,
+    owner         TEXT NOT NULL,
+    email         TEXT,
+    scopes        TEXT NOT NULL,
+    zone          TEXT,
+    tier          INTEGER NOT NULL,
+    archetype     TEXT,
+    status        TEXT NOT NULL,
+    status_reason TEXT,
+    created_at    INTEGER NOT NULL,
+    updated_at    INTEGER NOT NULL,
+    genesis       TEXT NOT NULL
+) STRICT;
+CREATE INDEX agents_by_name ON agents (name);
+CREATE UNIQUE INDEX agents_live_name ON agents (name) WHERE status IN ('active', 'suspended');
+
+CREATE TABLE gateways (
+    id        INTEGER PRIMARY KEY,
+    name      TEXT NOT NULL UNIQUE,
+    hosts     TEXT NOT NULL,
+    last_seen INTEGER
+) STRICT;
+
+-- Everything the intermediate has signed. With neither holder, it is the control plane's own.
+CREATE TABLE certificates (
+    id                INTEGER PRIMARY KEY,
+    serial            TEXT NOT NULL UNIQUE,
+    fingerprint       TEXT NOT NULL,
+    agent_id          TEXT REFERENCES agents (agent_id),
+    gateway           TEXT,
+    scopes            TEXT,
+    profile           TEXT,
+    issued_at         INTEGER NOT NULL,
+    not_after         INTEGER NOT NULL,
+    revoked_at        INTEGER,
+    revocation_reason TEXT,
+    der               BLOB NOT NULL
+) STRICT;
+CREATE INDEX certificates_by_agent ON certificates (agent_id) WHERE agent_id IS NOT NULL;
+CREATE INDEX certificates_by_gateway ON certificates (gateway) WHERE gateway IS NOT NULL;
+
+CREATE TABLE api_keys (
+    id          INTEGER PRIMARY KEY,
+    key_id      TEXT NOT NULL UNIQUE,
+    secret_hash TEXT NOT NULL UNIQUE,
+    name        TEXT NOT NULL,
+    role        TEXT NOT NULL,
+    scopes      TEXT,
+    zones       TEXT,
+    created_at  INTEGER NOT NULL,
+    revoked_at  INTEGER
+) STRICT;
+CREATE UNIQUE INDEX api_keys_live_name ON api_keys (name) WHERE revoked_at IS NULL;
+
+CREATE TABLE tokens (
+    secret_hash TEXT PRIMARY KEY,
+    agent_id    TEXT REFERENCES agents (agent_id),
+    gateway     TEXT REFERENCES gateways (name) ON DELETE CASCADE,
+    terms       TEXT,
+    created_by  TEXT NOT NULL REFERENCES api_keys (key_id),
+    expires_at  INTEGER NOT NULL,
+    spent_on    TEXT REFERENCES certificates (serial)
+) STRICT;
+CREATE INDEX tokens_by_expiry ON tokens (expires_at);
+
+CREATE TABLE feed (
+    sequence INTEGER PRIMARY KEY,
+    history  TEXT NOT NULL,
+    change   TEXT NOT NULL
+) STRICT;

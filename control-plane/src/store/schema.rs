@@ -1,0 +1,24 @@
+//! Versioned migrations. A released migration is never edited; a change is a new one.
+
+use std::path::Path;
+
+use scopegate_client::files::{self, AtPath};
+
+use super::Sql;
+use crate::error::Result;
+
+const MIGRATIONS: &[&str] = &[include_str!("migrations/1_registry.sql")];
+
+pub(super) fn migrate(sql: &Sql, path: &Path) -> Result<()> {
+    let found: u32 = sql.value("PRAGMA user_version", &[]).at(path)?;
+    files::check_format(found, MIGRATIONS.len() as u32).at(path)?;
+
+    // FULL makes each commit wait for the disk.
+    sql.script("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA foreign_keys = ON")?;
+    for (version, migration) in (1..).zip(MIGRATIONS).filter(|(version, _)| *version > found) {
+        sql.script(&format!(
+            "BEGIN IMMEDIATE; {migration}; PRAGMA user_version = {version}; COMMIT"
+        ))?;
+    }
+    Ok(())
+}

@@ -1,0 +1,115 @@
+//! The thread that makes every write. Changes that arrive together share one commit, and so one
+//! wait for the disk; a savepoint around each keeps one's failure from touching the others.
+
+use std::thread::{self, JoinHandle};
+
+use tokio::sync::{mpsc, oneshot, watch};
+
+use super::Sql;
+use crate::error::{Error, Result};
+
+/// The most changes that wait for the writer, and so the most in one commit.
+const QUEUE: usize = 1024;
+
+/// Applies a change. It returns the change's failure, if any, and the way to answer its caller.
+type Job = Box<dyn FnOnce(Result<&Sql, &str>) -> Applied + Send>;
+
+struct Applied {
+    failure: Option<String>,
+    answer: Answer,
+}
+
+/// Called with the outcome of the commit.
+type Answer = Box<dyn FnOnce(Result<(), &str>)>;
+
+pub(super) struct Writer {
+    // Dropped in this order: the closed queue ends the thread, which is then joined.
+    queue: mpsc::Sender<Job>,
+    commits: watch::Receiver<()>,
+    _thread: JoinOnDrop,
+}
+
+impl Writer {
+    pub(super) fn start(sql: Sql) -> Result<Self> {
+        let (queue, mut waiting) = mpsc::channel(QUEUE);
+        let (committed, commits) = watch::channel(());
+        let work = move || {
+            let mut jobs = Vec::new();
+            while waiting.blocking_recv_many(&mut jobs, QUEUE) > 0 {
+                commit_group(&sql, jobs.drain(..));
+                committed.send_replace(());
+            }
+        };
+        let thread =
+            thread::Builder::new().name("store-writer".into()).spawn(work).map_err(Error::store)?;
+        Ok(Self { queue, commits, _thread: JoinOnDrop(Some(thread)) })
+    }
+
+    pub(super) async fn submit<T: Send + 'static>(
+        &self,
+        change: impl FnOnce(&Sql) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let (reply, answer) = oneshot::channel();
+        let job: Job = Box::new(move |sql| {
+            let result = sql.map_err(Error::store).and_then(change);
+            Applied {
+                failure: result.as_ref().err().map(cause),
+                answer: Box::new(move |committed| {
+                    // The caller may have gone; the change stands all the same.
+                    let _ = reply.send(committed.map_err(Error::store).and(result));
+                }),
+            }
+        });
+        let stopped = || Error::store("the writer has stopped");
+        self.queue.send(job).await.map_err(|_| stopped())?;
+        answer.await.map_err(|_| stopped())?
+    }
+
+    pub(super) fn commits(&self) -> watch::Receiver<()> {
+        self.commits.clone()
+    }
+}
+
+fn commit_group(sql: &Sql, jobs: impl Iterator<Item = Job>) {
+    let run = |statement| sql.execute(statement, &[]).map(drop).map_err(|error| cause(&error));
+    let mut outcome = run("BEGIN IMMEDIATE");
+    let mut answers = Vec::new();
+    for job in jobs {
+        outcome = outcome.and_then(|()| run("SAVEPOINT change"));
+        let applied = job(outcome.as_ref().map(|()| sql).map_err(String::as_str));
+        answers.push(applied.answer);
+        outcome = outcome.and_then(|()| match applied.failure {
+            // A full disk can make the database abandon the whole transaction by itself.
+            Some(failure) if !sql.in_transaction() => Err(failure),
+            Some(_) => run("ROLLBACK TO change").and_then(|()| run("RELEASE change")),
+            None => run("RELEASE change"),
+        });
+    }
+    outcome = outcome.and_then(|()| run("COMMIT"));
+    if sql.in_transaction()
+        && let Err(error) = run("ROLLBACK")
+    {
+        tracing::error!("cannot roll back a failed commit: {error}");
+    }
+    for answer in answers {
+        answer(outcome.as_ref().copied().map_err(String::as_str));
+    }
+}
+
+fn cause(error: &Error) -> String {
+    match error {
+        Error::Store(cause) => cause.clone(),
+        other => other.to_string(),
+    }
+}
+
+/// Lets the writer close the database before the store's owner goes on.
+struct JoinOnDrop(Option<JoinHandle<()>>);
+
+impl Drop for JoinOnDrop {
+    fn drop(&mut self) {
+        if self.0.take().is_some_and(|thread| thread.join().is_err()) {
+            tracing::error!("the store's writer panicked");
+        }
+    }
+}

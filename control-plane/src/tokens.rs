@@ -1,0 +1,112 @@
+//! One-time enrolment tokens, with which an agent or gateway gets a certificate for a key that
+//! never leaves its own machine.
+
+use scopegate_protocol::{
+    AgentId, Digest, Name, Secret, Timestamp, Token,
+    api::{ApiKey, GatewayEnrolment, Grant, Invitation, NewCertificate},
+    cert::{Csr, Serial},
+};
+
+use crate::{
+    ca::{self, Signed},
+    error::{Error, Result},
+    gateways,
+    platform::Change,
+    registry::{self, certificates},
+    store::{Json, Sql},
+};
+
+/// Whom a token is for.
+pub(crate) enum Bearer {
+    Agent(AgentId, NewCertificate),
+    Gateway(Name),
+}
+
+pub(crate) struct Found {
+    bearer: Bearer,
+    spent_on: Option<Serial>,
+}
+
+pub(crate) fn create(change: &Change<'_>, actor: &ApiKey, bearer: &Bearer) -> Result<Invitation> {
+    let Change { sql, config, keys, now } = *change;
+    let (agent_id, terms, gateway) = match bearer {
+        Bearer::Agent(agent_id, terms) => (Some(agent_id), Some(Json(terms)), None),
+        Bearer::Gateway(name) => (None, None, Some(name)),
+    };
+    let token = Token {
+        url: config.url.to_string(),
+        ca: Digest::of(&keys.root),
+        secret: Secret::generate(),
+    };
+    let expires_at = now + config.token_ttl.duration();
+    sql.execute("DELETE FROM tokens WHERE expires_at < ?1", &[&now])?;
+    sql.execute(
+        "INSERT INTO tokens (secret_hash, agent_id, gateway, terms, created_by, expires_at)
+         VALUES (?1, ?2, ?3, ?4, ?5, ?6)",
+        &[&token.secret.hash(), &agent_id, &gateway, &terms, &actor.key, &expires_at],
+    )?;
+    Ok(Invitation { token: token.encode(), token_expires_at: expires_at })
+}
+
+pub(crate) fn authenticate(sql: &Sql, secret: &Secret, now: Timestamp) -> Result<Found> {
+    let query = "SELECT * FROM tokens WHERE secret_hash = ?1 AND expires_at >= ?2";
+    let found = sql.optional(query, &[&secret.hash(), &now], |row| {
+        let bearer = match row.get("agent_id")? {
+            Some(agent_id) => Bearer::Agent(agent_id, row.get::<Json<_>>("terms")?.0),
+            None => Bearer::Gateway(row.get("gateway")?),
+        };
+        Ok(Found { bearer, spent_on: row.get("spent_on")? })
+    })?;
+    found.ok_or(Error::Unauthenticated(
+        "the token is unknown or has expired; ask an admin for a new one",
+    ))
+}
+
+pub(crate) fn enroll_agent(change: &Change<'_>, secret: &Secret, csr: &Csr) -> Result<Grant> {
+    let found = authenticate(change.sql, secret, change.now)?;
+    let Bearer::Agent(agent_id, terms) = &found.bearer else {
+        return Err(Error::Forbidden(
+            "this token is a gateway's; use it with `scopegate gateway join`".into(),
+        ));
+    };
+    let agent = registry::by_id(change.sql, *agent_id)?
+        .ok_or_else(|| Error::store("a token has no agent"))?;
+    let signed =
+        spend(change, secret, &found, csr, || certificates::issue(change, &agent, terms, csr))?;
+    let issued = Some(signed.deliver(change.keys));
+    Ok(Grant { agent_id: agent.agent_id, name: agent.name, issued, invitation: None })
+}
+
+pub(crate) fn enroll_gateway(
+    change: &Change<'_>,
+    secret: &Secret,
+    csr: &Csr,
+) -> Result<GatewayEnrolment> {
+    let found = authenticate(change.sql, secret, change.now)?;
+    let Bearer::Gateway(name) = &found.bearer else {
+        return Err(Error::Forbidden(
+            "this token is an agent's; use it with `scopegate enroll`".into(),
+        ));
+    };
+    let signed = spend(change, secret, &found, csr, || gateways::enroll(change, name, csr))?;
+    Ok(gateways::enrolment(change, name, signed))
+}
+
+/// A spent token yields the same certificate again for the same key, since a reply can be lost.
+fn spend(
+    change: &Change<'_>,
+    secret: &Secret,
+    found: &Found,
+    csr: &Csr,
+    issue: impl FnOnce() -> Result<Signed>,
+) -> Result<Signed> {
+    if let Some(serial) = found.spent_on {
+        return ca::find_for_key(change.sql, serial, csr.public_key())?.ok_or(
+            Error::Unauthenticated("the token has already been used; ask an admin for a new one"),
+        );
+    }
+    let signed = issue()?;
+    let statement = "UPDATE tokens SET spent_on = ?2 WHERE secret_hash = ?1";
+    change.sql.execute(statement, &[&secret.hash(), &signed.serial])?;
+    Ok(signed)
+}

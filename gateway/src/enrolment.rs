@@ -1,0 +1,153 @@
+//! What a gateway is given when it joins a deployment, and keeping its certificate current.
+
+use std::{
+    path::{Path, PathBuf},
+    sync::Arc,
+    time::Duration,
+};
+
+use rustls::pki_types::CertificateDer;
+use scopegate_client::{
+    Endpoint, Identity, RotatingIdentity,
+    files::{self, Access, AtPath, FileError},
+};
+use scopegate_protocol::{
+    Name, PlatformKeys, Timestamp,
+    api::{GatewayEnrolment, KeyProof},
+    cert::Csr,
+    key::PrivateKey,
+    pem, text,
+};
+use serde::{Deserialize, Serialize};
+
+use crate::Error;
+
+const FORMAT: u32 = 1;
+const PINS: &str = "enrolment.json";
+const IDENTITY: &str = "identity.pem";
+
+/// The wall clock is polled, because a timer does not count time spent suspended.
+const CHECK_EVERY: Duration = Duration::from_millis(250);
+
+/// What a gateway pins when it first enrols.
+#[derive(PartialEq, Serialize, Deserialize)]
+pub(crate) struct Pins {
+    format: u32,
+    pub(crate) name: Name,
+    ca: String,
+    pub(crate) keys: PlatformKeys,
+}
+
+impl Pins {
+    pub(crate) fn load(dir: &Path) -> Result<Self, FileError> {
+        files::read_versioned(&dir.join(PINS), FORMAT)
+    }
+
+    pub(crate) fn root(&self, dir: &Path) -> Result<CertificateDer<'static>, FileError> {
+        Ok(pem::certificates(&self.ca).at(&dir.join(PINS))?.swap_remove(0))
+    }
+}
+
+/// An enrolment under way: a new key, waiting for its certificate.
+#[derive(Debug)]
+pub struct Enrolment {
+    key: PrivateKey,
+    proof: KeyProof,
+}
+
+impl Enrolment {
+    /// Makes the key.
+    pub fn begin() -> Result<Self, Error> {
+        let key = PrivateKey::generate_p256()?;
+        Ok(Self { proof: KeyProof { csr: Csr::create(&key)? }, key })
+    }
+
+    /// What to send to the control plane.
+    pub fn proof(&self) -> &KeyProof {
+        &self.proof
+    }
+
+    /// Saves the key with what the control plane `granted`, in the gateway's directory.
+    ///
+    /// A directory that belongs to another deployment is refused.
+    pub fn finish(self, dir: &Path, granted: &GatewayEnrolment) -> Result<Identity, Error> {
+        let pins = Pins {
+            format: FORMAT,
+            name: granted.name.clone(),
+            ca: granted.issued.ca.clone(),
+            keys: granted.keys.clone(),
+        };
+        match Pins::load(dir) {
+            Ok(pinned) if pinned == pins => {}
+            Ok(_) => Err("it is enrolled as another gateway or deployment; use a new directory")
+                .at(dir)?,
+            Err(error) if error.is_not_found() => {
+                files::create_private_dir(dir)?;
+                files::create(
+                    &dir.join(PINS),
+                    serde_json::to_vec_pretty(&pins).at(dir)?,
+                    Access::Private,
+                )?;
+            }
+            Err(error) => return Err(error.into()),
+        }
+        let path = dir.join(IDENTITY);
+        let identity =
+            Identity::new(pem::certificates(&granted.issued.certificate).at(&path)?, self.key)?;
+        identity.save(&path)?;
+        Ok(identity)
+    }
+}
+
+/// The name of the gateway in `dir`, if its certificate has expired and it must enrol again.
+pub fn expired_enrolment(dir: &Path) -> Result<Option<Name>, Error> {
+    let name = Pins::load(dir)?.name;
+    Ok((load_identity(dir)?.leaf().not_after <= Timestamp::now()).then_some(name))
+}
+
+pub(crate) fn load_identity(dir: &Path) -> Result<Identity, FileError> {
+    Identity::load(&dir.join(IDENTITY), &dir.join(IDENTITY))
+}
+
+/// Renews the gateway's certificate, with a new key, at 80% of its life.
+pub(crate) async fn keep_renewed(
+    dir: PathBuf,
+    control_plane: Endpoint,
+    identity: Arc<RotatingIdentity>,
+) {
+    let mut pause = CHECK_EVERY;
+    loop {
+        tokio::time::sleep(pause).await;
+        if Timestamp::now() < identity.current().leaf().renew_at() {
+            continue;
+        }
+        match renew(&dir, &control_plane, &identity).await {
+            Ok(renewed) => {
+                tracing::info!(until = %renewed.leaf().not_after, "renewed the gateway's certificate");
+                identity.replace(renewed);
+                pause = CHECK_EVERY;
+            }
+            Err(error) => {
+                let expires = identity.current().leaf().not_after;
+                tracing::warn!(
+                    %expires,
+                    "cannot renew the gateway's certificate: {}; once it has expired, enrol again with \
+                     `scopegate gateway token` and `scopegate gateway join`",
+                    text::with_causes(&error),
+                );
+                pause = (pause * 2).min(Duration::from_secs(60));
+            }
+        }
+    }
+}
+
+async fn renew(
+    dir: &Path,
+    control_plane: &Endpoint,
+    identity: &Arc<RotatingIdentity>,
+) -> Result<Identity, Error> {
+    let enrolment = Enrolment::begin()?;
+    let granted =
+        control_plane.connect_as(identity.clone()).await?.renew_gateway(enrolment.proof()).await?;
+    enrolment.finish(dir, &granted)
+}

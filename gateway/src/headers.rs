@@ -1,0 +1,170 @@
+//! What is taken out of a message on its way through, and what is put in.
+
+use std::net::SocketAddr;
+
+use http::{HeaderMap, HeaderName, HeaderValue, header};
+use scopegate_policies::{Caller, header as agtp};
+use scopegate_protocol::Scope;
+
+pub(crate) static REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
+static TRUST_TIER: HeaderName = HeaderName::from_static("agent-trust-tier");
+static FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
+static FORWARDED_HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
+static FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
+
+/// What the gateway tells upstreams about a caller, built once per session.
+pub(crate) struct IdentityHeaders {
+    fixed: Vec<(&'static HeaderName, HeaderValue)>,
+    committed_scopes: HeaderValue,
+}
+
+impl IdentityHeaders {
+    pub(crate) fn new(caller: &Caller, peer: SocketAddr) -> Self {
+        let fixed = [
+            (&agtp::AGENT_ID, Some(value(&caller.agent_id))),
+            (&agtp::PRINCIPAL_ID, caller.principal.as_ref().map(value)),
+            (&agtp::ZONE_ID, caller.zone.as_ref().map(value)),
+            (&TRUST_TIER, caller.tier.as_ref().map(value)),
+            (&FORWARDED_FOR, Some(value(&peer.ip().to_canonical()))),
+            (&FORWARDED_PROTO, Some(HeaderValue::from_static("https"))),
+        ];
+        Self {
+            fixed: fixed.into_iter().filter_map(|(name, value)| Some((name, value?))).collect(),
+            committed_scopes: value(&caller.scopes),
+        }
+    }
+}
+
+fn value(checked: &impl ToString) -> HeaderValue {
+    HeaderValue::from_bytes(checked.to_string().as_bytes())
+        .expect("identity types admit no control character")
+}
+
+/// Makes an allowed request's headers fit for its upstream.
+pub(crate) fn prepare_request(
+    headers: &mut HeaderMap,
+    identity: &IdentityHeaders,
+    host: &HeaderValue,
+    request_id: &HeaderValue,
+) {
+    let claimed = claimed_scopes(headers);
+    let accepts_trailers =
+        list(headers, &header::TE).any(|coding| coding.eq_ignore_ascii_case(b"trailers"));
+    remove_where(headers, |name| is_hop_by_hop(name) || is_reserved(name));
+    join_cookies(headers);
+
+    headers.reserve(identity.fixed.len() + 4);
+    for (name, value) in &identity.fixed {
+        headers.insert(*name, value.clone());
+    }
+    // Always sent, so that an upstream never has to assume a grant.
+    headers.insert(
+        &agtp::AUTHORITY_SCOPE,
+        claimed.unwrap_or_else(|| identity.committed_scopes.clone()),
+    );
+    headers.insert(&FORWARDED_HOST, host.clone());
+    headers.insert(&REQUEST_ID, request_id.clone());
+    if accepts_trailers {
+        headers.insert(header::TE, HeaderValue::from_static("trailers"));
+    }
+}
+
+/// Some servers merge trailers into the headers.
+pub(crate) fn prepare_request_trailers(trailers: &mut HeaderMap) {
+    remove_where(trailers, |name| is_hop_by_hop(name) || is_reserved(name) || name == header::HOST);
+}
+
+pub(crate) fn prepare_response(headers: &mut HeaderMap, request_id: &HeaderValue) {
+    remove_where(headers, is_hop_by_hop);
+    headers.insert(&REQUEST_ID, request_id.clone());
+}
+
+/// The caller's request id, if it is short and safe to log.
+pub(crate) fn request_id(headers: &HeaderMap) -> Option<HeaderValue> {
+    let is_plain = |byte: &u8| byte.is_ascii_alphanumeric() || b"-_.:".contains(byte);
+    let id = headers.get(&REQUEST_ID)?;
+    ((1..=128).contains(&id.len()) && id.as_bytes().iter().all(is_plain)).then(|| id.clone())
+}
+
+/// The scopes the caller claimed, in one spelling.
+fn claimed_scopes(headers: &HeaderMap) -> Option<HeaderValue> {
+    headers.get(&agtp::AUTHORITY_SCOPE)?;
+    Some(join(list(headers, &agtp::AUTHORITY_SCOPE), b", "))
+}
+
+/// HTTP/2 may split `Cookie`, and HTTP/1.1 allows only one (RFC 9113 section 8.2.3).
+fn join_cookies(headers: &mut HeaderMap) {
+    let cookies = headers.get_all(header::COOKIE);
+    if cookies.iter().nth(1).is_some() {
+        let joined = join(cookies.iter().map(HeaderValue::as_bytes), b"; ");
+        headers.insert(header::COOKIE, joined);
+    }
+}
+
+fn join<'a>(parts: impl Iterator<Item = &'a [u8]>, separator: &[u8]) -> HeaderValue {
+    HeaderValue::from_bytes(&parts.collect::<Vec<_>>().join(separator))
+        .expect("the parts came from headers")
+}
+
+/// The elements of a comma-separated header, over all its lines.
+pub(crate) fn list<'a>(
+    headers: &'a HeaderMap,
+    name: &HeaderName,
+) -> impl Iterator<Item = &'a [u8]> + use<'a> {
+    headers.get_all(name).into_iter().flat_map(|value| Scope::split_list(value.as_bytes()))
+}
+
+/// Removes the headers that `unwanted` picks, and those that `Connection` names.
+fn remove_where(headers: &mut HeaderMap, unwanted: impl Fn(&HeaderName) -> bool) {
+    let mut names: Vec<_> = headers.keys().filter(|name| unwanted(name)).cloned().collect();
+    if names.contains(&header::CONNECTION) {
+        let named = list(headers, &header::CONNECTION)
+            .filter(|name| !name.eq_ignore_ascii_case(b"keep-alive"));
+        names.extend(named.filter_map(|name| HeaderName::from_bytes(name).ok()));
+    }
+    for name in names {
+        headers.remove(name);
+    }
+}
+
+/// RFC 9110 section 7.6.1.
+fn is_hop_by_hop(name: &HeaderName) -> bool {
+    matches!(
+        name.as_str(),
+        "connection"
+            | "keep-alive"
+            | "proxy-connection"
+            | "proxy-authenticate"
+            | "proxy-authorization"
+            | "te"
+            | "transfer-encoding"
+            | "upgrade"
+            | "http2-settings"
+    )
+}
+
+/// Whether an upstream might take this header for the gateway's word, or let it override the
+/// method or path that was authorised. Separators are ignored, because servers that turn headers
+/// into variables read `Agent_ID` and `Agent.ID` as `Agent-ID`.
+fn is_reserved(name: &HeaderName) -> bool {
+    let mut letters = [0; 24];
+    let mut length = 0;
+    for (slot, letter) in
+        letters.iter_mut().zip(name.as_str().bytes().filter(u8::is_ascii_alphanumeric))
+    {
+        *slot = letter;
+        length += 1;
+    }
+    let letters = &letters[..length];
+    letters.starts_with(b"xforwarded")
+        || matches!(
+            letters,
+            b"agentid" | b"principalid" | b"authorityscope" | b"agtpzoneid" | b"agenttrusttier" | b"ansname"
+                // The AGTP reference implementation reads both as Agent-ID.
+                | b"xagentid" | b"targetagent"
+                | b"clientcert" | b"clientcertchain" | b"forwarded" | b"xrealip" | b"xrequestid"
+                | b"xhttpmethod" | b"xhttpmethodoverride" | b"xmethodoverride" | b"xoriginalurl" | b"xrewriteurl"
+                // CGI turns it into HTTP_PROXY.
+                | b"proxy"
+        )
+}

@@ -1,0 +1,31 @@
+//! The gateway: it terminates mTLS, decides every request, and ends sessions on revocation.
+//!
+//! Traffic runs on workers, each a thread with its own runtime and upstream pools, so a request
+//! crosses no thread. The trust feed has a thread of its own, and so has the decision log.
+
+mod config;
+mod connection;
+mod decision_log;
+mod enrolment;
+mod error;
+mod exchange;
+mod handshake;
+mod headers;
+mod http;
+mod listener;
+mod metrics;
+mod proxy;
+mod routing;
+mod server;
+mod sessions;
+mod trust;
+mod upstream;
+mod worker;
+
+pub use crate::{
+    config::Config,
+    enrolment::{Enrolment, expired_enrolment},
+    error::Error,
+    routing::load_policy,
+    server::Gateway,
+};

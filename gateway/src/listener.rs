@@ -1,0 +1,107 @@
+//! Accepting connections and handing each to the least busy worker.
+
+use std::{
+    net::SocketAddr,
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering},
+    },
+    time::Duration,
+};
+
+use prometheus::IntGauge;
+use tokio::{
+    net::{TcpListener, TcpSocket},
+    sync::mpsc,
+};
+
+use crate::{Error, server::Shared};
+
+const BACKLOG: u32 = 4096;
+const MAX_CONNECTIONS: i64 = 65_536;
+
+/// A connection on its way to a worker.
+pub(crate) struct Accepted {
+    pub(crate) tcp: std::net::TcpStream,
+    pub(crate) peer: SocketAddr,
+    pub(crate) slot: Slot,
+}
+
+/// The way to reach one worker.
+pub(crate) struct Inbox {
+    queue: mpsc::Sender<Accepted>,
+    load: Arc<AtomicUsize>,
+}
+
+impl Inbox {
+    pub(crate) fn new() -> (Self, mpsc::Receiver<Accepted>) {
+        let (queue, accepted) = mpsc::channel(BACKLOG as usize);
+        (Self { queue, load: Arc::default() }, accepted)
+    }
+}
+
+/// Counts a connection, against its worker and in all, until it is dropped.
+pub(crate) struct Slot {
+    load: Arc<AtomicUsize>,
+    total: IntGauge,
+}
+
+impl Slot {
+    fn take(inbox: &Inbox, total: &IntGauge) -> Self {
+        inbox.load.fetch_add(1, Ordering::Relaxed);
+        total.inc();
+        Self { load: inbox.load.clone(), total: total.clone() }
+    }
+}
+
+impl Drop for Slot {
+    fn drop(&mut self) {
+        self.load.fetch_sub(1, Ordering::Relaxed);
+        self.total.dec();
+    }
+}
+
+pub(crate) fn bind(address: SocketAddr) -> Result<TcpListener, Error> {
+    let listen = || {
+        let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+        socket.set_reuseaddr(true)?;
+        // Accepted sockets inherit both.
+        socket.set_nodelay(true)?;
+        socket.set_keepalive(true)?;
+        socket.bind(address)?;
+        socket.listen(BACKLOG)
+    };
+    listen().map_err(|cause| Error::Listen { address, cause })
+}
+
+/// Accepts until dropped.
+pub(crate) async fn accept(listener: TcpListener, workers: Vec<Inbox>, shared: Arc<Shared>) {
+    let metrics = &shared.metrics;
+    loop {
+        let (tcp, peer) =
+            match listener.accept().await.and_then(|(tcp, peer)| Ok((tcp.into_std()?, peer))) {
+                Ok(accepted) => accepted,
+                Err(error) => {
+                    tracing::warn!("the gateway cannot accept a connection: {error}");
+                    tokio::time::sleep(Duration::from_millis(250)).await;
+                    continue;
+                }
+            };
+        let least_busy = workers.iter().min_by_key(|worker| worker.load.load(Ordering::Relaxed));
+        let is_taken = least_busy
+            .filter(|_| metrics.connections.get() < MAX_CONNECTIONS)
+            .is_some_and(|worker| {
+                worker
+                    .queue
+                    .try_send(Accepted {
+                        tcp,
+                        peer,
+                        slot: Slot::take(worker, &metrics.connections),
+                    })
+                    .is_ok()
+            });
+        if !is_taken {
+            metrics.handshakes.with_label_values(&["too-many-connections"]).inc();
+        }
+    }
+}

@@ -1,0 +1,82 @@
+//! Prometheus metrics. Every label comes from the policy or from a fixed list, never from a peer.
+
+use prometheus::{
+    Gauge, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, IntGauge, Opts, Registry,
+    core::Collector,
+};
+
+pub(crate) struct Metrics {
+    pub(crate) requests: IntCounterVec,
+    pub(crate) upstream_seconds: HistogramVec,
+    pub(crate) interrupted: IntCounterVec,
+    pub(crate) handshakes: IntCounterVec,
+    pub(crate) connections: IntGauge,
+    pub(crate) sessions_ended: IntCounterVec,
+    pub(crate) feed_connected: IntGauge,
+    pub(crate) feed_sequence: IntGauge,
+    pub(crate) feed_rejected: IntCounter,
+    pub(crate) trust_confirmed: Gauge,
+    pub(crate) certificate_expiry: IntGauge,
+    pub(crate) log_dropped: IntCounter,
+}
+
+impl Metrics {
+    pub(crate) fn register(registry: &Registry) -> prometheus::Result<Self> {
+        let named = |name: &str, help: &str| Opts::new(format!("scopegate_{name}"), help);
+        let counter = |name, help| add(registry, IntCounter::with_opts(named(name, help)));
+        let counters = |name, help, labels: &[&str]| {
+            add(registry, IntCounterVec::new(named(name, help), labels))
+        };
+        let gauge = |name, help| add(registry, IntGauge::with_opts(named(name, help)));
+
+        let latency =
+            named("upstream_response_seconds", "Time from a request to its response's head");
+        let buckets = vec![0.001, 0.005, 0.025, 0.1, 0.25, 1.0, 2.5, 10.0, 60.0];
+        let confirmed =
+            named("trust_confirmed_timestamp_seconds", "When the last heartbeat was signed");
+        Ok(Self {
+            requests: counters(
+                "requests_total",
+                "Decisions, by route and outcome",
+                &["route", "code"],
+            )?,
+            upstream_seconds: add(
+                registry,
+                HistogramVec::new(HistogramOpts::from(latency).buckets(buckets), &["upstream"]),
+            )?,
+            interrupted: counters(
+                "requests_interrupted_total",
+                "Allowed requests that did not run to their end",
+                &["route", "code"],
+            )?,
+            handshakes: counters("handshakes_total", "TLS handshakes, by outcome", &["code"])?,
+            connections: gauge("connections", "Open connections from callers")?,
+            sessions_ended: counters(
+                "sessions_ended_total",
+                "Sessions that the gateway cut",
+                &["code"],
+            )?,
+            feed_connected: gauge("feed_connected", "1 while the trust feed is being followed")?,
+            feed_sequence: gauge("feed_sequence", "Trust changes applied")?,
+            feed_rejected: counter("feed_rejected_total", "Feed messages that were refused")?,
+            trust_confirmed: add(registry, Gauge::with_opts(confirmed))?,
+            certificate_expiry: gauge(
+                "certificate_expiry_timestamp_seconds",
+                "When the gateway's own expires",
+            )?,
+            log_dropped: counter(
+                "log_lines_dropped_total",
+                "Decision log lines that were not written",
+            )?,
+        })
+    }
+}
+
+fn add<M: Collector + Clone + 'static>(
+    registry: &Registry,
+    metric: prometheus::Result<M>,
+) -> prometheus::Result<M> {
+    let metric = metric?;
+    registry.register(Box::new(metric.clone()))?;
+    Ok(metric)
+}

@@ -1,0 +1,168 @@
+//! What the gateway trusts: which certificates were issued, which are revoked, each agent's
+//! status, and how recently the control plane confirmed all that.
+//!
+//! It is read at each handshake and never during a request. A change reaches open sessions by
+//! cutting them.
+
+mod disk;
+pub(crate) mod follower;
+mod replica;
+
+use std::{
+    sync::atomic::{AtomicU64, Ordering},
+    time::Duration,
+};
+
+use dashmap::DashMap;
+use foldhash::fast::RandomState;
+use scopegate_protocol::{
+    AgentId, Digest, Status, Timestamp,
+    cert::{BACKDATE, Certificate, Serial},
+    feed::Change,
+};
+use tokio::sync::Notify;
+
+pub(crate) use self::replica::Replica;
+
+/// How long a handshake waits for the feed to bring a certificate that was just issued.
+const FEED_WAIT: Duration = Duration::from_millis(2500);
+/// Longer than a heartbeat spends between being signed and being read.
+const IN_FLIGHT: Duration = Duration::from_millis(200);
+/// Longer than a certificate spends between being signed and being committed.
+const ISSUANCE: Duration = Duration::from_secs(60);
+
+#[derive(Default)]
+pub(crate) struct Trust {
+    /// An agent that is missing has been retired, and then forgotten.
+    agents: DashMap<AgentId, Status, RandomState>,
+    certificates: DashMap<Serial, Issued, RandomState>,
+    /// Milliseconds since the Unix epoch; zero until the first heartbeat.
+    confirmed_at: AtomicU64,
+    changed: Notify,
+}
+
+struct Issued {
+    fingerprint: Digest,
+    agent_id: AgentId,
+    not_after: Timestamp,
+    revoked: bool,
+}
+
+/// What the state says about a certificate.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Verdict {
+    /// Issued, exactly as presented, and not revoked.
+    Good {
+        agent_id: AgentId,
+        status: Status,
+    },
+    Revoked,
+    /// The state is recent enough to know of it, and does not.
+    NeverIssued,
+    /// The state may be older than the certificate.
+    Unknown,
+}
+
+impl Trust {
+    pub(crate) fn verdict(&self, certificate: &Certificate) -> Verdict {
+        // Read first: a heartbeat vouches only for what was applied before it.
+        let confirmed_at = self.confirmed_at();
+        let Some(issued) = self.certificates.get(&certificate.serial) else {
+            let is_old = certificate.not_before + BACKDATE.duration() + ISSUANCE < confirmed_at;
+            return if is_old { Verdict::NeverIssued } else { Verdict::Unknown };
+        };
+        let Issued { fingerprint, agent_id, revoked, .. } = *issued;
+        drop(issued);
+
+        let names_another =
+            certificate.claims.as_ref().is_some_and(|claims| claims.agent_id != agent_id);
+        if fingerprint != certificate.fingerprint || names_another {
+            Verdict::NeverIssued
+        } else if revoked {
+            Verdict::Revoked
+        } else {
+            let status = self.agents.get(&agent_id).map_or(Status::Revoked, |status| *status);
+            Verdict::Good { agent_id, status }
+        }
+    }
+
+    /// As [`Trust::verdict`], after a short wait for the feed if the certificate is unknown.
+    pub(crate) async fn settled_verdict(&self, certificate: &Certificate) -> Verdict {
+        let presented_at = Timestamp::now();
+        let settled = async {
+            loop {
+                let changed = self.changed.notified();
+                let has_caught_up = self.confirmed_at() > presented_at + IN_FLIGHT;
+                match self.verdict(certificate) {
+                    Verdict::Unknown if has_caught_up => return Verdict::NeverIssued,
+                    Verdict::Unknown => changed.await,
+                    known => return known,
+                }
+            }
+        };
+        tokio::time::timeout(FEED_WAIT, settled).await.unwrap_or(Verdict::Unknown)
+    }
+
+    /// The time since the last heartbeat was signed.
+    pub(crate) fn age(&self, now: Timestamp) -> Duration {
+        match self.confirmed_at() {
+            never if never == Timestamp::default() => Duration::MAX,
+            confirmed_at => now.since(confirmed_at),
+        }
+    }
+
+    pub(crate) fn confirmed_at(&self) -> Timestamp {
+        Timestamp::from_millis(self.confirmed_at.load(Ordering::Acquire))
+    }
+
+    fn confirm(&self, time: Timestamp) {
+        self.confirmed_at.store(time.millis(), Ordering::Release);
+    }
+
+    /// Applying a change twice is harmless, and no change undoes a revocation or a retirement.
+    fn apply(&self, change: &Change) {
+        match *change {
+            Change::Registered { agent_id, status } => {
+                _ = self.agents.entry(agent_id).or_insert(status)
+            }
+            Change::Status { agent_id, status } => {
+                self.agents.alter(&agent_id, |_, old| if old.is_retired() { old } else { status });
+            }
+            Change::Issued { agent_id, serial, fingerprint, not_after } => {
+                let issued = Issued { fingerprint, agent_id, not_after, revoked: false };
+                self.certificates.entry(serial).or_insert(issued);
+            }
+            Change::Notify(ref revocation) => {
+                let revoke = |_: &_, issued| Issued { revoked: true, ..issued };
+                self.certificates.alter(&revocation.certificate_serial, revoke);
+            }
+        }
+    }
+
+    /// Whether applying `change` would grant nothing that the state does not already hold.
+    fn already_holds(&self, change: &Change, now: Timestamp) -> bool {
+        match change {
+            Change::Registered { agent_id, .. } => self.agents.contains_key(agent_id),
+            Change::Issued { not_after, .. } if *not_after < now => true,
+            Change::Issued { agent_id, serial, fingerprint, .. } => (self.certificates.get(serial))
+                .is_some_and(|issued| {
+                    (&issued.fingerprint, &issued.agent_id) == (fingerprint, agent_id)
+                }),
+            Change::Status { .. } | Change::Notify(_) => true,
+        }
+    }
+
+    fn forget_expired(&self, now: Timestamp) {
+        self.certificates.retain(|_, issued| issued.not_after + ISSUANCE >= now);
+    }
+
+    fn forget_retired(&self) {
+        self.agents.retain(|_, status| !status.is_retired());
+    }
+
+    fn clear(&self) {
+        self.confirm(Timestamp::default());
+        self.agents.clear();
+        self.certificates.clear();
+    }
+}

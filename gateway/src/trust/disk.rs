@@ -1,0 +1,167 @@
+//! The trust state on disk: the control plane's own signed frames, so that an edit is detected.
+//!
+//! `trust.log` is a header line, a snapshot's pages, then the changes since; each frame follows
+//! its length as four big-endian bytes. `heartbeat` is the latest heartbeat frame.
+
+use std::{
+    fs::{self, File, OpenOptions},
+    io::{self, BufRead, BufReader, BufWriter, Read, Seek, SeekFrom, Write},
+    os::unix::fs::{FileExt, OpenOptionsExt},
+    path::{Path, PathBuf},
+};
+
+use scopegate_client::files::{self, AtPath, FileError};
+use scopegate_protocol::feed::MAX_FRAME_BYTES;
+
+const FORMAT: u32 = 1;
+const HEADER: &str = "scopegate trust state, format ";
+const LOG: &str = "trust.log";
+const HEARTBEAT: &str = "heartbeat";
+
+/// The log, open for appending.
+pub(super) struct Log {
+    path: PathBuf,
+    file: File,
+    /// Where the last whole frame ends.
+    length: u64,
+}
+
+impl Log {
+    /// Adds a frame, which is on disk on return. After a failure the log is as it was.
+    pub(super) fn append(&mut self, frame: &[u8]) -> Result<(), FileError> {
+        let record = record(frame);
+        // An earlier failure may have left part of a frame.
+        let written = (self.file.set_len(self.length))
+            .and_then(|()| self.file.write_all_at(&record, self.length))
+            .and_then(|()| self.file.sync_data());
+        written.at(&self.path)?;
+        self.length += record.len() as u64;
+        Ok(())
+    }
+
+    pub(super) fn length(&self) -> u64 {
+        self.length
+    }
+}
+
+/// Reads a log from its start.
+pub(super) struct Reader {
+    path: PathBuf,
+    file: BufReader<File>,
+    length: u64,
+}
+
+impl Reader {
+    /// Opens the log if there is one. A newer format is an error; a damaged header reads as empty.
+    pub(super) fn open(dir: &Path) -> Result<Option<Self>, FileError> {
+        let path = dir.join(LOG);
+        let mut file = match OpenOptions::new().read(true).write(true).open(&path) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
+            file => BufReader::new(file.at(&path)?),
+        };
+        let mut line = Vec::new();
+        (&mut file).take(64).read_until(b'\n', &mut line).at(&path)?;
+        let format = str::from_utf8(&line)
+            .ok()
+            .and_then(|line| line.strip_prefix(HEADER)?.trim().parse().ok());
+        match format {
+            Some(format) => files::check_format(format, FORMAT).at(&path)?,
+            None => _ = file.seek(SeekFrom::End(0)).at(&path)?,
+        }
+        Ok(Some(Self { path, file, length: line.len() as u64 }))
+    }
+
+    /// The next frame. One that a crash cut short was never acknowledged, and ends the log.
+    pub(super) fn next(&mut self) -> io::Result<Option<Vec<u8>>> {
+        let mut read = || {
+            let mut length = [0; 4];
+            self.file.read_exact(&mut length)?;
+            let length = u32::from_be_bytes(length) as usize;
+            if length > MAX_FRAME_BYTES {
+                return Err(io::Error::other("a frame's length is impossible"));
+            }
+            let mut frame = vec![0; length];
+            self.file.read_exact(&mut frame).map(|()| frame)
+        };
+        match read() {
+            Ok(frame) => {
+                self.length += 4 + frame.len() as u64;
+                Ok(Some(frame))
+            }
+            Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => Ok(None),
+            Err(error) => Err(error),
+        }
+    }
+
+    pub(super) fn length(&self) -> u64 {
+        self.length
+    }
+
+    pub(super) fn into_log(self) -> Log {
+        Log { path: self.path, file: self.file.into_inner(), length: self.length }
+    }
+}
+
+/// A log being written from a snapshot. It takes the old one's place in a single step.
+pub(super) struct NewLog {
+    path: PathBuf,
+    file: BufWriter<File>,
+}
+
+impl NewLog {
+    pub(super) fn create(dir: &Path) -> Result<Self, FileError> {
+        let path = dir.join(LOG).with_extension("new");
+        let mut options = OpenOptions::new();
+        let file =
+            options.read(true).write(true).create(true).truncate(true).mode(0o600).open(&path);
+        let mut file = BufWriter::new(file.at(&path)?);
+        writeln!(file, "{HEADER}{FORMAT}").at(&path)?;
+        Ok(Self { path, file })
+    }
+
+    pub(super) fn push(&mut self, frame: &[u8]) -> Result<(), FileError> {
+        self.file.write_all(&record(frame)).at(&self.path)
+    }
+
+    /// Copies the frames that `old` gained after it was `since` bytes long.
+    pub(super) fn push_tail(&mut self, old: &Log, since: u64) -> Result<(), FileError> {
+        let mut file = &old.file;
+        file.seek(SeekFrom::Start(since)).at(&old.path)?;
+        io::copy(&mut file.take(old.length - since), &mut self.file).map(drop).at(&self.path)
+    }
+
+    pub(super) fn install(self) -> Result<Log, FileError> {
+        let mut file =
+            self.file.into_inner().map_err(io::IntoInnerError::into_error).at(&self.path)?;
+        let length = file.sync_all().and_then(|()| file.stream_position()).at(&self.path)?;
+        let path = self.path.with_file_name(LOG);
+        fs::rename(&self.path, &path).at(&path)?;
+        files::sync_parent(&path)?;
+        Ok(Log { path, file, length })
+    }
+}
+
+fn record(frame: &[u8]) -> Vec<u8> {
+    [&(frame.len() as u32).to_be_bytes(), frame].concat()
+}
+
+pub(super) fn read_heartbeat(dir: &Path) -> Option<Vec<u8>> {
+    files::read(&dir.join(HEARTBEAT), files::MAX_BYTES).ok()
+}
+
+/// This does not wait for the disk: losing a heartbeat only makes the state look older.
+pub(super) fn write_heartbeat(dir: &Path, frame: &[u8]) -> Result<(), FileError> {
+    let path = dir.join(HEARTBEAT);
+    let staged = path.with_extension("new");
+    fs::write(&staged, frame).and_then(|()| fs::rename(&staged, &path)).at(&path)
+}
+
+/// Keeps a restarted gateway from serving on a log that is known to lack a change.
+pub(super) fn withdraw_heartbeat(dir: &Path) {
+    match fs::remove_file(dir.join(HEARTBEAT)) {
+        Err(error) if error.kind() != io::ErrorKind::NotFound => {
+            tracing::error!("cannot remove the saved heartbeat: {error}");
+        }
+        _ => {}
+    }
+}

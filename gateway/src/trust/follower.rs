@@ -1,0 +1,185 @@
+//! Following the control plane: the loop that feeds the replica and acknowledges.
+
+use std::{cell::RefCell, convert::Infallible, sync::Arc, time::Duration};
+
+use scopegate_client::{
+    ControlPlane, Endpoint, Identity, RotatingIdentity,
+    feed::{Acknowledger, Frames},
+};
+use scopegate_protocol::{Timestamp, key, text};
+use tokio::time::{Instant, sleep, timeout};
+use tokio_util::sync::CancellationToken;
+
+use super::{
+    Replica,
+    replica::{Compaction, Rejected},
+};
+use crate::server::Shared;
+
+const FIRST_RETRY: Duration = Duration::from_millis(50);
+/// Short, because revocations cannot arrive while the gateway waits.
+const LONGEST_RETRY: Duration = Duration::from_secs(1);
+const REPEAT_WARNING_AFTER: Duration = Duration::from_secs(60);
+/// A worker that cannot close a session in this time is stuck; the change goes unacknowledged.
+const CLOSE_TIMEOUT: Duration = Duration::from_secs(10);
+const FORGET_EXPIRED_EVERY: Duration = Duration::from_secs(3600);
+
+#[derive(Debug, thiserror::Error)]
+enum Interrupted {
+    #[error(transparent)]
+    Link(#[from] scopegate_client::Error),
+    #[error(transparent)]
+    Rejected(#[from] Rejected),
+    #[error("the control plane ended the stream")]
+    Ended,
+    #[error("cut sessions did not close in time")]
+    Stuck,
+}
+
+struct Subscription {
+    frames: Frames,
+    acknowledger: Acknowledger,
+    identity: Arc<Identity>,
+    _connection: ControlPlane,
+}
+
+pub(crate) struct Follower {
+    pub(crate) shared: Arc<Shared>,
+    pub(crate) replica: RefCell<Replica>,
+    pub(crate) control_plane: Endpoint,
+    pub(crate) identity: Arc<RotatingIdentity>,
+    /// Cancelled once the gateway has caught up, or has found that it cannot.
+    pub(crate) first_attempt: CancellationToken,
+}
+
+impl Follower {
+    /// Runs until dropped. It blocks on the disk, so it needs a thread of its own.
+    pub(crate) async fn run(&self) -> Infallible {
+        tokio::select! {
+            never = self.keep_following() => never,
+            never = self.keep_compact() => never,
+        }
+    }
+
+    async fn keep_following(&self) -> Infallible {
+        let mut retry = FIRST_RETRY;
+        let mut warned_at: Option<Instant> = None;
+        loop {
+            self.publish_metrics();
+            let Err(why) = self.follow().await;
+            let metrics = &self.shared.metrics;
+            if metrics.feed_connected.get() == 1 {
+                metrics.feed_connected.set(0);
+                (retry, warned_at) = (FIRST_RETRY, None);
+            }
+            if matches!(why, Interrupted::Rejected(_)) {
+                metrics.feed_rejected.inc();
+            }
+            if warned_at.is_none_or(|at| at.elapsed() >= REPEAT_WARNING_AFTER) {
+                tracing::warn!(
+                    "not following the trust feed, and retrying: {}",
+                    text::with_causes(&why)
+                );
+                warned_at = Some(Instant::now());
+            }
+            self.first_attempt.cancel();
+            // Jitter keeps a fleet from returning all at once.
+            let [jitter] = key::random();
+            sleep(retry / 2 + retry / 2 * u32::from(jitter) / 255).await;
+            retry = (retry * 2).min(LONGEST_RETRY);
+        }
+    }
+
+    async fn follow(&self) -> Result<Infallible, Interrupted> {
+        let mut subscription = self.subscribe().await?;
+        loop {
+            // A stream lasts only as long as the certificate it was opened with. The new one
+            // opens before the old one closes, so the gateway never counts as away.
+            if !Arc::ptr_eq(&subscription.identity, &self.identity.current()) {
+                subscription = self.subscribe().await?;
+            }
+            let frame = subscription.frames.next().await?.ok_or(Interrupted::Ended)?;
+            let taken = self.replica.borrow_mut().take(&frame, Timestamp::now())?;
+            let all_closed = async {
+                for session in &taken.cut {
+                    session.until_closed().await;
+                }
+            };
+            timeout(CLOSE_TIMEOUT, all_closed).await.map_err(|_| Interrupted::Stuck)?;
+            if let Some(position) = self.replica.borrow().position() {
+                subscription.acknowledger.acknowledge(position.sequence);
+            }
+
+            self.publish_metrics();
+            if taken.is_current && self.shared.metrics.feed_connected.get() == 0 {
+                tracing::info!("following the trust feed at {}", self.control_plane.url);
+                self.shared.metrics.feed_connected.set(1);
+                self.first_attempt.cancel();
+            }
+            // Lets the acknowledgement leave before the next frame is worked on.
+            tokio::task::yield_now().await;
+        }
+    }
+
+    async fn subscribe(&self) -> Result<Subscription, Interrupted> {
+        let identity = self.identity.current();
+        let control_plane = self.connect().await?;
+        let position = self.replica.borrow().position();
+        let (frames, acknowledger) = control_plane.follow(position).await?;
+        Ok(Subscription { frames, acknowledger, identity, _connection: control_plane })
+    }
+
+    async fn keep_compact(&self) -> Infallible {
+        let mut forgot_at = Instant::now();
+        loop {
+            sleep(Duration::from_secs(1)).await;
+            if forgot_at.elapsed() >= FORGET_EXPIRED_EVERY {
+                self.shared.trust.forget_expired(Timestamp::now());
+                forgot_at = Instant::now();
+            }
+            if self.shared.metrics.feed_connected.get() == 1
+                && let Err(why) = self.compact_if_due().await
+            {
+                tracing::warn!("cannot shorten the saved trust state: {}", text::with_causes(&why));
+                sleep(REPEAT_WARNING_AFTER).await;
+            }
+        }
+    }
+
+    async fn compact_if_due(&self) -> Result<(), Interrupted> {
+        let Some(mut compaction) = self.replica.borrow().begin_compaction()? else {
+            return Ok(());
+        };
+        let control_plane = self.connect().await?;
+        let mut pages = control_plane.snapshot().await?;
+        while !compaction.is_complete() {
+            let page = pages.next().await?.ok_or(Interrupted::Ended)?;
+            timeout(CLOSE_TIMEOUT, self.compact(&mut compaction, &page))
+                .await
+                .map_err(|_| Interrupted::Ended)??;
+            tokio::task::yield_now().await;
+        }
+        Ok(self.replica.borrow_mut().finish_compaction(compaction)?)
+    }
+
+    async fn compact(&self, compaction: &mut Compaction, page: &[u8]) -> Result<(), Rejected> {
+        while !self.replica.borrow().compact(compaction, page, Timestamp::now())? {
+            self.shared.trust.changed.notified().await;
+        }
+        Ok(())
+    }
+
+    async fn connect(&self) -> Result<ControlPlane, scopegate_client::Error> {
+        self.control_plane.connect_as(self.identity.clone()).await
+    }
+
+    fn publish_metrics(&self) {
+        let Shared { metrics, trust, .. } = &*self.shared;
+        let sequence = self.replica.borrow().position().unwrap_or_default().sequence;
+        metrics.feed_sequence.set(sequence.cast_signed());
+        metrics.trust_confirmed.set(trust.confirmed_at().millis() as f64 / 1000.0);
+        metrics
+            .certificate_expiry
+            .set(self.identity.current().leaf().not_after.seconds().cast_signed());
+    }
+}

@@ -1,0 +1,94 @@
+//! Keeping the log on disk in proportion to the state.
+//!
+//! Only the control plane can sign a shorter log, so the gateway fetches a snapshot while it goes
+//! on following the feed. Revocations never wait for it.
+
+use scopegate_protocol::{
+    Timestamp,
+    feed::{Frame, Message, Position},
+};
+
+use super::{Held, NewLog, Pages, Rejected, Replica, State};
+
+const MIN_BYTES: u64 = 256 * 1024;
+/// Each frame costs a signature check at start-up.
+const MAX_FRAMES: u64 = 10_000;
+
+/// A snapshot on its way to disk.
+pub(in crate::trust) struct Compaction {
+    pages: Pages,
+    log: NewLog,
+    /// The old log's position and length before the snapshot was asked for.
+    began_at: (Position, u64),
+    is_complete: bool,
+}
+
+impl Compaction {
+    /// Whether the last page has been taken.
+    pub(in crate::trust) fn is_complete(&self) -> bool {
+        self.is_complete
+    }
+}
+
+impl Replica {
+    /// Begins a compaction if the log has outgrown its snapshot.
+    pub(in crate::trust) fn begin_compaction(&self) -> Result<Option<Compaction>, Rejected> {
+        let State::Following(held) = &self.state else {
+            return Ok(None);
+        };
+        let grown = held.log.length() - held.snapshot_bytes;
+        if grown < MIN_BYTES.max(held.snapshot_bytes / 4) && held.frames_since_snapshot < MAX_FRAMES
+        {
+            return Ok(None);
+        }
+        let began_at = (held.position, held.log.length());
+        Ok(Some(Compaction {
+            pages: Pages::default(),
+            log: NewLog::create(&self.dir)?,
+            began_at,
+            is_complete: false,
+        }))
+    }
+
+    /// Takes a page, or returns `false` if the feed must first catch up with it.
+    ///
+    /// The page comes without evidence, so it may hold only what the feed has already proved.
+    pub(in crate::trust) fn compact(
+        &self,
+        compaction: &mut Compaction,
+        bytes: &[u8],
+        now: Timestamp,
+    ) -> Result<bool, Rejected> {
+        let frame = Frame::open(bytes, &self.keys.feed)?;
+        let Message::Snapshot { at, .. } = frame.message else {
+            return Err(Rejected::OutOfOrder);
+        };
+        if at.sequence < compaction.began_at.0.sequence {
+            return Err(Rejected::OutOfOrder);
+        }
+        if self.position().is_none_or(|held| held.sequence < at.sequence) {
+            return Ok(false);
+        }
+        let (changes, end) = compaction.pages.next(&frame.message)?;
+        if !changes.iter().all(|change| self.trust.already_holds(change, now)) {
+            return Err(Rejected::Unannounced);
+        }
+        compaction.log.push(frame.signed)?;
+        compaction.is_complete = end.is_some();
+        Ok(true)
+    }
+
+    /// Adds the changes that arrived meanwhile, and puts the new log in place of the old.
+    pub(in crate::trust) fn finish_compaction(
+        &mut self,
+        mut compaction: Compaction,
+    ) -> Result<(), Rejected> {
+        let (State::Following(held), true) = (&mut self.state, compaction.is_complete) else {
+            return Err(Rejected::OutOfOrder);
+        };
+        compaction.log.push_tail(&held.log, compaction.began_at.1)?;
+        *held = Held::new(held.position, compaction.log.install()?);
+        self.trust.forget_retired();
+        Ok(())
+    }
+}

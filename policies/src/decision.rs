@@ -1,0 +1,235 @@
+//! The one function that decides, for every protocol.
+
+#[cfg(test)]
+mod tests;
+
+use std::{borrow::Cow, time::Duration};
+
+use http::{HeaderMap, HeaderName};
+use scopegate_protocol::{
+    AgentId, Principal, Scope, ScopeSet, Status, Tier, Zone, cert::AgentClaims, text,
+};
+
+use crate::{Policy, Refusal, Route, path, policy::is_method, router};
+
+/// The request headers that the decision reads.
+pub mod header {
+    use http::HeaderName;
+
+    /// The caller's Agent-ID.
+    pub static AGENT_ID: HeaderName = HeaderName::from_static("agent-id");
+    /// The caller's owner.
+    pub static PRINCIPAL_ID: HeaderName = HeaderName::from_static("principal-id");
+    /// The scopes the caller asserts for this request.
+    pub static AUTHORITY_SCOPE: HeaderName = HeaderName::from_static("authority-scope");
+    /// The zone the request is meant for.
+    pub static ZONE_ID: HeaderName = HeaderName::from_static("agtp-zone-id");
+}
+
+/// Who is calling, as read from the certificate once per session (CERT 5.2).
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Caller {
+    /// The agent.
+    pub agent_id: AgentId,
+    /// Its owner.
+    pub principal: Option<Principal>,
+    /// Its committed scopes.
+    pub scopes: ScopeSet,
+    /// Its zone.
+    pub zone: Option<Zone>,
+    /// Its trust tier.
+    pub tier: Option<Tier>,
+}
+
+impl Caller {
+    /// An agent whose certificate has no AGTP extensions. It holds nothing, whatever it claims.
+    pub fn transport_only(agent_id: AgentId) -> Self {
+        Self { agent_id, principal: None, scopes: ScopeSet::default(), zone: None, tier: None }
+    }
+}
+
+impl From<AgentClaims> for Caller {
+    fn from(claims: AgentClaims) -> Self {
+        Self {
+            agent_id: claims.agent_id,
+            principal: Some(claims.principal),
+            scopes: claims.scopes,
+            zone: claims.zone,
+            tier: claims.tier,
+        }
+    }
+}
+
+/// What the gateway knows at the moment of a request, beyond the certificate.
+#[derive(Clone, Copy, Debug)]
+pub struct Conditions {
+    /// The caller's status.
+    pub status: Status,
+    /// The time since the control plane last confirmed the gateway's trust state.
+    pub trust_age: Duration,
+    /// The gateway's limit on that age.
+    pub max_staleness: Duration,
+}
+
+/// The parts of a request that the decision reads, as they arrived.
+#[derive(Clone, Copy, Debug)]
+pub struct Request<'a> {
+    /// The method.
+    pub method: &'a str,
+    /// The host, with or without a port.
+    pub authority: &'a str,
+    /// The path, without the query.
+    pub path: &'a str,
+    /// The headers.
+    pub headers: &'a HeaderMap,
+}
+
+/// Leave to forward one request. Only [`Policy::decide`] makes one.
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct Allowed<'policy, 'request> {
+    /// The route that allows it.
+    pub route: &'policy Route,
+    /// The path that was authorised, and so the one to forward.
+    pub path: Cow<'request, str>,
+}
+
+impl Policy {
+    /// Decides one request. A refusal comes with the route, if one had been chosen.
+    pub fn decide<'policy, 'request>(
+        &'policy self,
+        caller: &Caller,
+        conditions: Conditions,
+        request: Request<'request>,
+    ) -> Result<Allowed<'policy, 'request>, (Refusal, Option<&'policy Route>)> {
+        let before_routing = |refusal| (refusal, None);
+        check_fresh(conditions.trust_age, conditions.max_staleness).map_err(before_routing)?;
+        check_status(conditions.status).map_err(before_routing)?;
+        check_asserted_identity(caller, request.headers).map_err(before_routing)?;
+        let allowed = self.route(request).map_err(before_routing)?;
+        match check_route(allowed.route, caller, conditions, request.headers) {
+            Ok(()) => Ok(allowed),
+            Err(refusal) => Err((refusal, Some(allowed.route))),
+        }
+    }
+
+    fn route<'request>(
+        &self,
+        request: Request<'request>,
+    ) -> Result<Allowed<'_, 'request>, Refusal> {
+        let ambiguous = |part, why| Refusal::Ambiguous { part, why };
+        if !is_method(request.method) {
+            return Err(ambiguous("method", "it is not a word in capitals"));
+        }
+        let host = router::host_of(request.authority)
+            .ok_or_else(|| ambiguous("host", "it is missing, repeated or not a host name"))?;
+        let path = path::normalise(request.path).map_err(|why| ambiguous("path", why))?;
+
+        let candidates = self.router.find(host, &path);
+        let routes = candidates.into_iter().flatten().map(|&index| &self.routes[index]);
+        match routes.clone().next() {
+            Some(route) if route.path.has_same_case_as(&path) => {}
+            found => return Err(Refusal::NoRoute { differs_by_case: found.is_some() }),
+        }
+        let takes_method = |route: &&Route| {
+            route.methods.as_ref().is_none_or(|methods| methods.contains(request.method))
+        };
+        match routes.clone().find(takes_method) {
+            Some(route) => Ok(Allowed { route, path }),
+            None => {
+                let methods = routes.filter_map(|route| route.methods.as_ref());
+                let mut allowed_methods: Vec<_> =
+                    methods.flat_map(|methods| methods.0.clone()).collect();
+                allowed_methods.sort_unstable();
+                Err(Refusal::MethodNotAllowed { allowed_methods })
+            }
+        }
+    }
+}
+
+fn check_fresh(age: Duration, limit: Duration) -> Result<(), Refusal> {
+    if age > limit { Err(Refusal::TrustStateStale { limit }) } else { Ok(()) }
+}
+
+fn check_status(status: Status) -> Result<(), Refusal> {
+    match status {
+        Status::Active => Ok(()),
+        Status::Suspended => Err(Refusal::AgentSuspended {}),
+        Status::Deprecated | Status::Revoked => Err(Refusal::AgentRevoked {}),
+    }
+}
+
+/// CERT 5.1 and 5.2: whatever the caller says about itself must agree with its certificate.
+fn check_asserted_identity(caller: &Caller, headers: &HeaderMap) -> Result<(), Refusal> {
+    if values(headers, &header::AGENT_ID).any(|sent| sent != caller.agent_id.0.to_hex()) {
+        return Err(Refusal::AgentIdMismatch {});
+    }
+    let principal = caller.principal.as_ref().map(|principal| principal.as_str().as_bytes());
+    if values(headers, &header::PRINCIPAL_ID).any(|sent| Some(sent) != principal) {
+        return Err(Refusal::PrincipalIdMismatch {});
+    }
+
+    const QUOTED: usize = 16;
+    let outside = claimed_scopes(headers).filter(|token| !caller.scopes.contains(token));
+    let outside_commitment: Vec<_> = outside.take(QUOTED).map(quote).collect();
+    if !outside_commitment.is_empty() {
+        return Err(Refusal::ScopeOutsideCommitment { outside_commitment });
+    }
+    values(headers, &header::ZONE_ID).try_for_each(|sent| check_zone(caller, sent))
+}
+
+fn check_route(
+    route: &Route,
+    caller: &Caller,
+    conditions: Conditions,
+    headers: &HeaderMap,
+) -> Result<(), Refusal> {
+    check_fresh(conditions.trust_age, route.max_staleness(conditions.max_staleness))?;
+    if let Some(zone) = &route.zone {
+        check_zone(caller, zone.as_str().as_bytes())?;
+    }
+
+    let claims_all = !headers.contains_key(&header::AUTHORITY_SCOPE);
+    let is_claimed = |scope: &[u8]| match claims_all {
+        true => caller.scopes.contains(scope),
+        false => claimed_scopes(headers).any(|token| token == scope),
+    };
+    let missing = route.scopes.iter().filter(|scope| !is_claimed(scope.as_str().as_bytes()));
+    let missing_scopes: Vec<_> = missing.cloned().collect();
+    if !missing_scopes.is_empty() {
+        return Err(Refusal::ScopeRequired { missing_scopes });
+    }
+
+    match route.min_tier {
+        Some(min_tier) if !caller.tier.is_some_and(|tier| tier.meets(min_tier)) => {
+            Err(Refusal::TierTooLow { min_tier, tier: caller.tier })
+        }
+        _ => Ok(()),
+    }
+}
+
+fn check_zone(caller: &Caller, asked: &[u8]) -> Result<(), Refusal> {
+    if caller.zone.as_ref().is_some_and(|zone| zone.as_str().as_bytes() == asked) {
+        return Ok(());
+    }
+    Err(Refusal::ZoneViolation {
+        request_zone: quote(asked),
+        certificate_zone: caller.zone.clone(),
+    })
+}
+
+fn claimed_scopes(headers: &HeaderMap) -> impl Iterator<Item = &[u8]> {
+    values(headers, &header::AUTHORITY_SCOPE).flat_map(Scope::split_list)
+}
+
+fn values<'a>(
+    headers: &'a HeaderMap,
+    name: &HeaderName,
+) -> impl Iterator<Item = &'a [u8]> + use<'a> {
+    headers.get_all(name).into_iter().map(|value| value.as_bytes().trim_ascii())
+}
+
+fn quote(sent: &[u8]) -> String {
+    text::excerpt(&String::from_utf8_lossy(sent))
+}

@@ -1,0 +1,33 @@
+//! The decision: a policy file is compiled once, then turns a caller and a request into a route or
+//! a typed refusal.
+//!
+//! A decision does no I/O and parses no certificate. Its cost follows the length of the request,
+//! not the number of scopes, routes or agents.
+
+mod decision;
+mod lint;
+mod path;
+mod pattern;
+mod policy;
+mod refusal;
+mod router;
+pub mod toml_file;
+mod upstream;
+
+pub use crate::{
+    decision::{Allowed, Caller, Conditions, Request, header},
+    policy::{MaxStaleness, Policy, Route},
+    refusal::Refusal,
+    upstream::{Scheme, Upstream, UpstreamUrl},
+};
+
+/// Property tests run from a fixed seed, so that a failure can be repeated.
+#[cfg(test)]
+fn seeded() -> proptest::test_runner::Config {
+    proptest::test_runner::Config {
+        rng_seed: proptest::test_runner::RngSeed::Fixed(455),
+        failure_persistence: None,
+        cases: 2048,
+        ..Default::default()
+    }
+}

@@ -1,0 +1,70 @@
+//! What a policy may say but probably does not mean.
+
+use scopegate_protocol::Tier;
+
+use crate::{Policy, Route, toml_file::Diagnostic};
+
+pub(crate) fn warnings(policy: &Policy) -> Vec<Diagnostic> {
+    if policy.routes.is_empty() {
+        let message = "there are no routes, so every request is refused".into();
+        return vec![Diagnostic { line: 1, message }];
+    }
+    policy.routes.iter().filter_map(|route| weaker_way_in(policy, route)).collect()
+}
+
+fn weaker_way_in(policy: &Policy, guarded: &Route) -> Option<Diagnostic> {
+    let urls = |route: &Route| &policy.upstreams[route.upstream_index()].urls;
+    let weaker = policy.routes.iter().find(|other| {
+        is_weaker(other, guarded) && urls(other).iter().any(|url| urls(guarded).contains(url))
+    })?;
+    let message = format!(
+        "route {:?} is guarded, but the weaker route {:?} (line {}) reaches the same upstream; \
+         make sure the upstream does not offer the same thing there",
+        guarded.name(),
+        weaker.name(),
+        weaker.line,
+    );
+    Some(Diagnostic { line: guarded.line, message })
+}
+
+fn is_weaker(route: &Route, than: &Route) -> bool {
+    asks_no_more(route, than) && !asks_no_more(than, route)
+}
+
+fn asks_no_more(route: &Route, than: &Route) -> bool {
+    let tier = |route: &Route| route.min_tier.unwrap_or(Tier::Experimental);
+    route.scopes.iter().all(|scope| than.scopes.contains(scope.as_str().as_bytes()))
+        && (route.zone.is_none() || route.zone == than.zone)
+        && tier(than).meets(tier(route))
+}
+
+#[cfg(test)]
+mod tests {
+    use crate::Policy;
+
+    fn warned_lines(second_upstream: &str, second_guard: &str) -> Vec<usize> {
+        let source = format!(
+            r#"upstreams.a.urls = ["http://127.0.0.1:1"]
+            upstreams.alias.urls = ["http://127.0.0.1:1"]
+            upstreams.other.urls = ["http://127.0.0.1:2"]
+            routes = [
+                {{ path = "/pay", upstream = "a", scopes = ["pay:confirm"] }},
+                {{ path = "/**", upstream = "{second_upstream}", {second_guard} }},
+            ]"#
+        );
+        Policy::compile(&source).unwrap().warnings().iter().map(|warning| warning.line).collect()
+    }
+
+    #[test]
+    fn a_weaker_way_to_the_same_server_is_pointed_out() {
+        assert_eq!(warned_lines("a", "scopes = []"), [5]);
+        assert_eq!(warned_lines("alias", "scopes = []"), [5]);
+        assert_eq!(warned_lines("a", "scopes = [\"pay:confirm\"], min_tier = 1"), [6]);
+    }
+
+    #[test]
+    fn other_servers_and_different_guards_are_not() {
+        assert!(warned_lines("other", "scopes = []").is_empty());
+        assert!(warned_lines("a", "scopes = [\"ledger:read\"]").is_empty());
+    }
+}

@@ -1,0 +1,119 @@
+//! Why a request is refused. The status, the code and the words all come from here, so the
+//! response, the log and the metrics cannot disagree.
+
+use std::time::Duration;
+
+use scopegate_protocol::{Scope, Tier, Zone};
+use serde::Serialize;
+
+/// A refusal. It serialises as the facts that tell a caller what was missing.
+#[derive(Clone, Debug, PartialEq, thiserror::Error, Serialize)]
+#[serde(untagged)]
+#[non_exhaustive]
+pub enum Refusal {
+    /// The gateway has not heard from its control plane recently enough.
+    #[error("the gateway has not confirmed its revocation list in the last {} s; retry later", .limit.as_secs())]
+    TrustStateStale {
+        /// The limit that was passed.
+        #[serde(skip)]
+        limit: Duration,
+    },
+    /// The agent is revoked or deprecated.
+    #[error("this agent is retired")]
+    AgentRevoked {},
+    /// The agent is suspended.
+    #[error("this agent is suspended; an admin can reinstate it")]
+    AgentSuspended {},
+    /// `Agent-ID` names another agent.
+    #[error("the Agent-ID header differs from the certificate; correct it or leave it out")]
+    AgentIdMismatch {},
+    /// `Principal-ID` names another owner.
+    #[error("the Principal-ID header differs from the certificate; correct it or leave it out")]
+    PrincipalIdMismatch {},
+    /// `Authority-Scope` claims more than the certificate commits.
+    #[error("Authority-Scope claims {}, which the certificate does not commit", .outside_commitment.join(", "))]
+    ScopeOutsideCommitment {
+        /// The first of the tokens at fault.
+        outside_commitment: Vec<String>,
+    },
+    /// `AGTP-Zone-ID`, or the route, names a zone other than the certificate's.
+    #[error("the request is for {request_zone}, but the certificate is for {}",
+        .certificate_zone.as_ref().map_or("no zone", Zone::as_str))]
+    ZoneViolation {
+        /// The zone asked for.
+        request_zone: String,
+        /// The certificate's zone.
+        certificate_zone: Option<Zone>,
+    },
+    /// The request could be read in more than one way.
+    #[error("the {part} is refused because {why}")]
+    Ambiguous {
+        /// The method, host or path.
+        part: &'static str,
+        /// What is wrong with it.
+        #[serde(skip)]
+        why: &'static str,
+    },
+    /// No route matches.
+    #[error("no route matches this host and path{}",
+        if *.differs_by_case { "; letter case matters" } else { "" })]
+    NoRoute {
+        /// Whether one would match if case were ignored.
+        #[serde(skip)]
+        differs_by_case: bool,
+    },
+    /// The routes at this path take other methods.
+    #[error("this path allows only {}", .allowed_methods.join(", "))]
+    MethodNotAllowed {
+        /// The methods they take.
+        allowed_methods: Vec<String>,
+    },
+    /// The route needs scopes that were not claimed.
+    #[error("this route needs the scope {}", .missing_scopes.join(" and "))]
+    ScopeRequired {
+        /// Those scopes.
+        missing_scopes: Vec<Scope>,
+    },
+    /// The route needs a better tier.
+    #[error("this route needs trust tier {min_tier} or better")]
+    TierTooLow {
+        /// The route's limit.
+        min_tier: Tier,
+        /// The caller's tier, if its certificate has one.
+        tier: Option<Tier>,
+    },
+}
+
+impl Refusal {
+    /// The status code, in HTTP and AGTP alike.
+    pub fn status(&self) -> u16 {
+        self.status_and_code().0
+    }
+
+    /// The fixed word for programs, logs and metrics.
+    pub fn code(&self) -> &'static str {
+        self.status_and_code().1
+    }
+
+    /// Whether nothing more on this connection could succeed.
+    pub fn closes_connection(&self) -> bool {
+        matches!(self, Self::AgentRevoked {} | Self::AgentSuspended {})
+    }
+
+    fn status_and_code(&self) -> (u16, &'static str) {
+        match self {
+            Self::TrustStateStale { .. } => (503, "trust-state-stale"),
+            Self::AgentRevoked {} => (410, "agent-revoked"),
+            Self::AgentSuspended {} => (503, "agent-suspended"),
+            Self::AgentIdMismatch {} => (401, "agent-id-mismatch"),
+            Self::PrincipalIdMismatch {} => (401, "principal-id-mismatch"),
+            Self::ScopeOutsideCommitment { .. } => (455, "scope-outside-commitment"),
+            Self::ZoneViolation { .. } => (457, "zone-violation"),
+            Self::Ambiguous { .. } => (400, "ambiguous-request"),
+            Self::NoRoute { .. } => (404, "no-route"),
+            Self::MethodNotAllowed { .. } => (405, "method-not-allowed"),
+            Self::ScopeRequired { .. } => (455, "scope-required"),
+            Self::TierTooLow { .. } => (403, "tier-too-low"),
+        }
+    }
+}

@@ -1,0 +1,411 @@
+//! The JSON bodies of the control plane's API.
+//!
+//! Requests refuse unknown members, because a misspelt restriction must not pass as none. Replies
+//! may gain members.
+
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    AgentId, Archetype, Digest, Email, Host, Name, Period, PlatformKeys, Principal, ScopeSet,
+    Secret, Status, Tier, Timestamp, Zone, agent::one_printable_line, cert::Serial,
+};
+
+keywords! {
+    /// What an API key may do.
+    Role, "role" {
+        /// Everything.
+        Admin = "admin",
+        /// Manage agents and certificates within the key's scopes and zones.
+        Issuer = "issuer",
+        /// Manage its own ANS registrations; it sees no agent or certificate of others.
+        Provider = "provider",
+        /// Read.
+        Auditor = "auditor",
+    }
+}
+
+keywords! {
+    /// How a certificate carries its agent's identity.
+    #[derive(Default)]
+    Profile, "profile" {
+        /// The AGTP extensions, three of them critical as CERT demands.
+        #[default]
+        Default = "default",
+        /// The AGTP extensions, none critical, for peers that refuse them otherwise.
+        Compatible = "compatible",
+        /// No AGTP extensions, and so no scopes or zone.
+        TransportOnly = "transport-only",
+    }
+}
+
+keywords! {
+    /// Why a certificate was revoked.
+    #[derive(Default)]
+    RevocationReason, "revocation reason" {
+        /// No reason was given.
+        #[default]
+        Unspecified = "unspecified",
+        /// Its private key is, or may be, in other hands.
+        KeyCompromise = "key-compromise",
+        /// Another certificate replaces it.
+        Superseded = "superseded",
+        /// Its holder no longer runs.
+        CessationOfOperation = "cessation-of-operation",
+        /// Its holder may no longer do what it allows.
+        PrivilegeWithdrawn = "privilege-withdrawn",
+    }
+}
+
+keywords! {
+    /// A step in an agent's lifecycle.
+    Transition, "lifecycle step" {
+        /// From active to suspended.
+        Suspend = "suspend",
+        /// From suspended to active.
+        Reinstate = "reinstate",
+        /// From active or suspended to deprecated.
+        Deprecate = "deprecate",
+        /// From any status to revoked.
+        Revoke = "revoke",
+    }
+}
+
+keywords! {
+    /// Whether a certificate can still be used.
+    CertificateStatus, "certificate status" {
+        /// Neither revoked nor expired.
+        Valid = "valid",
+        /// Past its end.
+        Expired = "expired",
+        /// Revoked.
+        Revoked = "revoked",
+    }
+}
+
+checked_text!(
+    /// An operator's words on why something was done.
+    Reason,
+    "reason",
+    |text| match text.len() {
+        ..=512 => one_printable_line(text),
+        _ => Err("use at most 512 bytes"),
+    }
+);
+
+/// The body of every refusal.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ErrorBody {
+    /// What went wrong.
+    pub error: Problem,
+}
+
+/// A refusal.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Problem {
+    /// A fixed word for programs.
+    pub code: String,
+    /// The cause and the fix, for people.
+    pub message: String,
+}
+
+/// Part of a listing.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Page<T> {
+    /// The items, oldest first.
+    pub items: Vec<T>,
+    /// What to pass as `after` for the next page, if there may be one.
+    pub next: Option<u64>,
+}
+
+/// Registers an agent.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct NewAgent {
+    /// Unique among active and suspended agents.
+    pub name: Name,
+    /// Who is accountable for it.
+    pub owner: Principal,
+    /// The owner's contact address. By default the owner, if that is an address.
+    pub email: Option<Email>,
+    /// The most it may ever hold.
+    #[serde(default)]
+    pub scopes: ScopeSet,
+    /// Its governance zone.
+    pub zone: Option<Zone>,
+    /// The kind of work it does.
+    pub archetype: Option<Archetype>,
+    /// Its first certificate.
+    #[serde(default)]
+    pub certificate: NewCertificate,
+}
+
+/// Asks for a certificate now or, without a request, for a token that yields one later.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct NewCertificate {
+    /// A PEM certificate request.
+    pub csr: Option<String>,
+    /// The scopes to commit. By default the agent's whole grant.
+    pub scopes: Option<ScopeSet>,
+    /// How to carry them.
+    pub profile: Profile,
+    /// How long it lasts. By default the longest the deployment allows.
+    pub ttl: Option<Period>,
+}
+
+/// An agent, with the certificate or token that was asked for.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Grant {
+    /// The agent.
+    pub agent_id: AgentId,
+    /// Its name.
+    pub name: Name,
+    /// The certificate, if a request was sent.
+    #[serde(flatten)]
+    pub issued: Option<Issued>,
+    /// The token, if none was.
+    #[serde(flatten)]
+    pub invitation: Option<Invitation>,
+}
+
+/// A new certificate.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Issued {
+    /// Its serial number.
+    pub serial: Serial,
+    /// Its last instant of validity.
+    pub not_after: Timestamp,
+    /// The certificate and its intermediate, as PEM.
+    pub certificate: String,
+    /// The root, as PEM.
+    pub ca: String,
+}
+
+/// A new enrolment token.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Invitation {
+    /// The encoded [`Token`](crate::Token).
+    pub token: Secret,
+    /// When it stops working.
+    pub token_expires_at: Timestamp,
+}
+
+/// Spends a token, or renews the certificate that the connection was made with.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct KeyProof {
+    /// A PEM certificate request.
+    pub csr: String,
+}
+
+/// An agent's registry record.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Agent {
+    /// The hash of its Genesis.
+    pub agent_id: AgentId,
+    /// Its name.
+    pub name: Name,
+    /// Who is accountable for it.
+    pub owner: Principal,
+    /// The owner's contact address.
+    pub email: Option<Email>,
+    /// Its current grant.
+    pub scopes: ScopeSet,
+    /// Its governance zone.
+    pub zone: Option<Zone>,
+    /// Its trust tier.
+    pub tier: Tier,
+    /// The kind of work it does.
+    pub archetype: Option<Archetype>,
+    /// Where it is in its lifecycle.
+    pub status: Status,
+    /// Why its status last changed.
+    pub status_reason: Option<Reason>,
+    /// When it was registered.
+    pub created_at: Timestamp,
+    /// When its status last changed.
+    pub updated_at: Timestamp,
+}
+
+/// An agent with its Genesis.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct AgentDetail {
+    /// The record.
+    #[serde(flatten)]
+    pub agent: Agent,
+    /// The signed Genesis.
+    pub genesis: serde_json::Value,
+}
+
+/// Accompanies a lifecycle step.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct StatusChange {
+    /// Why.
+    pub reason: Option<Reason>,
+}
+
+/// The result of a lifecycle step.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct StatusChanged {
+    /// The agent.
+    pub agent_id: AgentId,
+    /// Its name.
+    pub name: Name,
+    /// Its status before. The same as `status` if the step had already been taken.
+    pub previous_status: Status,
+    /// Its status now.
+    pub status: Status,
+    /// The certificates that the step revoked.
+    pub revoked_serials: Vec<Serial>,
+    /// Which gateways have applied it.
+    pub gateways: Propagation,
+}
+
+/// How far a change has reached.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Propagation {
+    /// The gateways that have applied the change and ended the sessions it affects.
+    pub acknowledged: Vec<Acknowledgement>,
+    /// The gateways that were connected and did not answer in time.
+    pub pending: Vec<Name>,
+    /// The gateways that were not connected. They apply the change when they return.
+    pub offline: Vec<Name>,
+}
+
+/// One gateway's answer to a change.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Acknowledgement {
+    /// The gateway.
+    pub name: Name,
+    /// How long after the commit it answered.
+    pub milliseconds: f64,
+}
+
+/// An agent's certificate as the registry knows it.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct CertificateRecord {
+    /// Its serial number.
+    pub serial: Serial,
+    /// Its agent.
+    pub agent_id: AgentId,
+    /// That agent's name.
+    pub agent_name: Name,
+    /// The SHA-256 of its DER.
+    pub fingerprint: Digest,
+    /// Its committed scopes.
+    pub scopes: ScopeSet,
+    /// How it carries them.
+    pub profile: Profile,
+    /// Whether it can still be used.
+    pub status: CertificateStatus,
+    /// When it was issued.
+    pub issued_at: Timestamp,
+    /// Its last instant of validity.
+    pub not_after: Timestamp,
+    /// When it was revoked.
+    pub revoked_at: Option<Timestamp>,
+    /// Why it was revoked.
+    pub revocation_reason: Option<RevocationReason>,
+}
+
+/// Revokes one certificate.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct RevokeCertificate {
+    /// Why.
+    pub reason: RevocationReason,
+}
+
+/// The result of revoking a certificate.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct CertificateRevoked {
+    /// The certificate.
+    #[serde(flatten)]
+    pub certificate: CertificateRecord,
+    /// Which gateways have applied the revocation.
+    pub gateways: Propagation,
+}
+
+/// Creates an API key.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct NewKey {
+    /// Unique among keys in use.
+    pub name: Name,
+    /// What it may do.
+    pub role: Role,
+    /// For an issuer, the only scopes its agents may hold. By default any.
+    pub scopes: Option<ScopeSet>,
+    /// For an issuer, the only zones its agents may be in. By default any, or none.
+    pub zones: Option<Vec<Zone>>,
+}
+
+/// An API key, without its secret.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ApiKey {
+    /// Its public identifier.
+    pub key: String,
+    /// Its name.
+    pub name: Name,
+    /// What it may do.
+    pub role: Role,
+    /// An issuer's limit on scopes.
+    pub scopes: Option<ScopeSet>,
+    /// An issuer's limit on zones.
+    pub zones: Option<Vec<Zone>>,
+    /// When it was made.
+    pub created_at: Timestamp,
+    /// When it was revoked.
+    pub revoked_at: Option<Timestamp>,
+}
+
+/// A new API key, with the only copy of its secret.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct CreatedKey {
+    /// The key.
+    #[serde(flatten)]
+    pub details: ApiKey,
+    /// The bearer token.
+    pub secret: Secret,
+}
+
+/// Adds a gateway.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct NewGateway {
+    /// Unique among gateways.
+    pub name: Name,
+    /// The hosts that agents reach it by. By default the deployment's.
+    #[serde(default)]
+    pub hosts: Vec<Host>,
+}
+
+/// A gateway and how current it is.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Gateway {
+    /// Its name.
+    pub name: Name,
+    /// The hosts its certificate names.
+    pub hosts: Vec<Host>,
+    /// Whether it is following the feed.
+    pub connected: bool,
+    /// How many changes it has yet to acknowledge, if it is connected.
+    pub behind: Option<u64>,
+    /// When it last connected or disconnected.
+    pub last_seen: Option<Timestamp>,
+    /// When its newest certificate expires, once it has enrolled.
+    pub not_after: Option<Timestamp>,
+}
+
+/// What a gateway receives when it enrols or renews.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct GatewayEnrolment {
+    /// Its name.
+    pub name: Name,
+    /// Its certificate.
+    #[serde(flatten)]
+    pub issued: Issued,
+    /// The keys to check the feed with.
+    pub keys: PlatformKeys,
+}

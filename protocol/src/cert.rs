@@ -1,0 +1,190 @@
+//! X.509 certificates with the AGTP extensions (CERT 3): reading, building and verifying them.
+
+mod build;
+mod claims;
+mod csr;
+mod serial;
+#[cfg(test)]
+mod tests;
+mod verify;
+
+use std::{collections::HashSet, net::IpAddr, ops::Range};
+
+use x509_parser::{
+    certificate::X509Certificate,
+    extensions::{GeneralName, ParsedExtension},
+    prelude::FromDer,
+    time::ASN1Time,
+};
+
+pub use self::{
+    build::{Extension, Purpose, Subject, Template},
+    claims::{AgentClaims, AgtpExtension},
+    csr::{Csr, CsrError},
+    serial::Serial,
+    verify::{ChainError, ClientChainVerifier},
+};
+use crate::{Digest, InvalidValue, Period, Timestamp, text};
+
+/// How far `notBefore` is set back, so that a host whose clock is behind accepts a new certificate.
+pub const BACKDATE: Period = Period::seconds(60);
+
+/// What we read from a certificate. Reading it says nothing about whether to trust it.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Certificate {
+    /// The SHA-256 of the whole DER encoding.
+    pub fingerprint: Digest,
+    /// The serial number.
+    pub serial: Serial,
+    /// The subject, for people to read.
+    pub subject: String,
+    /// The issuer, for people to read.
+    pub issuer: String,
+    /// The first instant of validity.
+    pub not_before: Timestamp,
+    /// The last instant of validity.
+    pub not_after: Timestamp,
+    /// The DNS names and IP addresses it may serve.
+    pub hosts: Vec<String>,
+    /// The subject's key, as a DER SubjectPublicKeyInfo.
+    pub public_key: Vec<u8>,
+    /// The AGTP extensions; `None` for a transport-only certificate.
+    pub claims: Option<AgentClaims>,
+    subject_der: Vec<u8>,
+    key_id: Option<Vec<u8>>,
+    key_usage: Option<x509_parser::extensions::KeyUsage>,
+    /// Where the to-be-signed part lies in the DER.
+    signed_part: Range<usize>,
+    /// Where the DER says TRUE for the criticality of an extension that CERT makes critical.
+    critical_flags: Vec<usize>,
+}
+
+/// Why bytes are not a certificate we can read.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum CertError {
+    /// Not DER, or not X.509.
+    #[error("not a well-formed X.509 certificate: {0}")]
+    Malformed(String),
+    /// RFC 5280 section 4.2 allows each extension once.
+    #[error("the certificate repeats an extension")]
+    RepeatedExtension,
+    /// Some of the AGTP extensions are present, and a required one is not.
+    #[error("the certificate has AGTP extensions but lacks {0}")]
+    MissingExtension(AgtpExtension),
+    /// An AGTP extension holds a value outside its format.
+    #[error("the certificate's {0} extension is malformed: {1}")]
+    BadExtension(AgtpExtension, InvalidValue),
+}
+
+impl Certificate {
+    /// The longest certificate that is read.
+    pub const MAX_BYTES: usize = 48 * 1024;
+
+    /// Reads one DER certificate strictly.
+    pub fn parse(der: &[u8]) -> Result<Self, CertError> {
+        if der.len() > Self::MAX_BYTES {
+            return Err(malformed(format_args!("it is longer than {} bytes", Self::MAX_BYTES)));
+        }
+        let (rest, x509) = X509Certificate::from_der(der).map_err(malformed)?;
+        if !rest.is_empty() {
+            return Err(malformed("bytes follow its end"));
+        }
+        let mut certificate = Self {
+            fingerprint: Digest::of(der),
+            serial: Serial::from_bytes(x509.raw_serial())
+                .ok_or_else(|| malformed("its serial number is longer than 20 bytes"))?,
+            subject: text::printable(&text::excerpt(&x509.subject().to_string())),
+            issuer: text::printable(&text::excerpt(&x509.issuer().to_string())),
+            not_before: timestamp(x509.validity().not_before),
+            not_after: timestamp(x509.validity().not_after),
+            hosts: Vec::new(),
+            public_key: x509.public_key().raw.to_vec(),
+            claims: None,
+            subject_der: x509.subject().as_raw().to_vec(),
+            key_id: None,
+            key_usage: None,
+            signed_part: position(der, x509.tbs_certificate.as_ref())?,
+            critical_flags: Vec::new(),
+        };
+
+        let mut seen = HashSet::new();
+        let mut agtp = Vec::new();
+        for extension in x509.extensions() {
+            let oid = extension.oid.as_bytes();
+            if !seen.insert(oid) {
+                return Err(CertError::RepeatedExtension);
+            }
+            if let Some(kind) = AgtpExtension::from_oid(oid) {
+                agtp.push((kind, extension.value));
+                if extension.critical && kind.is_critical() {
+                    certificate.critical_flags.push(critical_flag(der, oid)?);
+                }
+            }
+            match extension.parsed_extension() {
+                ParsedExtension::KeyUsage(usage) => certificate.key_usage = Some(*usage),
+                ParsedExtension::SubjectKeyIdentifier(id) => {
+                    certificate.key_id = Some(id.0.to_vec())
+                }
+                ParsedExtension::SubjectAlternativeName(names) => {
+                    certificate.hosts = names.general_names.iter().filter_map(host).collect();
+                }
+                ParsedExtension::ParseError { error } => return Err(malformed(error)),
+                _ => {}
+            }
+        }
+        certificate.claims = AgentClaims::from_extensions(&agtp)?;
+        Ok(certificate)
+    }
+
+    /// Whether the AGTP extensions are marked critical, as CERT 3.1.2 asks.
+    pub fn has_critical_claims(&self) -> bool {
+        !self.critical_flags.is_empty()
+    }
+
+    /// When to start renewing a certificate of ours: at 80% of its life (CERT 4.3).
+    pub fn renew_at(&self) -> Timestamp {
+        let issued = self.not_before + BACKDATE.duration();
+        issued + self.not_after.since(issued) * 4 / 5
+    }
+}
+
+fn malformed(cause: impl std::fmt::Display) -> CertError {
+    CertError::Malformed(cause.to_string())
+}
+
+fn timestamp(time: ASN1Time) -> Timestamp {
+    Timestamp::from_seconds(time.timestamp().try_into().unwrap_or(0))
+}
+
+fn host(name: &GeneralName<'_>) -> Option<String> {
+    match *name {
+        GeneralName::DNSName(name) => Some(text::printable(name)),
+        GeneralName::IPAddress(octets) => <[u8; 4]>::try_from(octets)
+            .map(IpAddr::from)
+            .or_else(|_| <[u8; 16]>::try_from(octets).map(IpAddr::from))
+            .ok()
+            .map(|address| address.to_string()),
+        _ => None,
+    }
+}
+
+/// Where the parser found `part`. Searching for its bytes would also find copies that the
+/// certificate's author planted.
+fn position(whole: &[u8], part: &[u8]) -> Result<Range<usize>, CertError> {
+    let start = part.as_ptr().addr().wrapping_sub(whole.as_ptr().addr());
+    match start.checked_add(part.len()) {
+        Some(end) if end <= whole.len() => Ok(start..end),
+        _ => Err(malformed("a field lies outside it")),
+    }
+}
+
+/// The position of the value of the BOOLEAN that follows a critical extension's OID.
+fn critical_flag(der: &[u8], oid: &[u8]) -> Result<usize, CertError> {
+    let after_oid = position(der, oid)?.end;
+    match der[after_oid..] {
+        [0x01, 0x01, 0xff, ..] => Ok(after_oid + 2),
+        _ => Err(malformed("a criticality flag is not DER")),
+    }
+}

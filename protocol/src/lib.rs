@@ -1,0 +1,55 @@
+//! Scopegate's formats and their verification.
+//!
+//! Nothing here opens a socket, a file or a database, and nothing reads the clock on its own:
+//! whatever depends on the time takes it as an argument.
+
+#[macro_use]
+mod macros;
+
+mod agent;
+pub mod api;
+mod canonical;
+pub mod cert;
+mod digest;
+pub mod feed;
+pub mod genesis;
+pub mod key;
+pub mod pem;
+mod platform;
+mod scope;
+pub mod text;
+mod time;
+
+pub use crate::{
+    agent::{AgentId, Archetype, Email, Name, Principal, Status, Tier, Zone},
+    digest::Digest,
+    platform::{CONTROL_PLANE_NAME, Host, PlatformKeys, Secret, Token},
+    scope::{Scope, ScopeSet},
+    time::{Period, Timestamp},
+};
+
+/// A value that breaks the rule for its type.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{value:?} is not a valid {what}: {rule}")]
+pub struct InvalidValue {
+    what: &'static str,
+    value: String,
+    rule: String,
+}
+
+impl InvalidValue {
+    /// Says that `value` is no valid `what`, and which `rule` it should follow.
+    pub fn new(what: &'static str, value: &str, rule: impl Into<String>) -> Self {
+        Self { what, value: text::excerpt(value), rule: rule.into() }
+    }
+}
+
+/// Property tests run from a fixed seed, so that a failure can be repeated.
+#[cfg(test)]
+fn seeded() -> proptest::test_runner::Config {
+    proptest::test_runner::Config {
+        rng_seed: proptest::test_runner::RngSeed::Fixed(4480),
+        failure_persistence: None,
+        ..Default::default()
+    }
+}

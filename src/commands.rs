@@ -1,0 +1,77 @@
+//! The subcommands.
+
+mod agent;
+mod call;
+mod cert;
+mod demo;
+mod enroll;
+mod gateway;
+mod init;
+mod key;
+mod policy;
+mod report;
+mod scaffold;
+mod serve;
+
+use scopegate_protocol::api::Page;
+
+use crate::{deployment::Deployment, failure::Result, output::Output};
+
+#[derive(clap::Subcommand)]
+pub(crate) enum Command {
+    /// Show an allowed call, two refusals and a revocation, in a throwaway deployment
+    Demo(demo::Args),
+    /// Create a deployment: keys, a CA, a configuration and a starting policy
+    Init(init::Args),
+    /// Run the gateway, the control plane, or both
+    Serve(serve::Args),
+    /// Register agents and manage their lifecycle
+    #[command(subcommand)]
+    Agent(agent::Command),
+    /// Issue, list, inspect and revoke Agent Certificates
+    #[command(subcommand)]
+    Cert(cert::Command),
+    /// Manage API keys
+    #[command(subcommand)]
+    Key(key::Command),
+    /// Enrol and list gateways
+    #[command(subcommand)]
+    Gateway(gateway::Command),
+    /// Exchange a one-time token for an Agent Certificate, with a key made here
+    Enroll(enroll::Args),
+    /// Send a request through a gateway as an agent
+    Call(call::Args),
+    /// Work with policy files
+    #[command(subcommand)]
+    Policy(policy::Command),
+}
+
+impl Command {
+    pub(crate) async fn run(self, deployment: &Deployment, output: Output) -> Result {
+        match self {
+            Self::Demo(args) => args.run(output).await,
+            Self::Init(args) => args.run(deployment, output).await,
+            Self::Serve(args) => args.run(deployment).await,
+            Self::Agent(command) => command.run(deployment, output).await,
+            Self::Cert(command) => command.run(deployment, output).await,
+            Self::Key(command) => command.run(deployment, output).await,
+            Self::Gateway(command) => command.run(deployment, output).await,
+            Self::Enroll(args) => args.run(output).await,
+            Self::Call(args) => args.run(output).await,
+            Self::Policy(command) => command.run(deployment, output),
+        }
+    }
+}
+
+/// Fetches every page of a listing.
+async fn all_pages<T>(
+    fetch: impl AsyncFn(u64) -> Result<Page<T>, scopegate_client::Error>,
+) -> Result<Vec<T>> {
+    let (mut items, mut next) = (Vec::new(), Some(0));
+    while let Some(after) = next {
+        let page = fetch(after).await?;
+        items.extend(page.items);
+        next = page.next.filter(|&next| next > after);
+    }
+    Ok(items)
+}

@@ -1,0 +1,219 @@
+//! `scopegate agent`.
+
+use std::path::{Path, PathBuf};
+
+use scopegate_protocol::{
+    Archetype, Email, Name, Principal, Status, Zone,
+    api::{
+        Agent, AgentDetail, CertificateRecord, NewAgent, NewCertificate, Reason, StatusChange,
+        StatusChanged, Transition,
+    },
+};
+use serde::Serialize;
+
+use super::{
+    all_pages,
+    cert::{Scopes, Terms},
+    report, scaffold,
+};
+use crate::{
+    credentials::{self, Destination},
+    deployment::Deployment,
+    failure::Result,
+    output::{self, Output, count, fields, or_dash, table},
+};
+
+#[derive(clap::Subcommand)]
+pub(crate) enum Command {
+    /// Register an agent, and give it a certificate or an enrolment token
+    Add(Add),
+    /// List agents
+    List {
+        /// Only those that are active, suspended, deprecated or revoked
+        #[arg(long)]
+        status: Option<Status>,
+    },
+    /// Show an agent and its certificates
+    Show {
+        /// Its name or Agent-ID
+        agent: String,
+    },
+    /// End an agent's sessions and refuse it until it is reinstated
+    Suspend(Step),
+    /// Let a suspended agent back in
+    Reinstate(Step),
+    /// Retire an agent that is no longer needed, and revoke its certificates
+    Deprecate(Step),
+    /// Revoke an agent and its certificates for good, and end its sessions
+    Revoke(Step),
+}
+
+#[derive(clap::Args)]
+pub(crate) struct Add {
+    /// What to call it
+    name: Name,
+
+    /// The person or organisation accountable for it
+    #[arg(long, value_name = "O")]
+    owner: Principal,
+
+    #[command(flatten)]
+    scopes: Scopes,
+
+    /// Its governance zone, such as zone:finance
+    #[arg(long, value_name = "Z")]
+    zone: Option<Zone>,
+
+    /// The owner's contact address [default: the owner, if that is an address]
+    #[arg(long)]
+    email: Option<Email>,
+
+    /// assistant, analyst, executor, orchestrator or monitor
+    #[arg(long)]
+    archetype: Option<Archetype>,
+
+    /// Make a key here and write cert.pem, key.pem and ca.pem. Without it, print an enrolment token
+    #[arg(long, value_name = "DIR")]
+    out: Option<PathBuf>,
+
+    #[command(flatten)]
+    terms: Terms,
+}
+
+#[derive(clap::Args)]
+pub(crate) struct Step {
+    /// Its name or Agent-ID
+    agent: String,
+
+    /// Why, for the record
+    #[arg(long)]
+    reason: Option<Reason>,
+}
+
+impl Command {
+    pub(crate) async fn run(self, deployment: &Deployment, output: Output) -> Result {
+        match self {
+            Self::Add(add) => add.run(deployment, output).await,
+            Self::List { status } => list(status, deployment, output).await,
+            Self::Show { agent } => show(&agent, deployment, output).await,
+            Self::Suspend(step) => step.run(Transition::Suspend, deployment, output).await,
+            Self::Reinstate(step) => step.run(Transition::Reinstate, deployment, output).await,
+            Self::Deprecate(step) => step.run(Transition::Deprecate, deployment, output).await,
+            Self::Revoke(step) => step.run(Transition::Revoke, deployment, output).await,
+        }
+    }
+}
+
+impl Add {
+    async fn run(self, deployment: &Deployment, output: Output) -> Result {
+        let scopes = self.scopes.into_set()?.unwrap_or_default();
+        let new = |csr| NewAgent {
+            name: self.name,
+            owner: self.owner,
+            email: self.email,
+            scopes,
+            zone: self.zone,
+            archetype: self.archetype,
+            certificate: NewCertificate {
+                csr,
+                scopes: None,
+                profile: self.terms.profile,
+                ttl: self.terms.ttl,
+            },
+        };
+        let admin = deployment.admin().await?;
+        let grant = match &self.out {
+            Some(dir) => {
+                let destination = Destination::claim(dir, deployment.endpoint()?.ca)?;
+                destination.fill(async |csr| admin.add_agent(&new(Some(csr))).await).await?
+            }
+            None => admin.add_agent(&new(None)).await?,
+        };
+        output.result(&grant, |grant| {
+            let hint = self.out.as_ref().and_then(|dir| first_call(deployment, dir));
+            report::grant(grant, self.out.as_deref()) + &hint.unwrap_or_default()
+        })
+    }
+}
+
+/// How to try the new certificate, if this directory has the gateway to try it on.
+fn first_call(deployment: &Deployment, dir: &Path) -> Option<String> {
+    let config = deployment.config().ok()?;
+    let url = scaffold::url(&config.control_plane?.url.host(), config.gateway?.listen.port());
+    Some(format!("\nTry it:\n  {}", credentials::curl_line(dir, &format!("{url}/"))))
+}
+
+impl Step {
+    async fn run(self, step: Transition, deployment: &Deployment, output: Output) -> Result {
+        let change = StatusChange { reason: self.reason };
+        let changed = deployment.admin().await?.change_status(&self.agent, step, &change).await?;
+        output.result(
+            &changed,
+            |StatusChanged { name, previous_status, status, revoked_serials, gateways, .. }| {
+                let tense = if previous_status == status { "was already" } else { "is now" };
+                let revoked = match revoked_serials.len() {
+                    0 => String::new(),
+                    number => format!("; {} revoked", count(number, "certificate")),
+                };
+                format!("{name} {tense} {status}{revoked}.\n{}", report::propagation(gateways))
+            },
+        )?;
+        report::check_propagation(&changed.gateways)
+    }
+}
+
+async fn list(status: Option<Status>, deployment: &Deployment, output: Output) -> Result {
+    let admin = deployment.admin().await?;
+    let agents = all_pages(async |after| admin.agents(status, after).await).await?;
+    let row = |agent: &Agent| {
+        [
+            agent.name.to_string(),
+            agent.status.to_string(),
+            agent.owner.to_string(),
+            or_dash(agent.zone.as_ref()),
+            agent.agent_id.to_string(),
+            or_dash(Some(&agent.scopes)),
+        ]
+    };
+    let header = ["NAME", "STATUS", "OWNER", "ZONE", "AGENT ID", "SCOPES"];
+    output.result(&agents, |agents| {
+        table(header, agents.iter().map(row), "No agents. Add one with `scopegate agent add`.")
+    })
+}
+
+async fn show(agent: &str, deployment: &Deployment, output: Output) -> Result {
+    #[derive(Serialize)]
+    struct Shown {
+        #[serde(flatten)]
+        detail: AgentDetail,
+        certificates: Vec<CertificateRecord>,
+    }
+
+    let admin = deployment.admin().await?;
+    let detail = admin.agent(agent).await?;
+    let agent_id = detail.agent.agent_id.to_string();
+    let certificates =
+        all_pages(async |after| admin.certificates(Some(&agent_id), after).await).await?;
+    output.result(&Shown { detail, certificates }, |Shown { detail, certificates }| {
+        let agent = &detail.agent;
+        let reason =
+            agent.status_reason.as_ref().map(|reason| format!(" ({reason})")).unwrap_or_default();
+        let warning =
+            detail.genesis["trust_warning"].as_str().map(|warning| format!(" ({warning})"));
+        let facts = fields([
+            ("name", agent.name.to_string()),
+            ("agent id", agent_id),
+            (
+                "status",
+                format!("{} since {}{reason}", agent.status, output::time(agent.updated_at)),
+            ),
+            ("owner", agent.owner.to_string()),
+            ("scopes", or_dash(Some(&agent.scopes))),
+            ("zone", or_dash(agent.zone.as_ref())),
+            ("tier", format!("{}{}", agent.tier, warning.unwrap_or_default())),
+            ("archetype", or_dash(agent.archetype)),
+            ("registered", output::time(agent.created_at)),
+        ]);
+        format!("{facts}\n{}", report::certificates(certificates))
+    })
+}

@@ -1,0 +1,254 @@
+//! `scopegate cert`.
+
+use std::path::{Path, PathBuf};
+
+use scopegate_client::files::{self, AtPath};
+use scopegate_protocol::{
+    AgentId, Archetype, Digest, Period, Principal, Scope, ScopeSet, Tier, Timestamp, Zone,
+    api::{NewCertificate, Profile, RevocationReason, RevokeCertificate},
+    cert::{Certificate, Csr, Serial},
+};
+use serde::Serialize;
+
+use super::{all_pages, report};
+use crate::{
+    credentials::Destination,
+    deployment::Deployment,
+    failure::Result,
+    output::{self, Output, fields, list, or_dash},
+};
+
+#[derive(clap::Subcommand)]
+pub(crate) enum Command {
+    /// Issue a further certificate to an agent
+    Issue(Issue),
+    /// List agents' certificates
+    List {
+        /// Only this agent's, by name or Agent-ID
+        #[arg(long)]
+        agent: Option<String>,
+    },
+    /// Show what a certificate file says. Needs no server, and does not check revocation
+    Inspect {
+        /// A PEM or DER certificate
+        file: PathBuf,
+    },
+    /// Revoke one certificate, and end all its agent's sessions
+    Revoke {
+        /// Its serial number, in hex
+        serial: Serial,
+
+        /// unspecified, key-compromise, superseded, cessation-of-operation or privilege-withdrawn
+        #[arg(long, default_value = "unspecified")]
+        reason: RevocationReason,
+    },
+}
+
+#[derive(clap::Args)]
+pub(crate) struct Issue {
+    /// The agent's name or Agent-ID
+    agent: String,
+
+    /// Certify the key in this PEM request. Nothing else in the request is used
+    #[arg(long, value_name = "FILE", conflicts_with = "key")]
+    csr: Option<PathBuf>,
+
+    /// Certify this PEM private key, which stays on this machine
+    #[arg(long, value_name = "FILE")]
+    key: Option<PathBuf>,
+
+    /// Write cert.pem and ca.pem here, and a new key.pem unless --csr or --key is given. Without
+    /// it, print the chain or, with no key at all, an enrolment token
+    #[arg(long, value_name = "DIR")]
+    out: Option<PathBuf>,
+
+    #[command(flatten)]
+    scopes: Scopes,
+
+    #[command(flatten)]
+    terms: Terms,
+}
+
+#[derive(clap::Args)]
+pub(super) struct Terms {
+    /// default; compatible, with no critical AGTP extension; or transport-only, with none at all
+    #[arg(long, value_name = "P", default_value = "default")]
+    pub(super) profile: Profile,
+
+    /// How long the certificate lasts, such as 12h or 90d [default: the longest allowed]
+    #[arg(long)]
+    pub(super) ttl: Option<Period>,
+}
+
+#[derive(clap::Args)]
+pub(crate) struct Scopes {
+    /// Scopes, such as ledger:read,payments:confirm. May be repeated
+    #[arg(long = "scope", value_name = "SCOPES")]
+    lists: Vec<ScopeSet>,
+}
+
+impl Scopes {
+    /// All that were given, or `None` if the flag was not.
+    pub(super) fn into_set(self) -> Result<Option<ScopeSet>> {
+        let all = (!self.lists.is_empty())
+            .then(|| self.lists.into_iter().flat_map(Vec::from).collect::<Vec<Scope>>());
+        Ok(all.map(ScopeSet::try_from).transpose()?)
+    }
+}
+
+impl Command {
+    pub(crate) async fn run(self, deployment: &Deployment, output: Output) -> Result {
+        match self {
+            Self::Issue(issue) => issue.run(deployment, output).await,
+            Self::List { agent } => {
+                let admin = deployment.admin().await?;
+                let records =
+                    all_pages(async |after| admin.certificates(agent.as_deref(), after).await)
+                        .await?;
+                output.result(&records, |records| report::certificates(records))
+            }
+            Self::Inspect { file } => inspect(&file, output),
+            Self::Revoke { serial, reason } => {
+                let revoked = deployment
+                    .admin()
+                    .await?
+                    .revoke_certificate(serial, &RevokeCertificate { reason })
+                    .await?;
+                output.result(&revoked, |revoked| {
+                    let (name, gateways) =
+                        (&revoked.certificate.agent_name, report::propagation(&revoked.gateways));
+                    format!("Certificate {serial} of {name} is revoked.\n{gateways}")
+                })?;
+                report::check_propagation(&revoked.gateways)
+            }
+        }
+    }
+}
+
+impl Issue {
+    async fn run(self, deployment: &Deployment, output: Output) -> Result {
+        let csr = match (&self.csr, &self.key) {
+            (Some(path), _) => {
+                Some(Csr::extract(&files::read_text(path, files::MAX_BYTES)?).at(path)?)
+            }
+            (None, Some(path)) => Some(Csr::create(&files::read_key(path)?)?),
+            (None, None) => None,
+        };
+        let scopes = self.scopes.into_set()?;
+        let admin = deployment.admin().await?;
+        let issue = async |csr| {
+            admin
+                .issue(
+                    &self.agent,
+                    &NewCertificate {
+                        csr,
+                        scopes,
+                        profile: self.terms.profile,
+                        ttl: self.terms.ttl,
+                    },
+                )
+                .await
+        };
+        let ca = deployment.endpoint()?.ca;
+        let grant =
+            match (self.out.as_deref().map(|dir| Destination::claim(dir, ca)).transpose()?, csr) {
+                (Some(destination), None) => {
+                    destination.fill(async |csr| issue(Some(csr)).await).await?
+                }
+                (Some(destination), csr) => destination.save(issue(csr).await?)?,
+                (None, csr) => issue(csr).await?,
+            };
+        output.result(&grant, |grant| match (&grant.issued, &self.out) {
+            (Some(issued), None) => issued.certificate.clone(),
+            _ => report::grant(grant, self.out.as_deref()),
+        })
+    }
+}
+
+#[derive(Serialize)]
+struct Inspected<'a> {
+    subject: &'a str,
+    issuer: &'a str,
+    serial: Serial,
+    fingerprint: Digest,
+    not_before: Timestamp,
+    not_after: Timestamp,
+    hosts: &'a [String],
+    profile: Profile,
+    agent_id: Option<AgentId>,
+    principal_id: Option<&'a Principal>,
+    scopes: Option<&'a ScopeSet>,
+    zone: Option<&'a Zone>,
+    tier: Option<Tier>,
+    archetype: Option<Archetype>,
+    activation_certificate_id: Option<Digest>,
+}
+
+fn inspect(path: &Path, output: Output) -> Result {
+    let bytes = files::read(path, files::MAX_BYTES)?;
+    let certificate = match bytes[..] {
+        // A DER SEQUENCE with a long-form length, which no text starts with.
+        [0x30, 0x81 | 0x82, ..] => Certificate::parse(&bytes),
+        _ => {
+            let text = scopegate_protocol::text::decode(&bytes).at(path)?;
+            Certificate::parse(&scopegate_protocol::pem::certificates(&text).at(path)?[0])
+        }
+    };
+    let certificate = certificate.at(path)?;
+    let claims = certificate.claims.as_ref();
+    let inspected = Inspected {
+        subject: &certificate.subject,
+        issuer: &certificate.issuer,
+        serial: certificate.serial,
+        fingerprint: certificate.fingerprint,
+        not_before: certificate.not_before,
+        not_after: certificate.not_after,
+        hosts: &certificate.hosts,
+        profile: match claims {
+            None => Profile::TransportOnly,
+            Some(_) if certificate.has_critical_claims() => Profile::Default,
+            Some(_) => Profile::Compatible,
+        },
+        agent_id: claims.map(|claims| claims.agent_id),
+        principal_id: claims.map(|claims| &claims.principal),
+        scopes: claims.map(|claims| &claims.scopes),
+        zone: claims.and_then(|claims| claims.zone.as_ref()),
+        tier: claims.and_then(|claims| claims.tier),
+        archetype: claims.and_then(|claims| claims.archetype),
+        activation_certificate_id: claims.and_then(|claims| claims.activation_id),
+    };
+    output.result(&inspected, Inspected::describe)
+}
+
+impl Inspected<'_> {
+    fn describe(&self) -> String {
+        let lapse = match Timestamp::now() {
+            now if now > self.not_after => " (expired)",
+            now if now < self.not_before => " (not yet valid)",
+            _ => "",
+        };
+        fields([
+            ("subject", self.subject.to_owned()),
+            ("issuer", self.issuer.to_owned()),
+            ("serial", self.serial.to_string()),
+            ("sha-256", self.fingerprint.to_string()),
+            (
+                "valid",
+                format!(
+                    "{} to {}{lapse}",
+                    output::time(self.not_before),
+                    output::time(self.not_after)
+                ),
+            ),
+            ("hosts", or_dash(Some(list(self.hosts)))),
+            ("profile", self.profile.to_string()),
+            ("agent id", or_dash(self.agent_id)),
+            ("owner", or_dash(self.principal_id)),
+            ("scopes", or_dash(self.scopes)),
+            ("zone", or_dash(self.zone)),
+            ("tier", or_dash(self.tier)),
+            ("archetype", or_dash(self.archetype)),
+            ("activation", or_dash(self.activation_certificate_id)),
+        ])
+    }
+}

@@ -1,0 +1,122 @@
+//! `scopegate init`.
+
+use std::path::PathBuf;
+
+use scopegate_client::{HttpsUrl, files::Access};
+use scopegate_gateway::Enrolment;
+use scopegate_policies::UpstreamUrl;
+use scopegate_protocol::{Host, Name};
+use serde::Serialize;
+
+use super::scaffold::{self, Ports, Staged};
+use crate::{
+    deployment::{self, ADMIN_KEY, CA, CONFIG, CONTROL_PLANE, Deployment, GATEWAY, POLICY},
+    failure::{Failure, Result},
+    output::{Output, fields},
+};
+
+#[derive(clap::Args)]
+pub(crate) struct Args {
+    /// The service to put behind the gateway, such as http://127.0.0.1:9000
+    #[arg(long, value_name = "URL")]
+    upstream: String,
+
+    /// The name or address that agents dial. Anything but a loopback one listens on every interface
+    #[arg(long = "host", value_name = "H", default_value = "localhost", value_delimiter = ',')]
+    hosts: Vec<Host>,
+
+    /// The organisation named in certificates
+    #[arg(long, value_name = "O", default_value = "Scopegate")]
+    org: Name,
+
+    #[command(flatten)]
+    ports: Ports,
+}
+
+#[derive(Serialize)]
+pub(super) struct Created {
+    dir: PathBuf,
+    pub(super) gateway_url: String,
+    control_plane_url: String,
+    operations_url: String,
+}
+
+impl Args {
+    pub(crate) async fn run(self, deployment: &Deployment, output: Output) -> Result {
+        // Parsed here, because clap would repeat a password in its error.
+        let upstream: UpstreamUrl = self.upstream.parse()?;
+        let created = create(
+            deployment,
+            self.hosts,
+            &self.org,
+            self.ports,
+            &scaffold::open_policy(&upstream),
+        )
+        .await?;
+        output.result(&created, |created| {
+            let addresses = fields([
+                ("  gateway", format!("{} -> {upstream}", created.gateway_url)),
+                ("  control plane", created.control_plane_url.clone()),
+                ("  health, metrics", created.operations_url.clone()),
+            ]);
+            let scopegate = deployment.command();
+            format!(
+                "Created a deployment in {}\n{addresses}\nNext:\n  {scopegate} serve\n  \
+                 {scopegate} agent add my-agent --owner you@example.com --scope documents:query --out my-agent",
+                created.dir.display(),
+            )
+        })
+    }
+}
+
+/// Writes a deployment with both roles.
+pub(super) async fn create(
+    deployment: &Deployment,
+    mut hosts: Vec<Host>,
+    organization: &Name,
+    ports: Ports,
+    policy: &str,
+) -> Result<Created> {
+    let first = hosts.first().map(Host::to_string).filter(|host| !host.starts_with('*'));
+    let first = first.ok_or_else(|| {
+        Failure::usage("the first --host goes into URLs, so it cannot be a wildcard")
+    })?;
+    if hosts.iter().any(|host| host.as_str() == "localhost") {
+        let loopback = ["127.0.0.1".parse()?, "::1".parse()?];
+        hosts.extend(
+            loopback.into_iter().filter(|address| !hosts.contains(address)).collect::<Vec<Host>>(),
+        );
+    }
+    let names: Vec<_> = hosts.iter().map(Host::as_str).collect();
+    let url: HttpsUrl = scaffold::url(&first, ports.control_plane()).parse()?;
+    let api = scaffold::listen_address(&names, ports.control_plane());
+    let config = [
+        scaffold::gateway_table(
+            scaffold::listen_address(&names, ports.gateway()),
+            &deployment::local_url(api)?,
+        ),
+        scaffold::control_plane_table(api, &url, &hosts, organization),
+        scaffold::operations_table(ports),
+    ];
+
+    let staged = Staged::begin(deployment)?;
+    staged.write(CONFIG, &config.join("\n"), Access::Public)?;
+    staged.write(POLICY, policy, Access::Public)?;
+    let config = staged.deployment.config()?.control_plane.expect("the table was just written");
+    let enrolment = Enrolment::begin()?;
+    let dir = staged.deployment.path(CONTROL_PLANE);
+    let made =
+        scopegate_control_plane::create(&dir, config, "local".parse()?, &enrolment.proof().csr)
+            .await?;
+    enrolment.finish(&staged.deployment.path(GATEWAY), &made.gateway)?;
+    staged.write(CA, &made.gateway.issued.ca, Access::Public)?;
+    staged.write(ADMIN_KEY, &format!("{}\n", made.admin_secret.expose()), Access::Private)?;
+    staged.commit()?;
+
+    Ok(Created {
+        dir: deployment.dir().to_owned(),
+        gateway_url: scaffold::url(&first, ports.gateway()),
+        control_plane_url: url.to_string(),
+        operations_url: format!("http://127.0.0.1:{}", ports.operations()),
+    })
+}

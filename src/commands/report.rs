@@ -1,0 +1,83 @@
+//! Wording that several commands share.
+
+use std::path::Path;
+
+use scopegate_protocol::api::{CertificateRecord, Grant, Propagation};
+
+use crate::{
+    failure::{Failure, Result},
+    output::{self, count, fields, list, or_dash, table},
+};
+
+/// What was issued, and what to do with it.
+pub(super) fn grant(grant: &Grant, out: Option<&Path>) -> String {
+    let mut lines =
+        vec![("name", grant.name.to_string()), ("agent id", grant.agent_id.to_string())];
+    if let Some(issued) = &grant.issued {
+        lines.extend([
+            ("serial", issued.serial.to_string()),
+            ("expires", output::time(issued.not_after)),
+        ]);
+    }
+    lines.extend(out.map(|dir| ("written to", dir.display().to_string())));
+    match &grant.invitation {
+        None => fields(lines),
+        Some(invitation) => format!(
+            "{}\nOn the agent's machine, before {}, run this once:\n  scopegate enroll --out agent --token {}",
+            fields(lines),
+            output::time(invitation.token_expires_at),
+            invitation.token.expose(),
+        ),
+    }
+}
+
+pub(super) fn certificates(records: &[CertificateRecord]) -> String {
+    let row = |record: &CertificateRecord| {
+        [
+            record.serial.to_string(),
+            record.agent_name.to_string(),
+            record.status.to_string(),
+            output::time(record.not_after),
+            record.profile.to_string(),
+            or_dash(Some(&record.scopes)),
+        ]
+    };
+    table(
+        ["SERIAL", "AGENT", "STATUS", "EXPIRES", "PROFILE", "SCOPES"],
+        records.iter().map(row),
+        "No certificates.",
+    )
+}
+
+pub(super) fn propagation(gateways: &Propagation) -> String {
+    let connected = gateways.acknowledged.len() + gateways.pending.len();
+    let mut text = match gateways.acknowledged.iter().map(|it| it.milliseconds).reduce(f64::max) {
+        None if connected == 0 => "No gateway is connected.".to_owned(),
+        None => format!("0 of {} acknowledged.", count(connected, "connected gateway")),
+        Some(slowest) => format!(
+            "{} of {} acknowledged in {slowest:.1} ms: {}",
+            gateways.acknowledged.len(),
+            count(connected, "connected gateway"),
+            list(gateways.acknowledged.iter().map(|it| &it.name)),
+        ),
+    };
+    if !gateways.offline.is_empty() {
+        text += &format!(
+            "\nNot connected: {}. A gateway that is running but cut off serves on its old state for \
+             up to max_staleness.",
+            list(&gateways.offline),
+        );
+    }
+    text
+}
+
+/// Fails if a connected gateway has not answered.
+pub(super) fn check_propagation(gateways: &Propagation) -> Result {
+    if gateways.pending.is_empty() {
+        return Ok(());
+    }
+    Err(Failure::after_result(format!(
+        "the change stands, but no acknowledgement came within 5 s from: {}; run the command again to keep waiting",
+        list(&gateways.pending),
+    )))
+}

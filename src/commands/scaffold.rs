@@ -1,0 +1,153 @@
+//! Writing a new deployment's files.
+
+use std::{
+    fs,
+    net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr},
+    path::Path,
+};
+
+use scopegate_client::{
+    HttpsUrl,
+    files::{self, Access, AtPath},
+};
+use scopegate_policies::UpstreamUrl;
+use scopegate_protocol::{Host, Name};
+use tempfile::TempDir;
+
+use crate::{
+    deployment::{ADMIN_KEY, CA, CONFIG, CONTROL_PLANE, Deployment, GATEWAY, POLICY},
+    failure::{Failure, Result},
+};
+
+/// The configuration comes last, because its presence is what marks a deployment.
+const ENTRIES: [&str; 6] = [CONTROL_PLANE, GATEWAY, ADMIN_KEY, CA, POLICY, CONFIG];
+
+/// The ports of one deployment, counted from the gateway's.
+#[derive(Clone, Copy, clap::Args)]
+pub(super) struct Ports {
+    /// The gateway's port. The control plane takes N+1, and health and metrics N+3
+    #[arg(long, value_name = "N", default_value_t = 8443, value_parser = clap::value_parser!(u16).range(1..=65530))]
+    pub(super) base_port: u16,
+}
+
+impl Ports {
+    /// How many ports from the base are set aside.
+    pub(super) const SPAN: u16 = 6;
+
+    pub(super) fn gateway(self) -> u16 {
+        self.base_port
+    }
+
+    pub(super) fn control_plane(self) -> u16 {
+        self.base_port + 1
+    }
+
+    pub(super) fn operations(self) -> u16 {
+        self.base_port + 3
+    }
+}
+
+/// A deployment being written beside its final place, so that a failure leaves nothing half made.
+pub(super) struct Staged<'a> {
+    target: &'a Deployment,
+    pub(super) deployment: Deployment,
+    _dir: TempDir,
+}
+
+impl<'a> Staged<'a> {
+    pub(super) fn begin(target: &'a Deployment) -> Result<Self> {
+        if let Some(taken) = ENTRIES
+            .iter()
+            .rev()
+            .map(|name| target.path(name))
+            .find(|path| path.symlink_metadata().is_ok())
+        {
+            let taken = taken.display();
+            return Err(Failure::usage(format!(
+                "{taken} exists, and nothing is ever overwritten; use another directory"
+            )));
+        }
+        files::create_private_dir(target.dir())?;
+        let dir = TempDir::with_prefix_in(".new-", target.dir()).at(target.dir())?;
+        Ok(Self { target, deployment: Deployment::at(dir.path().to_owned()), _dir: dir })
+    }
+
+    pub(super) fn write(&self, name: &str, text: &str, access: Access) -> Result {
+        Ok(files::create(&self.deployment.path(name), text, access)?)
+    }
+
+    pub(super) fn commit(self) -> Result {
+        for name in ENTRIES.into_iter().filter(|name| self.deployment.path(name).exists()) {
+            fs::rename(self.deployment.path(name), self.target.path(name))
+                .at(&self.target.path(name))?;
+        }
+        Ok(files::sync_parent(&self.target.path(Path::new(CONFIG)))?)
+    }
+}
+
+/// Loopback for a deployment that only this machine can name, and every interface otherwise.
+pub(super) fn listen_address(hosts: &[impl AsRef<str>], port: u16) -> SocketAddr {
+    let addresses = || hosts.iter().filter_map(|host| host.as_ref().parse::<IpAddr>().ok());
+    let is_local = |host: &str| {
+        host == "localhost"
+            || host.ends_with(".localhost")
+            || host.parse().is_ok_and(|ip: IpAddr| ip.is_loopback())
+    };
+    let ip = if hosts.iter().all(|host| is_local(host.as_ref())) {
+        addresses().next().unwrap_or(Ipv4Addr::LOCALHOST.into())
+    } else if addresses().any(|ip| ip.is_ipv6() && !ip.is_loopback()) {
+        Ipv6Addr::UNSPECIFIED.into()
+    } else {
+        Ipv4Addr::UNSPECIFIED.into()
+    };
+    SocketAddr::new(ip, port)
+}
+
+pub(super) fn url(host: &str, port: u16) -> String {
+    if host.contains(':') {
+        format!("https://[{host}]:{port}")
+    } else {
+        format!("https://{host}:{port}")
+    }
+}
+
+pub(super) fn gateway_table(listen: SocketAddr, control_plane: &HttpsUrl) -> String {
+    format!(
+        include_str!("../templates/gateway.toml"),
+        listen = listen,
+        control_plane = control_plane
+    )
+}
+
+pub(super) fn control_plane_table(
+    listen: SocketAddr,
+    url: &HttpsUrl,
+    hosts: &[Host],
+    organization: &Name,
+) -> String {
+    let hosts = toml::Value::from(hosts.iter().map(Host::as_str).collect::<Vec<_>>());
+    let organization = toml::Value::from(organization.as_str());
+    format!(
+        include_str!("../templates/control-plane.toml"),
+        listen = listen,
+        url = url,
+        hosts = hosts,
+        organization = organization
+    )
+}
+
+pub(super) fn operations_table(ports: Ports) -> String {
+    format!(
+        include_str!("../templates/operations.toml"),
+        port = ports.operations(),
+        second_port = ports.base_port + 5
+    )
+}
+
+/// A policy that lets any active agent reach `upstream`.
+pub(super) fn open_policy(upstream: &UpstreamUrl) -> String {
+    format!(
+        include_str!("../templates/policy.toml"),
+        upstream = toml::Value::from(upstream.to_string())
+    )
+}

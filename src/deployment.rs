@@ -1,0 +1,124 @@
+//! A deployment's directory: where things are in it, and what `scopegate.toml` says.
+
+use std::{
+    env,
+    net::{IpAddr, Ipv4Addr, SocketAddr},
+    path::{Path, PathBuf},
+};
+
+use scopegate_client::{
+    ControlPlane, Endpoint, HttpsUrl,
+    files::{self, AtPath},
+};
+use scopegate_policies::toml_file;
+use scopegate_protocol::{Digest, Secret};
+use serde::Deserialize;
+
+use crate::{
+    failure::{Failure, Result},
+    operations, output,
+};
+
+pub(crate) const CONFIG: &str = "scopegate.toml";
+pub(crate) const POLICY: &str = "policy.toml";
+pub(crate) const CA: &str = "ca.pem";
+pub(crate) const ADMIN_KEY: &str = "admin.key";
+pub(crate) const CONTROL_PLANE: &str = "control-plane";
+pub(crate) const GATEWAY: &str = "gateway";
+
+/// `scopegate.toml`. A role runs here only if its table is present.
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Config {
+    pub(crate) gateway: Option<scopegate_gateway::Config>,
+    pub(crate) control_plane: Option<scopegate_control_plane::Config>,
+    pub(crate) operations: Option<operations::Config>,
+}
+
+pub(crate) struct Deployment {
+    dir: PathBuf,
+}
+
+impl Deployment {
+    pub(crate) fn at(dir: PathBuf) -> Self {
+        Self { dir }
+    }
+
+    pub(crate) fn dir(&self) -> &Path {
+        &self.dir
+    }
+
+    pub(crate) fn path(&self, name: impl AsRef<Path>) -> PathBuf {
+        self.dir.join(name)
+    }
+
+    /// The start of a command line that works on this deployment.
+    pub(crate) fn command(&self) -> String {
+        match self.dir == Path::new(".scopegate") && env::var_os("SCOPEGATE_DIR").is_none() {
+            true => "scopegate".to_owned(),
+            false => format!("scopegate --dir {}", output::shell_word(&self.dir)),
+        }
+    }
+
+    pub(crate) fn config(&self) -> Result<Config> {
+        let path = self.path(CONFIG);
+        let text = files::read_text(&path, files::MAX_BYTES).map_err(|error| match error.is_not_found() {
+            true => Failure::usage(format!(
+                "there is no deployment in {}; make one with `scopegate init --upstream URL`, or pass --dir",
+                self.dir.display(),
+            )),
+            false => error.into(),
+        })?;
+        let mut config: Config = toml_file::parse(&text).at(&path)?;
+        if let Some(gateway) = &mut config.gateway {
+            gateway.policy = self.path(&gateway.policy);
+        }
+        Ok(config)
+    }
+
+    /// The control plane that this directory belongs to, or the one in `SCOPEGATE_URL`.
+    pub(crate) fn endpoint(&self) -> Result<Endpoint> {
+        let url = match setting("SCOPEGATE_URL") {
+            Some(url) => {
+                url.parse().map_err(|error| Failure::usage(format!("SCOPEGATE_URL: {error}")))?
+            }
+            None => match self.config()? {
+                Config { control_plane: Some(config), .. } => local_url(config.listen)?,
+                Config { gateway: Some(config), .. } => config.control_plane,
+                _ => {
+                    return Err(Failure::usage(format!(
+                        "{CONFIG} names no control plane; set SCOPEGATE_URL"
+                    )));
+                }
+            },
+        };
+        Ok(Endpoint { url, ca: Digest::of(&files::read_certificates(&self.path(CA))?[0]) })
+    }
+
+    /// Connects with `SCOPEGATE_API_KEY`, or else with the key in the directory.
+    pub(crate) async fn admin(&self) -> Result<ControlPlane> {
+        let endpoint = self.endpoint()?;
+        let secret = match setting("SCOPEGATE_API_KEY") {
+            Some(secret) => secret,
+            None => files::read_text(&self.path(ADMIN_KEY), files::MAX_BYTES).map_err(|error| {
+                Failure::usage(error).hint("put an API key there, or in SCOPEGATE_API_KEY")
+            })?,
+        };
+        Ok(endpoint.connect_with_secret(Secret::new(&secret)).await?)
+    }
+}
+
+/// An environment variable, unless it is empty.
+pub(crate) fn setting(name: &str) -> Option<String> {
+    env::var_os(name)
+        .filter(|value| !value.is_empty())
+        .map(|value| value.to_string_lossy().into_owned())
+}
+
+/// The URL that reaches `listen` from this machine.
+pub(crate) fn local_url(mut listen: SocketAddr) -> Result<HttpsUrl> {
+    if listen.ip().is_unspecified() {
+        listen.set_ip(IpAddr::V4(Ipv4Addr::LOCALHOST));
+    }
+    Ok(format!("https://{listen}").parse()?)
+}

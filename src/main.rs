@@ -1,0 +1,72 @@
+//! The `scopegate` command: argument parsing and output. The work is done by the library crates.
+
+mod commands;
+mod credentials;
+mod deployment;
+mod failure;
+mod node;
+mod operations;
+mod output;
+
+use std::{path::PathBuf, process::ExitCode};
+
+use clap::Parser;
+
+use crate::{commands::Command, deployment::Deployment, output::Output};
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+/// An mTLS gateway and control plane for AI agents and their tools.
+///
+/// Exit status is 0 for success, 1 for a refusal or a failed check, and 2 for bad usage or
+/// configuration.
+#[derive(Parser)]
+#[command(name = "scopegate", version)]
+struct Cli {
+    /// The deployment's directory
+    #[arg(
+        long,
+        global = true,
+        env = "SCOPEGATE_DIR",
+        default_value = ".scopegate",
+        help_heading = "Global options"
+    )]
+    dir: PathBuf,
+
+    /// Print the result as JSON
+    #[arg(long, global = true, help_heading = "Global options")]
+    json: bool,
+
+    #[command(subcommand)]
+    command: Command,
+}
+
+fn main() -> ExitCode {
+    let cli = Cli::parse();
+    let output = Output::new(cli.json);
+    let mut runtime = match cli.command {
+        Command::Serve(_) => tokio::runtime::Builder::new_multi_thread(),
+        _ => tokio::runtime::Builder::new_current_thread(),
+    };
+    let result =
+        runtime.enable_all().build().map_err(failure::Failure::failed).and_then(|runtime| {
+            let result = runtime.block_on(cli.command.run(&Deployment::at(cli.dir), output));
+            runtime.shutdown_background();
+            result
+        });
+    match result {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(failure) => failure.report(output),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::CommandFactory;
+
+    #[test]
+    fn the_arguments_do_not_contradict_each_other() {
+        super::Cli::command().debug_assert();
+    }
+}

@@ -1,0 +1,142 @@
+//! A gateway facing a control plane that lies, replays or has lost its history.
+
+use std::{convert::Infallible, fs, net::Ipv4Addr, sync::Arc};
+
+use bytes::Bytes;
+use futures_util::{StreamExt, stream};
+use http::Response;
+use http_body_util::StreamBody;
+use hyper::{server::conn::http2, service::service_fn};
+use hyper_util::rt::{TokioExecutor, TokioIo};
+use scopegate_client::{Identity, RotatingIdentity, files, tls};
+use scopegate_protocol::{
+    Status,
+    feed::{Change, Evidence, Frame, Message, Position},
+    key::{PrivateKey, VerifyingKey},
+};
+use tokio::net::TcpListener;
+use tokio_rustls::TlsAcceptor;
+
+use crate::support::{Site, Upstream, in_time};
+
+fn identity(site: &Site, role: &str) -> Arc<RotatingIdentity> {
+    let path = site.path(role).join("identity.pem");
+    RotatingIdentity::new(Identity::load(&path, &path).unwrap())
+}
+
+/// Takes the control plane's port and TLS key, and serves `frames` until the gateway hangs up.
+async fn impersonate(site: &Site, frames: &[Bytes]) {
+    let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, site.port + 1)).await.unwrap();
+    let mut tls = tls::server_builder()
+        .with_no_client_auth()
+        .with_cert_resolver(identity(site, "control-plane"));
+    tls.alpn_protocols = vec![b"h2".into()];
+    let tcp = in_time(listener.accept()).await.unwrap().0;
+    let io = TokioIo::new(TlsAcceptor::from(Arc::new(tls)).accept(tcp).await.unwrap());
+    let bytes: Vec<u8> = frames
+        .iter()
+        .flat_map(|frame| [&(frame.len() as u32).to_be_bytes(), &frame[..]].concat())
+        .collect();
+    let service = service_fn(move |_| {
+        let data = Ok::<_, Infallible>(hyper::body::Frame::data(Bytes::from(bytes.clone())));
+        async {
+            Ok::<_, Infallible>(Response::new(StreamBody::new(
+                stream::iter([data]).chain(stream::pending()),
+            )))
+        }
+    });
+    let _ = in_time(http2::Builder::new(TokioExecutor::new()).serve_connection(io, service)).await;
+}
+
+#[tokio::test]
+async fn a_forged_replayed_or_reordered_message_changes_nothing() {
+    let upstream = Upstream::start();
+    let site = Site::init(&upstream.url());
+    let control_plane = site.serve(&["control-plane"]).await;
+    let agent = site.agent("payer", "");
+    let feed_key =
+        VerifyingKey::of(&files::read_key(&site.path("control-plane/keys/feed.key")).unwrap())
+            .unwrap();
+
+    // Record the real frames of a history that the gateway follows only part of.
+    let connection = site.endpoint().connect_as(identity(&site, "gateway")).await.unwrap();
+    let (mut frames, acknowledger) = connection.follow(None).await.unwrap();
+    acknowledger.acknowledge(u64::MAX);
+    let snapshot = frames.next().await.unwrap().unwrap();
+    let mut record = async |step: &str| {
+        tokio::task::yield_now().await;
+        site.json(&format!("agent {step} payer"));
+        loop {
+            let frame = frames.next().await.unwrap().unwrap();
+            if let Message::Changes { to, .. } = Frame::open(&frame, &feed_key).unwrap().message {
+                break (frame, to);
+            }
+        }
+    };
+    let gateway = site.serve(&["gateway"]).await;
+    record("suspend").await;
+    let (replayed, _) = record("reinstate").await;
+    let (_, held) = record("suspend").await;
+    drop(gateway);
+    let (next, _) = record("reinstate").await;
+    record("suspend").await;
+    let (early, _) = record("reinstate").await;
+    drop(control_plane);
+
+    let reinstate =
+        Change::Status { agent_id: agent.id().parse().unwrap(), status: Status::Active };
+    let message =
+        Message::Changes { from: held, to: Position::advance(held, b""), changes: vec![reinstate] };
+    let forged =
+        Frame::seal(&message, &Evidence::default(), &PrivateKey::generate_ed25519().unwrap())
+            .unwrap();
+    let mut altered = next.to_vec();
+    *altered.last_mut().unwrap() = b' ';
+
+    let gateway = site.serve(&["gateway"]).await;
+    let saved = fs::read(site.path("gateway/trust.log")).unwrap();
+    for (count, frame) in (1..).zip([
+        forged.into(),
+        altered.into(),
+        replayed.clone(),
+        early,
+        snapshot,
+        Bytes::from("x"),
+    ]) {
+        impersonate(&site, &[frame]).await;
+        gateway.counts("feed_rejected_total", count).await;
+        assert_eq!(agent.get(&site, "/").await.unwrap().outcome(), "503 agent-suspended");
+        assert_eq!(fs::read(site.path("gateway/trust.log")).unwrap(), saved);
+    }
+
+    // The frame that really is next gets through the same way.
+    impersonate(&site, &[next, replayed]).await;
+    assert_eq!(agent.status(&site, "/").await, Some(200));
+}
+
+#[tokio::test]
+async fn a_control_plane_that_lost_a_revocation_cannot_take_it_back() {
+    let upstream = Upstream::start();
+    let site = Site::init(&upstream.url());
+    let server = site.serve(&[]).await;
+    let doomed = site.agent("doomed", "");
+    drop(server);
+    let database =
+        ["registry.db", "registry.db-wal"].map(|name| site.path("control-plane").join(name));
+    let old_copy = database.each_ref().map(|path| fs::read(path).unwrap());
+
+    let server = site.serve(&[]).await;
+    site.json("agent revoke doomed");
+    drop(server);
+    for (path, bytes) in database.iter().zip(old_copy) {
+        fs::write(path, bytes).unwrap();
+    }
+
+    // Its new history grows longer than the one that the gateway knows.
+    let _control_plane = site.serve(&["control-plane"]).await;
+    let _others = ["a", "b"].map(|name| site.agent(name, ""));
+    assert_eq!(site.json("agent show doomed")["status"], "active");
+    let gateway = site.start(&["gateway"]).await;
+    assert!(gateway.stderr().contains("restored from an older copy"), "{}", gateway.stderr());
+    assert_eq!(doomed.status(&site, "/").await, None);
+}

@@ -1,0 +1,16 @@
+//! Whole-system tests: the real binary, with real TLS and a real database, on loopback.
+//!
+//! Those under `interop` need outside programs or data, so they run only with `--ignored`.
+
+#![allow(clippy::unwrap_used, clippy::panic, clippy::print_stderr, reason = "this is test code")]
+
+mod admin;
+mod cli;
+mod decision;
+mod feed;
+mod fleet;
+mod forwarding;
+mod handshake;
+mod interop;
+mod revocation;
+mod support;

@@ -1,0 +1,82 @@
+//! What the tests share.
+
+mod agent;
+mod forge;
+mod site;
+mod upstream;
+
+use std::time::Duration;
+
+pub(crate) use self::{
+    agent::{Agent, Client, Reply, Version, ends_abruptly, is_flowing},
+    forge::Authority,
+    site::{Ran, Server, Site},
+    upstream::Upstream,
+};
+
+/// How long anything that should happen is waited for. Only a failing test waits this long.
+pub(crate) const PATIENCE: Duration = Duration::from_secs(30);
+
+/// Polls `check` until it gives a value.
+pub(crate) async fn eventually<T>(what: &str, mut check: impl AsyncFnMut() -> Option<T>) -> T {
+    let deadline = tokio::time::Instant::now() + PATIENCE;
+    loop {
+        if let Some(value) = check().await {
+            return value;
+        }
+        assert!(tokio::time::Instant::now() < deadline, "timed out waiting until {what}");
+        tokio::time::sleep(Duration::from_millis(20)).await;
+    }
+}
+
+/// Polls `holds` until it is true.
+pub(crate) async fn until(what: &str, mut holds: impl AsyncFnMut() -> bool) {
+    eventually(what, async || holds().await.then_some(())).await;
+}
+
+pub(crate) async fn in_time<T>(work: impl Future<Output = T>) -> T {
+    tokio::time::timeout(PATIENCE, work).await.expect("it should have finished by now")
+}
+
+/// A deployment that is serving, with the upstream behind it.
+pub(crate) struct World {
+    pub(crate) server: Server,
+    pub(crate) site: Site,
+    pub(crate) upstream: Upstream,
+}
+
+impl World {
+    /// With the policy that `init` writes.
+    pub(crate) async fn start() -> Self {
+        Self::with(|_| {}).await
+    }
+
+    /// With `routes` added to that policy.
+    pub(crate) async fn with_routes(routes: &str) -> Self {
+        Self::with(|site| site.append("policy.toml", routes)).await
+    }
+
+    pub(crate) async fn with(prepare: impl FnOnce(&Site)) -> Self {
+        let upstream = Upstream::start();
+        let site = Site::init(&upstream.url());
+        prepare(&site);
+        Self { server: site.serve(&[]).await, site, upstream }
+    }
+}
+
+/// One route that asks for a scope and a zone, and one for another zone.
+pub(crate) const GUARDED_ROUTES: &str = r#"
+[[routes]]
+name = "pay"
+path = "/payments/**"
+methods = ["GET", "POST"]
+upstream = "default"
+scopes = ["payments:confirm"]
+zone = "zone:finance"
+
+[[routes]]
+name = "patients"
+path = "/patients/**"
+upstream = "default"
+zone = "zone:health"
+"#;

@@ -1,0 +1,169 @@
+//! A server to put behind the gateway. It runs on a thread of its own, and remembers what it saw.
+
+use std::{
+    collections::BTreeMap,
+    convert::Infallible,
+    net::{Ipv4Addr, TcpListener},
+    sync::{
+        Arc, Mutex,
+        atomic::{AtomicUsize, Ordering::SeqCst},
+    },
+    time::Duration,
+};
+
+use bytes::Bytes;
+use futures_util::{StreamExt, stream};
+use http::{HeaderMap, Request, Response};
+use http_body_util::{BodyExt, Full, StreamBody, combinators::UnsyncBoxBody};
+use hyper::{
+    body::{Frame, Incoming},
+    server::conn::{http1, http2},
+    service::service_fn,
+};
+use hyper_util::rt::{TokioExecutor, TokioIo};
+use rustls::ServerConfig;
+use serde_json::{Value, json};
+use tokio::io::{AsyncBufReadExt, AsyncRead, AsyncWrite, BufReader};
+use tokio_rustls::TlsAcceptor;
+use tokio_util::sync::{CancellationToken, DropGuard};
+
+pub(crate) struct Upstream {
+    pub(crate) port: u16,
+    seen: Arc<Seen>,
+    _stop: DropGuard,
+}
+
+#[derive(Default)]
+struct Seen {
+    paths: Mutex<Vec<String>>,
+    connections: AtomicUsize,
+    /// Cloned by each endless response, so that they can be counted.
+    streams: Arc<()>,
+}
+
+impl Upstream {
+    /// Speaks HTTP/1.1 and HTTP/2 in the clear.
+    pub(crate) fn start() -> Self {
+        Self::with_tls(None)
+    }
+
+    pub(crate) fn with_tls(tls: Option<ServerConfig>) -> Self {
+        let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).unwrap();
+        listener.set_nonblocking(true).unwrap();
+        let stop = CancellationToken::new();
+        let upstream = Self {
+            port: listener.local_addr().unwrap().port(),
+            seen: Arc::default(),
+            _stop: stop.clone().drop_guard(),
+        };
+        let serve = accept(listener, tls.map(|tls| Arc::new(tls).into()), upstream.seen.clone());
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
+        std::thread::spawn(move || runtime.block_on(stop.run_until_cancelled(serve)));
+        upstream
+    }
+
+    pub(crate) fn url(&self) -> String {
+        format!("http://127.0.0.1:{}", self.port)
+    }
+
+    /// The path of every request so far.
+    pub(crate) fn paths(&self) -> Vec<String> {
+        self.seen.paths.lock().unwrap().clone()
+    }
+
+    pub(crate) fn connections(&self) -> usize {
+        self.seen.connections.load(SeqCst)
+    }
+
+    /// How many endless responses are still being read.
+    pub(crate) fn open_streams(&self) -> usize {
+        Arc::strong_count(&self.seen.streams) - 1
+    }
+}
+
+async fn accept(listener: TcpListener, tls: Option<TlsAcceptor>, seen: Arc<Seen>) {
+    let listener = tokio::net::TcpListener::from_std(listener).unwrap();
+    while let Ok((tcp, _)) = listener.accept().await {
+        seen.connections.fetch_add(1, SeqCst);
+        tcp.set_nodelay(true).unwrap();
+        let (tls, seen) = (tls.clone(), seen.clone());
+        tokio::spawn(async move {
+            match tls {
+                Some(tls) => serve(tls.accept(tcp).await.ok()?, seen).await,
+                None => serve(tcp, seen).await,
+            }
+        });
+    }
+}
+
+async fn serve(
+    io: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
+    seen: Arc<Seen>,
+) -> Option<()> {
+    let mut io = BufReader::new(io);
+    let is_http2 = io.fill_buf().await.ok()?.starts_with(b"PRI ");
+    let (io, service) =
+        (TokioIo::new(io), service_fn(move |request| respond(request, seen.clone())));
+    match is_http2 {
+        true => http2::Builder::new(TokioExecutor::new()).serve_connection(io, service).await.ok(),
+        false => http1::Builder::new().serve_connection(io, service).with_upgrades().await.ok(),
+    }
+}
+
+type Reply = Response<UnsyncBoxBody<Bytes, hyper::Error>>;
+
+/// Answers by the path's last segment. Any that is not listed describes the request as JSON.
+async fn respond(
+    request: Request<Incoming>,
+    seen: Arc<Seen>,
+) -> Result<Reply, Box<dyn std::error::Error + Send + Sync>> {
+    let path = request.uri().path().to_owned();
+    seen.paths.lock().unwrap().push(path.clone());
+    let endless = |chunk: &'static [u8], pause| {
+        let chunks = stream::repeat(seen.streams.clone()).then(move |_| async move {
+            tokio::time::sleep(Duration::from_millis(pause)).await;
+            Ok(Frame::data(Bytes::from_static(chunk)))
+        });
+        Response::new(StreamBody::new(chunks).boxed_unsync())
+    };
+    Ok(match path.rsplit('/').next() {
+        Some("events") => endless(b"data: tick\n\n", 20),
+        Some("flood") => endless(&[b'x'; 256 * 1024], 0),
+        Some("hang") => {
+            let _open = seen.streams.clone();
+            std::future::pending().await
+        }
+        Some("hang-up") => return Err("closing without a response".into()),
+        Some("echo") => Response::new(request.into_body().boxed_unsync()),
+        _ => {
+            let (head, body) = request.into_parts();
+            let body = body.collect().await?;
+            let description = json!({
+                "method": head.method.as_str(),
+                "uri": head.uri.to_string(),
+                "version": format!("{:?}", head.version),
+                "headers": describe(&head.headers),
+                "trailers": body.trailers().map(describe),
+                "body": String::from_utf8_lossy(&body.to_bytes()),
+            });
+            let body =
+                Full::from(description.to_string()).map_err(|never: Infallible| match never {});
+            Response::builder()
+                .header("keep-alive", "timeout=5")
+                .header("x-upstream", "yes")
+                .body(body.boxed_unsync())?
+        }
+    })
+}
+
+/// Repeated headers are joined with `|`, so that a test sees them.
+fn describe(headers: &HeaderMap) -> Value {
+    let joined = |name| {
+        let values = headers
+            .get_all(name)
+            .into_iter()
+            .map(|value| String::from_utf8_lossy(value.as_bytes()));
+        values.collect::<Vec<_>>().join("|")
+    };
+    json!(headers.keys().map(|name| (name.as_str(), joined(name))).collect::<BTreeMap<_, _>>())
+}
