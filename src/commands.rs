@@ -8,6 +8,7 @@ mod enroll;
 mod gateway;
 mod init;
 mod key;
+mod log;
 mod policy;
 mod report;
 mod scaffold;
@@ -41,6 +42,9 @@ pub(crate) enum Command {
     Enroll(enroll::Args),
     /// Send a request through a gateway as an agent
     Call(call::Args),
+    /// Verify, monitor and witness the transparency log
+    #[command(subcommand)]
+    Log(log::Command),
     /// Work with policy files
     #[command(subcommand)]
     Policy(policy::Command),
@@ -58,6 +62,7 @@ impl Command {
             Self::Gateway(command) => command.run(deployment, output).await,
             Self::Enroll(args) => args.run(output).await,
             Self::Call(args) => args.run(output).await,
+            Self::Log(command) => command.run(deployment, output).await,
             Self::Policy(command) => command.run(deployment, output),
         }
     }

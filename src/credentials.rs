@@ -5,7 +5,10 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use scopegate_client::files::{self, Access, AtPath};
+use scopegate_client::{
+    Error,
+    files::{self, Access, AtPath},
+};
 use scopegate_protocol::{Digest, api::Grant, cert::Csr, key::PrivateKey};
 
 use crate::{
@@ -37,12 +40,26 @@ impl Destination {
         Ok(Self { dir: dir.to_owned() })
     }
 
-    /// Gets a certificate from `issue` for the directory's key, which is made here if there is none.
-    ///
-    /// If the reply is lost the key stays, so that the same command can be run again.
+    /// Gets a certificate from `issue` for a new key.
     pub(crate) async fn fill(
         &self,
-        issue: impl AsyncFnOnce(String) -> Result<Grant, scopegate_client::Error>,
+        issue: impl AsyncFnOnce(String) -> Result<Grant, Error>,
+    ) -> Result<Grant> {
+        let path = self.dir.join(KEY);
+        if path.exists() {
+            return Err(Failure::usage(format!(
+                "{} exists; choose another directory with --out",
+                path.display()
+            )));
+        }
+        self.fill_or_retry(issue).await
+    }
+
+    /// As [`Destination::fill`], but a key that an earlier attempt left here is used again. The
+    /// key stays unless the answer is a refusal, because a lost reply may have spent a token on it.
+    pub(crate) async fn fill_or_retry(
+        &self,
+        issue: impl AsyncFnOnce(String) -> Result<Grant, Error>,
     ) -> Result<Grant> {
         let path = self.dir.join(KEY);
         let is_new = !path.exists();
@@ -50,7 +67,7 @@ impl Destination {
             files::create(&path, PrivateKey::generate_p256()?.to_pem(), Access::Private)?;
         }
         let grant = issue(Csr::create(&files::read_key(&path)?)?).await;
-        if is_new && matches!(grant, Err(scopegate_client::Error::Refused { .. })) {
+        if is_new && matches!(grant, Err(Error::Refused { .. })) {
             fs::remove_file(&path).at(&path)?;
         }
         self.save(grant?)

@@ -4,15 +4,16 @@ use std::{
     env,
     net::{IpAddr, Ipv4Addr, SocketAddr},
     path::{Path, PathBuf},
+    time::Duration,
 };
 
 use scopegate_client::{
-    ControlPlane, Endpoint, HttpsUrl,
+    ControlPlane, Endpoint, Error, HttpsUrl, WebUrl,
     files::{self, AtPath},
 };
 use scopegate_policies::toml_file;
 use scopegate_protocol::{Digest, Secret};
-use serde::Deserialize;
+use serde::{Deserialize, de::DeserializeOwned};
 
 use crate::{
     failure::{Failure, Result},
@@ -22,6 +23,7 @@ use crate::{
 pub(crate) const CONFIG: &str = "scopegate.toml";
 pub(crate) const POLICY: &str = "policy.toml";
 pub(crate) const CA: &str = "ca.pem";
+pub(crate) const LOG_KEYS: &str = "log-keys.json";
 pub(crate) const ADMIN_KEY: &str = "admin.key";
 pub(crate) const CONTROL_PLANE: &str = "control-plane";
 pub(crate) const GATEWAY: &str = "gateway";
@@ -33,6 +35,23 @@ pub(crate) struct Config {
     pub(crate) gateway: Option<scopegate_gateway::Config>,
     pub(crate) control_plane: Option<scopegate_control_plane::Config>,
     pub(crate) operations: Option<operations::Config>,
+}
+
+/// Only what an admin command needs of that file: a mistake elsewhere must not block a revocation.
+#[derive(Deserialize)]
+struct Addresses {
+    control_plane: Option<Listens>,
+    gateway: Option<Follows>,
+}
+
+#[derive(Deserialize)]
+struct Listens {
+    listen: SocketAddr,
+}
+
+#[derive(Deserialize)]
+struct Follows {
+    control_plane: HttpsUrl,
 }
 
 pub(crate) struct Deployment {
@@ -61,6 +80,14 @@ impl Deployment {
     }
 
     pub(crate) fn config(&self) -> Result<Config> {
+        let mut config: Config = self.read_config()?;
+        if let Some(gateway) = &mut config.gateway {
+            gateway.policy = self.path(&gateway.policy);
+        }
+        Ok(config)
+    }
+
+    fn read_config<T: DeserializeOwned>(&self) -> Result<T> {
         let path = self.path(CONFIG);
         let text = files::read_text(&path, files::MAX_BYTES).map_err(|error| match error.is_not_found() {
             true => Failure::usage(format!(
@@ -69,11 +96,18 @@ impl Deployment {
             )),
             false => error.into(),
         })?;
-        let mut config: Config = toml_file::parse(&text).at(&path)?;
-        if let Some(gateway) = &mut config.gateway {
-            gateway.policy = self.path(&gateway.policy);
-        }
-        Ok(config)
+        Ok(toml_file::parse(&text).at(&path)?)
+    }
+
+    /// The log of the control plane that runs from this directory.
+    pub(crate) fn log_url(&self) -> Result<WebUrl> {
+        let control_plane = self
+            .config()
+            .map_err(|failure| failure.hint("or name the log with --log URL"))?
+            .control_plane;
+        let control_plane =
+            control_plane.ok_or_else(|| Failure::usage("name the log with --log URL"))?;
+        Ok(control_plane.log_uri().parse()?)
     }
 
     /// The control plane that this directory belongs to, or the one in `SCOPEGATE_URL`.
@@ -82,9 +116,9 @@ impl Deployment {
             Some(url) => {
                 url.parse().map_err(|error| Failure::usage(format!("SCOPEGATE_URL: {error}")))?
             }
-            None => match self.config()? {
-                Config { control_plane: Some(config), .. } => local_url(config.listen)?,
-                Config { gateway: Some(config), .. } => config.control_plane,
+            None => match self.read_config()? {
+                Addresses { control_plane: Some(Listens { listen }), .. } => local_url(listen)?,
+                Addresses { gateway: Some(Follows { control_plane }), .. } => control_plane,
                 _ => {
                     return Err(Failure::usage(format!(
                         "{CONFIG} names no control plane; set SCOPEGATE_URL"
@@ -104,7 +138,17 @@ impl Deployment {
                 Failure::usage(error).hint("put an API key there, or in SCOPEGATE_API_KEY")
             })?,
         };
-        Ok(endpoint.connect_with_secret(Secret::new(&secret)).await?)
+        let connect = || endpoint.connect_with_secret(Secret::new(&secret));
+        // `serve` may have been started only a moment ago.
+        for _ in 0..20 {
+            match connect().await {
+                Err(Error::Unreachable { .. }) => {
+                    tokio::time::sleep(Duration::from_millis(100)).await
+                }
+                connected => return Ok(connected?),
+            }
+        }
+        Ok(connect().await?)
     }
 }
 

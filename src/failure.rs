@@ -2,7 +2,7 @@
 
 use std::process::ExitCode;
 
-use scopegate_client::files::FileError;
+use scopegate_client::{files::FileError, log::AuditError};
 use scopegate_protocol::{
     InvalidValue,
     api::{ErrorBody, Problem},
@@ -46,10 +46,14 @@ impl Failure {
     pub(crate) fn report(self, output: Output) -> ExitCode {
         output.note(format_args!("error: {self}"));
         if !self.follows_result {
-            // The message has gone to standard error, so nothing is lost if this fails too.
-            let _ = output.result(&ErrorBody { error: self.problem }, |_| String::new());
+            self.print_json(output);
         }
         self.status.into()
+    }
+
+    pub(crate) fn print_json(&self, output: Output) {
+        // The message also goes to standard error, so nothing is lost if this fails.
+        let _ = output.result(&ErrorBody { error: self.problem.clone() }, |_| String::new());
     }
 
     fn new(status: u8, code: &str, message: impl ToString) -> Self {
@@ -122,5 +126,16 @@ impl From<KeyError> for Failure {
 impl std::fmt::Display for Failure {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         f.write_str(&text::printable(&self.problem.message))
+    }
+}
+
+impl From<AuditError> for Failure {
+    fn from(error: AuditError) -> Self {
+        match error {
+            AuditError::Unavailable(error) => error.into(),
+            AuditError::SplitView(_) => Self::new(1, "split-view", error),
+            AuditError::NotWitnessed { .. } => Self::new(1, "not-witnessed", error),
+            _ => Self::new(1, "not-verified", error),
+        }
     }
 }

@@ -7,6 +7,7 @@ mod failure;
 mod node;
 mod operations;
 mod output;
+mod plain_http;
 
 use std::{path::PathBuf, process::ExitCode};
 
@@ -43,7 +44,13 @@ struct Cli {
 }
 
 fn main() -> ExitCode {
-    let cli = Cli::parse();
+    let cli = Cli::try_parse().unwrap_or_else(|error| {
+        if error.use_stderr() && std::env::args_os().any(|argument| argument == "--json") {
+            failure::Failure::usage(error.render().to_string().trim())
+                .print_json(Output::new(true));
+        }
+        error.exit()
+    });
     let output = Output::new(cli.json);
     let mut runtime = match cli.command {
         Command::Serve(_) => tokio::runtime::Builder::new_multi_thread(),

@@ -5,13 +5,14 @@ use std::{io::Write, sync::Arc};
 use scopegate_client::Endpoint;
 use scopegate_control_plane::ControlPlane;
 use scopegate_gateway::{Enrolment, Gateway};
-use scopegate_protocol::Token;
+use scopegate_protocol::{Timestamp, Token};
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::{
     deployment::{ADMIN_KEY, CONTROL_PLANE, Config, Deployment, GATEWAY},
     failure::Result,
     operations::{self, Subject},
+    plain_http,
 };
 
 pub(crate) struct Node {
@@ -35,9 +36,9 @@ impl Node {
             if let Ok(address) = listener.local_addr() {
                 tracing::info!("health and metrics are at http://{address}");
             }
-            node._operations = Some(AbortOnDropHandle::new(tokio::spawn(operations::serve(
+            node._operations = Some(AbortOnDropHandle::new(tokio::spawn(plain_http::serve(
                 listener,
-                subject.clone(),
+                operations::routes(subject.clone()),
             ))));
         }
         if let Some(config) = config.control_plane {
@@ -45,6 +46,7 @@ impl Node {
                 ControlPlane::start(&deployment.path(CONTROL_PLANE), config, &subject.metrics)
                     .await?;
             tracing::info!("the control plane is listening on {}", control_plane.address());
+            tracing::info!("the transparency log is listening on {}", control_plane.log_address());
             node.control_plane = Some(control_plane);
         }
         if let Some(config) = config.gateway {
@@ -78,13 +80,17 @@ impl Node {
         if let Some(gateway) = &self.gateway {
             gateway.stop().await;
         }
+        if let Some(control_plane) = &self.control_plane {
+            control_plane.prepare_to_stop().await;
+        }
     }
 }
 
 /// A gateway that shares its directory with an admin key need not wait for a person.
 async fn enrol_again_if_expired(deployment: &Deployment) -> Result {
     let dir = deployment.path(GATEWAY);
-    if let Ok(Some(name)) = scopegate_gateway::expired_enrolment(&dir)
+    if let Ok((name, not_after)) = scopegate_gateway::enrolled(&dir)
+        && not_after <= Timestamp::now()
         && deployment.path(ADMIN_KEY).exists()
     {
         let token: Token =
@@ -101,9 +107,10 @@ pub(crate) async fn enrol_gateway(
     token: Token,
     deployment: &Deployment,
 ) -> Result<scopegate_protocol::api::GatewayEnrolment> {
-    let enrolment = Enrolment::begin()?;
-    let granted =
-        endpoint.connect_with_secret(token.secret).await?.enroll_gateway(enrolment.proof()).await?;
-    enrolment.finish(&deployment.path(GATEWAY), &granted)?;
+    let (dir, enrolment) = (deployment.path(GATEWAY), Enrolment::begin()?);
+    let expected = scopegate_gateway::enrolled(&dir).ok().map(|(name, _)| name);
+    let control_plane = endpoint.connect_with_secret(token.secret).await?;
+    let granted = control_plane.enroll_gateway(expected.as_ref(), enrolment.proof()).await?;
+    enrolment.finish(&dir, &granted)?;
     Ok(granted)
 }

@@ -4,24 +4,18 @@ use std::{
     io,
     net::SocketAddr,
     sync::{Arc, OnceLock, Weak},
-    time::Duration,
 };
 
 use axum::{Router, extract::State, http::StatusCode, routing::get};
 use http::header::CONTENT_TYPE;
-use hyper::server::conn::http1;
-use hyper_util::{rt::TokioIo, service::TowerToHyperService};
 use prometheus::{Registry, TEXT_FORMAT, TextEncoder};
 use serde::Deserialize;
-use tokio::{net::TcpListener, task::JoinSet, time::timeout};
+use tokio::net::TcpListener;
 
 use crate::{
     failure::{Failure, Result},
     node::Node,
 };
-
-const MAX_CONNECTIONS: usize = 64;
-const CONNECTION_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// The `[operations]` table of `scopegate.toml`.
 #[derive(Deserialize)]
@@ -54,29 +48,12 @@ impl Config {
     }
 }
 
-/// Serves one request a connection, until dropped.
-pub(crate) async fn serve(listener: TcpListener, subject: Subject) {
-    let router = Router::new()
+pub(crate) fn routes(subject: Subject) -> Router {
+    Router::new()
         .route("/healthz", get(async || "ok\n"))
         .route("/readyz", get(readiness))
         .route("/metrics", get(metrics))
-        .with_state(subject);
-    let mut connections = JoinSet::new();
-    loop {
-        let accepted = listener.accept().await;
-        while connections.try_join_next().is_some() {}
-        match accepted {
-            Ok((tcp, _)) if connections.len() < MAX_CONNECTIONS => {
-                let service = TowerToHyperService::new(router.clone());
-                let served = http1::Builder::new()
-                    .keep_alive(false)
-                    .serve_connection(TokioIo::new(tcp), service);
-                connections.spawn(timeout(CONNECTION_TIMEOUT, served));
-            }
-            Ok(_beyond_the_limit) => {}
-            Err(_) => tokio::time::sleep(Duration::from_millis(250)).await,
-        }
-    }
+        .with_state(subject)
 }
 
 async fn readiness(State(subject): State<Subject>) -> (StatusCode, String) {

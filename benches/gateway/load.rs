@@ -69,8 +69,11 @@ pub(crate) async fn saturate(
         .await;
         Run { requests: requests.get(), elapsed: started.elapsed(), cpu: proxy.process.cpu() - cpu }
     };
-    run(duration / 8).await;
-    tokio::time::timeout(duration * 10, run(duration)).await.expect("the proxy stopped answering")
+    let measure = async {
+        run(duration / 8).await;
+        run(duration).await
+    };
+    tokio::time::timeout(duration * 10, measure).await.expect("the proxy stopped answering")
 }
 
 enum Caller {
@@ -84,6 +87,7 @@ impl Caller {
             Self::Http1(stream, reply) => {
                 let request = b"GET /payments/42 HTTP/1.1\r\nhost: localhost\r\nuser-agent: bench\r\naccept: */*\r\n\r\n";
                 stream.write_all(request).await.unwrap();
+                stream.flush().await.unwrap();
                 reply.clear();
                 while !reply.ends_with(BODY) {
                     assert!(stream.read_buf(reply).await.unwrap() > 0, "the proxy hung up");

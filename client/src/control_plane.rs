@@ -1,28 +1,33 @@
 //! The typed client of the control plane's API.
 
-use std::{sync::Arc, time::Duration};
+use std::sync::Arc;
 
 use http::{
     Method, Request, Response,
     header::{AUTHORIZATION, CONTENT_TYPE},
 };
-use http_body_util::{BodyExt, Full, Limited};
+use http_body_util::{BodyExt, Full};
 use hyper::body::Incoming;
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use scopegate_protocol::{
     Digest, Name, Secret, Status, Token,
     api::{
-        Agent, AgentDetail, ApiKey, CertificateRecord, CertificateRevoked, CreatedKey, ErrorBody,
-        Gateway, GatewayEnrolment, Grant, Invitation, KeyProof, NewAgent, NewCertificate,
-        NewGateway, NewKey, Page, RevokeCertificate, StatusChange, StatusChanged, Transition,
+        Agent, AgentDetail, ApiKey, CertificateRecord, CertificateRevoked, CreatedKey, Gateway,
+        GatewayEnrolment, Grant, Invitation, KeyProof, LookUpPseudonym, NewAgent, NewCertificate,
+        NewGateway, NewKey, Page, PseudonymLookup, ResolvedPseudonym, RevokeCertificate,
+        StatusChange, StatusChanged, Transition,
     },
     cert::Serial,
 };
 use serde::{Serialize, de::DeserializeOwned};
 
-use crate::{Body, Connection, Error, HttpsUrl, RotatingIdentity, error::within, tls};
+use crate::{
+    Body, Connection, Error, HttpsUrl, RotatingIdentity,
+    error::within,
+    tls,
+    web::{REQUEST_TIMEOUT, read_body},
+};
 
-const REQUEST_TIMEOUT: Duration = Duration::from_secs(30);
 /// A full page of agents that each hold the longest scope list.
 const MAX_REPLY_BYTES: usize = 32 * 1024 * 1024;
 
@@ -162,9 +167,29 @@ impl ControlPlane {
         self.post("/v1/enroll/agent", proof).await
     }
 
-    /// Spends the gateway's token that this connection was made with.
-    pub async fn enroll_gateway(&self, proof: &KeyProof) -> Result<GatewayEnrolment, Error> {
-        self.post("/v1/enroll/gateway", proof).await
+    /// Spends the gateway's token that this connection was made with, unless it is for a gateway
+    /// other than the `expected` one.
+    pub async fn enroll_gateway(
+        &self,
+        expected: Option<&Name>,
+        proof: &KeyProof,
+    ) -> Result<GatewayEnrolment, Error> {
+        let query =
+            expected.map(|name| format!("?name={}", escape(name.as_str()))).unwrap_or_default();
+        self.post(&format!("/v1/enroll/gateway{query}"), proof).await
+    }
+
+    /// Finds the owner behind a pseudonym in the log. The lookup is recorded.
+    pub async fn resolve_pseudonym(
+        &self,
+        request: &LookUpPseudonym,
+    ) -> Result<ResolvedPseudonym, Error> {
+        self.post("/v1/pseudonym-lookups", request).await
+    }
+
+    /// Lists those lookups, starting `after` the end of an earlier page, or 0.
+    pub async fn pseudonym_lookups(&self, after: u64) -> Result<Page<PseudonymLookup>, Error> {
+        self.get(&format!("/v1/pseudonym-lookups?after={after}")).await
     }
 
     /// Renews the gateway's certificate that this connection was made with.
@@ -213,17 +238,13 @@ impl ControlPlane {
         if status.is_success() {
             return Ok(response);
         }
-        Err(match read_json::<ErrorBody>(response).await {
-            Ok(body) => Error::Refused { status: status.as_u16(), problem: body.error },
-            Err(_) => Error::bad_reply(status),
-        })
+        Err(Error::refusal(status, &read_body(response, MAX_REPLY_BYTES).await?.into_body()))
     }
 }
 
 async fn read_json<T: DeserializeOwned>(response: Response<Incoming>) -> Result<T, Error> {
-    let body = Limited::new(response.into_body(), MAX_REPLY_BYTES).collect();
-    let body = within(REQUEST_TIMEOUT, async { body.await.map_err(Error::bad_reply) }).await?;
-    serde_json::from_slice(&body.to_bytes()).map_err(Error::bad_reply)
+    serde_json::from_slice(read_body(response, MAX_REPLY_BYTES).await?.body())
+        .map_err(Error::bad_reply)
 }
 
 fn escape(text: &str) -> impl std::fmt::Display {

@@ -2,7 +2,10 @@
 
 use std::{io, time::Duration};
 
-use scopegate_protocol::{api::Problem, key::KeyError};
+use scopegate_protocol::{
+    api::{ErrorBody, Problem},
+    key::KeyError,
+};
 
 /// Why a call to a gateway or control plane failed.
 #[derive(Debug, thiserror::Error)]
@@ -50,6 +53,14 @@ pub enum Error {
 }
 
 impl Error {
+    /// The error in a response whose status is not a success.
+    pub(crate) fn refusal(status: http::StatusCode, body: &[u8]) -> Self {
+        match serde_json::from_slice::<ErrorBody>(body) {
+            Ok(body) => Self::Refused { status: status.as_u16(), problem: body.error },
+            Err(_) => Self::bad_reply(status),
+        }
+    }
+
     pub(crate) fn bad_reply(cause: impl ToString) -> Self {
         Self::BadReply(cause.to_string())
     }

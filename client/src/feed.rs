@@ -10,7 +10,10 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use http::{Method, Response};
 use http_body_util::{BodyExt, StreamBody};
 use hyper::body::{Frame, Incoming};
-use scopegate_protocol::feed::{MAX_FRAME_BYTES, Position};
+use scopegate_protocol::{
+    Blob,
+    feed::{MAX_FRAME_BYTES, Position},
+};
 use tokio::sync::watch;
 use tokio_util::{
     codec::{FramedRead, LengthDelimitedCodec},
@@ -54,10 +57,10 @@ impl Acknowledger {
 }
 
 impl ControlPlane {
-    /// Follows the feed from `position`, or from a snapshot if there is none.
+    /// Follows the feed from a position and the log head held there, or else from a snapshot.
     pub async fn follow(
         &self,
-        position: Option<Position>,
+        held: Option<(Position, Blob)>,
     ) -> Result<(Frames, Acknowledger), Error> {
         let (acknowledger, latest) = watch::channel(0u64);
         let acknowledgements = stream::unfold(latest, |mut latest| async {
@@ -65,8 +68,10 @@ impl ControlPlane {
             let sequence = latest.borrow_and_update().to_be_bytes();
             Some((Ok(Frame::data(Bytes::copy_from_slice(&sequence))), latest))
         });
-        let path = match position {
-            Some(at) => format!("/v1/feed?sequence={}&history={}", at.sequence, at.history),
+        let path = match held {
+            Some((at, head)) => {
+                format!("/v1/feed?sequence={}&history={}&head={head}", at.sequence, at.history)
+            }
             None => "/v1/feed".to_owned(),
         };
         let body = StreamBody::new(acknowledgements).boxed_unsync();
@@ -75,9 +80,15 @@ impl ControlPlane {
     }
 
     /// Fetches a snapshot without evidence, for a gateway that is shortening what it has on disk.
-    pub async fn snapshot(&self) -> Result<Frames, Error> {
+    pub async fn snapshot(&self, held_head: &Blob) -> Result<Frames, Error> {
         Ok(Frames::of(
-            self.send(Method::GET, "/v1/feed/snapshot", CONTENT_TYPE, Body::default()).await?,
+            self.send(
+                Method::GET,
+                &format!("/v1/feed/snapshot?head={held_head}"),
+                CONTENT_TYPE,
+                Body::default(),
+            )
+            .await?,
         ))
     }
 }

@@ -76,13 +76,17 @@ pub fn read_key(path: &Path) -> Result<PrivateKey, FileError> {
     PrivateKey::from_pem(&read_text(path, MAX_BYTES)?).at(path)
 }
 
-/// Reads a JSON file whose `format` member must be no newer than `format`.
-pub fn read_versioned<T: DeserializeOwned>(path: &Path, format: u32) -> Result<T, FileError> {
+/// Reads a JSON file of at most `limit` bytes, whose `format` member must be no newer than `format`.
+pub fn read_versioned<T: DeserializeOwned>(
+    path: &Path,
+    format: u32,
+    limit: usize,
+) -> Result<T, FileError> {
     #[derive(Deserialize)]
     struct Versioned {
         format: u32,
     }
-    let json = read_text(path, MAX_BYTES)?;
+    let json = read_text(path, limit)?;
     check_format(serde_json::from_str::<Versioned>(&json).at(path)?.format, format).at(path)?;
     serde_json::from_str(&json).at(path)
 }
@@ -136,7 +140,8 @@ pub fn sync_parent(path: &Path) -> Result<(), FileError> {
     File::open(parent(path)).and_then(|directory| directory.sync_all()).at(path)
 }
 
-fn parent(path: &Path) -> &Path {
+/// The directory that `path` is in.
+pub fn parent(path: &Path) -> &Path {
     path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."))
 }
 

@@ -1,4 +1,4 @@
-//! TLS 1.3 configurations, all on one provider.
+//! TLS configurations, all on one provider. Among ourselves, only TLS 1.3 is spoken.
 
 use std::sync::{Arc, LazyLock};
 
@@ -50,6 +50,29 @@ pub(crate) fn control_plane_client(
 ) -> ClientConfig {
     let verifier = Arc::new(ControlPlaneVerifier { root });
     finish(client_builder().dangerous().with_custom_certificate_verifier(verifier), identity)
+}
+
+/// A client of servers that are not ours, which may speak TLS 1.2. Without `roots`, it trusts
+/// the system's CAs.
+pub fn web_client(
+    roots: Option<&[CertificateDer<'_>]>,
+    identity: Option<Arc<RotatingIdentity>>,
+) -> Result<ClientConfig, Error> {
+    let mut store = root_store(roots.unwrap_or_default())?;
+    if roots.is_none() {
+        store.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
+    }
+    if store.is_empty() {
+        return Err(Error::bad_input("this system lists no CAs; name a file of them"));
+    }
+    let builder = ClientConfig::builder_with_provider(provider().clone());
+    Ok(finish(
+        builder
+            .with_safe_default_protocol_versions()
+            .map_err(Error::bad_input)?
+            .with_root_certificates(store),
+        identity,
+    ))
 }
 
 /// `roots` as rustls's trust store.

@@ -5,6 +5,8 @@ mod auth;
 mod extract;
 mod gateways;
 mod keys;
+mod log;
+mod pseudonyms;
 
 use std::sync::Arc;
 
@@ -16,10 +18,10 @@ use axum::{
     routing::{delete, get, post},
 };
 use http::{HeaderValue, StatusCode, header};
-use prometheus::{IntCounterVec, Opts, Registry};
+use prometheus::{IntCounter, IntCounterVec, Opts, Registry};
 use scopegate_protocol::api::{ErrorBody, Problem, Propagation};
 
-pub(crate) use self::auth::PeerCertificate;
+pub(crate) use self::auth::Peer;
 use crate::{
     error::{Error, Result},
     feed::{self, Feed},
@@ -30,15 +32,41 @@ use crate::{
 struct App {
     platform: Arc<Platform>,
     feed: Arc<Feed>,
+    unlogged_certificates: IntCounter,
 }
 
-pub(crate) fn router(platform: Arc<Platform>, metrics: &Registry) -> Router {
+/// The routers of the admin port and of the log's port.
+pub(crate) fn routers(
+    platform: Arc<Platform>,
+    metrics: &Registry,
+) -> prometheus::Result<[Router; 2]> {
     let options =
         Opts::new("scopegate_api_requests_total", "Control-plane requests, by route and status");
-    let requests = IntCounterVec::new(options, &["route", "status"]).expect("the names are valid");
-    if let Err(error) = metrics.register(Box::new(requests.clone())) {
-        tracing::warn!("the control plane's requests will not be counted: {error}");
-    }
+    let requests = IntCounterVec::new(options, &["route", "status"])?;
+    let unlogged_certificates = IntCounter::new(
+        "scopegate_api_unlogged_certificates_total",
+        "Certificates that our CA signed and the log lacks; the CA key may be stolen",
+    )?;
+    metrics.register(Box::new(requests.clone()))?;
+    metrics.register(Box::new(unlogged_certificates.clone()))?;
+
+    let app = App { feed: Feed::new(platform.clone()), platform, unlogged_certificates };
+    Ok([admin_routes(), log::routes()].map(|routes| {
+        routes
+            .fallback(async || Error::NotFound("the API has no such path".into()))
+            .method_not_allowed_fallback(async || {
+                problem(
+                    StatusCode::METHOD_NOT_ALLOWED,
+                    "method-not-allowed",
+                    "this path takes other methods".into(),
+                )
+            })
+            .layer(middleware::from_fn_with_state(requests.clone(), finish))
+            .with_state(app.clone())
+    }))
+}
+
+fn admin_routes() -> Router<App> {
     Router::new()
         .route("/v1/agents", post(agents::add).get(agents::list))
         .route("/v1/agents/{agent}", get(agents::show))
@@ -57,16 +85,7 @@ pub(crate) fn router(platform: Arc<Platform>, metrics: &Registry) -> Router {
         .route("/v1/renew/gateway", post(gateways::renew))
         .route("/v1/feed", post(gateways::follow))
         .route("/v1/feed/snapshot", get(gateways::snapshot))
-        .fallback(async || Error::NotFound("the API has no such path".into()))
-        .method_not_allowed_fallback(async || {
-            problem(
-                StatusCode::METHOD_NOT_ALLOWED,
-                "method-not-allowed",
-                "this path takes other methods".into(),
-            )
-        })
-        .layer(middleware::from_fn_with_state(requests, finish))
-        .with_state(App { feed: Feed::new(platform.clone()), platform })
+        .route("/v1/pseudonym-lookups", post(pseudonyms::resolve).get(pseudonyms::lookups))
 }
 
 impl App {
@@ -83,13 +102,16 @@ impl App {
     }
 }
 
-/// Counts the response, and keeps it out of caches: many carry a secret.
+/// Counts the response, and keeps it out of caches unless it says otherwise: many carry a secret.
 async fn finish(State(requests): State<IntCounterVec>, request: Request, next: Next) -> Response {
     let route = request.extensions().get::<MatchedPath>().cloned();
     let mut response = next.run(request).await;
     let route = route.as_ref().map_or("unknown", MatchedPath::as_str);
     requests.with_label_values(&[route, response.status().as_str()]).inc();
-    response.headers_mut().insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
+    response
+        .headers_mut()
+        .entry(header::CACHE_CONTROL)
+        .or_insert(HeaderValue::from_static("no-store"));
     response
 }
 
@@ -101,6 +123,8 @@ impl IntoResponse for Error {
             Self::Forbidden(_) => (StatusCode::FORBIDDEN, "forbidden"),
             Self::NotFound(_) => (StatusCode::NOT_FOUND, "not-found"),
             Self::Conflict { code, .. } => (StatusCode::CONFLICT, code),
+            Self::Statement(ref why) => (StatusCode::BAD_REQUEST, why.code()),
+            Self::LogStopped(_) => (StatusCode::SERVICE_UNAVAILABLE, "log-stopped"),
             Self::Busy(_) => (StatusCode::SERVICE_UNAVAILABLE, "busy"),
             Self::Store(_) | Self::Key(_) | Self::File(_) | Self::Listen { .. } => {
                 tracing::error!("a request failed: {self}");

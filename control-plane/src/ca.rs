@@ -1,19 +1,21 @@
-//! The issuing CA. Every certificate it signs is recorded in the same transaction.
+//! The issuing CA. Every certificate it signs is recorded and logged in the same transaction.
 
 use std::time::Duration;
 
 use rustls::pki_types::CertificateDer;
 use scopegate_protocol::{
     AgentId, Digest, Host, Name, Period, ScopeSet, Timestamp,
-    api::{Issued, Profile, RevocationReason},
-    cert::{BACKDATE, Certificate, Extension, Purpose, Serial, Subject, Template},
+    api::{Agent, Issued, Profile, RevocationReason},
+    cert::{AgtpExtension, BACKDATE, Certificate, Extension, Purpose, Serial, Subject, Template},
     feed::{self, Revocation},
+    log::{CertificateIssued, CertificateRevoked, Event, sct},
     pem,
 };
 
 use crate::{
     error::{Error, Result},
     keyring::Keyring,
+    log::{self, View, pseudonyms},
     platform::Change,
     store::Sql,
 };
@@ -21,7 +23,7 @@ use crate::{
 /// Whom a certificate is for.
 #[derive(Clone, Copy)]
 pub(crate) enum Holder<'a> {
-    Agent { agent_id: AgentId, scopes: &'a ScopeSet, profile: Profile },
+    Agent { agent: &'a Agent, activation_id: Digest, scopes: &'a ScopeSet, profile: Profile },
     Gateway(&'a Name),
     ControlPlane,
 }
@@ -59,9 +61,19 @@ pub(crate) fn issue(change: &Change<'_>, order: Order<'_>) -> Result<Signed> {
         let message = format!("the issuing CA expired at {}", keys.issuer.not_after);
         return Err(Error::conflict("ca-expired", message));
     }
+    let key_hash = Digest::of(order.public_key);
+    let compromised =
+        "SELECT count(*) FROM certificates WHERE key_hash = ?1 AND revocation_reason = ?2";
+    if sql.value::<u64>(compromised, &[&key_hash, &RevocationReason::KeyCompromise])? > 0 {
+        return Err(Error::conflict(
+            "key-compromised",
+            "this key was revoked as compromised; make a new one",
+        ));
+    }
+
     // X.509 counts whole seconds, and even the shortest certificate must outlive its delivery.
     let life = order.ttl.duration().max(Duration::from_secs(2));
-    let template = Template {
+    let mut template = Template {
         serial: Serial::random(),
         subject: order.subject,
         public_key: order.public_key.to_vec(),
@@ -69,24 +81,38 @@ pub(crate) fn issue(change: &Change<'_>, order: Order<'_>) -> Result<Signed> {
         not_after: (now + life).whole_second().min(keys.issuer.not_after),
         extensions: order.extensions,
     };
+    // Some TLS stacks cannot read the extension's OID, so it goes only where such OIDs already are.
+    if matches!(order.holder, Holder::Agent { profile: Profile::Default | Profile::Compatible, .. })
+    {
+        let to_be_signed = template.to_be_signed(Some(&keys.issuer), keys.issuing_key.algorithm());
+        let value = sct::sign(&to_be_signed, &keys.issuer.public_key, now, &*keys.sct_key)?;
+        template.extensions.push(Extension {
+            oid: AgtpExtension::Sct.oid(),
+            critical: false,
+            value,
+        });
+    }
     let Template { serial, not_after, .. } = template;
     let der = template.sign(Some(&keys.issuer), &*keys.issuing_key)?;
     let fingerprint = Digest::of(&der);
+    let log_index = log_issuance(change, order.holder, &template, fingerprint)?;
 
     let (agent_id, scopes, profile, gateway) = match order.holder {
-        Holder::Agent { agent_id, scopes, profile } => {
-            (Some(agent_id), Some(scopes), Some(profile), None)
+        Holder::Agent { agent, scopes, profile, .. } => {
+            (Some(agent.agent_id), Some(scopes), Some(profile), None)
         }
         Holder::Gateway(name) => (None, None, None, Some(name)),
         Holder::ControlPlane => (None, None, None, None),
     };
     sql.execute(
-        "INSERT INTO certificates
-             (serial, fingerprint, agent_id, gateway, scopes, profile, issued_at, not_after, der)
-         VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9)",
+        "INSERT INTO certificates (serial, fingerprint, key_hash, log_position, agent_id, gateway,
+                                   scopes, profile, issued_at, not_after, der)
+         VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11)",
         &[
             &serial,
             &fingerprint,
+            &key_hash,
+            &log_index,
             &agent_id,
             &gateway,
             &scopes,
@@ -99,10 +125,48 @@ pub(crate) fn issue(change: &Change<'_>, order: Order<'_>) -> Result<Signed> {
     if let Some(agent_id) = agent_id {
         crate::feed::publish(
             sql,
-            &feed::Change::Issued { agent_id, serial, fingerprint, not_after },
+            &feed::Change::Issued { agent_id, serial, fingerprint, log_index, not_after },
         )?;
     }
     Ok(Signed { der, serial, not_after })
+}
+
+fn log_issuance(
+    change: &Change<'_>,
+    holder: Holder<'_>,
+    template: &Template,
+    cert_hash: Digest,
+) -> Result<u64> {
+    let (agent, activation_certificate_id, gateway) = match holder {
+        Holder::Agent { agent, activation_id, .. } => (Some(agent), Some(activation_id), None),
+        Holder::Gateway(name) => (None, None, Some(name)),
+        Holder::ControlPlane => (None, None, None),
+    };
+    let (subject, platform_role) = log_subject(agent.map(|agent| agent.agent_id), gateway);
+    let issued = CertificateIssued {
+        serial: template.serial,
+        cert_hash,
+        issuer_dn: change.keys.issuer.subject.clone(),
+        not_before: template.not_before,
+        not_after: template.not_after,
+        owner_id: agent.map(|agent| pseudonyms::public_name(change, &agent.owner)).transpose()?,
+        governance_zone: agent.and_then(|agent| agent.zone.clone()),
+        trust_tier: agent.map(|agent| agent.tier),
+        archetype: agent.and_then(|agent| agent.archetype),
+        activation_certificate_id,
+        platform_role,
+    };
+    Ok(log::record(change, subject, Event::CertificateIssued(issued))?.position)
+}
+
+/// Whom a certificate's statements are about: its agent, or the hash of its role in the platform.
+fn log_subject(agent_id: Option<AgentId>, gateway: Option<&Name>) -> (AgentId, Option<String>) {
+    let role = match (agent_id, gateway) {
+        (Some(agent_id), _) => return (agent_id, None),
+        (None, Some(name)) => format!("gateway:{name}"),
+        (None, None) => "control-plane".to_owned(),
+    };
+    (AgentId(Digest::of(role.as_bytes())), Some(role))
 }
 
 /// Issues a certificate for a gateway or for the control plane itself.
@@ -130,24 +194,66 @@ pub(crate) fn issue_for_platform(
     issue(change, order)
 }
 
-/// Revokes a certificate, unless it already is.
+/// Revokes a certificate, unless it already is. A compromise takes every certificate of its key.
 pub(crate) fn revoke(change: &Change<'_>, serial: Serial, reason: RevocationReason) -> Result<()> {
+    let Change { sql, now, .. } = *change;
+    if reason != RevocationReason::KeyCompromise {
+        return revoke_one(change, serial, reason);
+    }
+    let same_key = "SELECT serial FROM certificates
+                    WHERE key_hash = (SELECT key_hash FROM certificates WHERE serial = ?1)
+                      AND (serial = ?1 OR not_after >= ?2) ORDER BY id";
+    for serial in sql.all(same_key, &[&serial, &now], |row| row.at(0))? {
+        revoke_one(change, serial, reason)?;
+    }
+    // One that was revoked earlier for another reason must still bar its key.
+    sql.execute(
+        "UPDATE certificates SET revocation_reason = ?2 WHERE serial = ?1",
+        &[&serial, &reason],
+    )
+    .map(drop)
+}
+
+fn revoke_one(change: &Change<'_>, serial: Serial, reason: RevocationReason) -> Result<()> {
     let revoked = change.sql.optional(
         "UPDATE certificates SET revoked_at = ?2, revocation_reason = ?3
-         WHERE serial = ?1 AND revoked_at IS NULL RETURNING agent_id",
+         WHERE serial = ?1 AND revoked_at IS NULL RETURNING agent_id, gateway, fingerprint",
         &[&serial, &change.now, &reason],
-        |row| row.at::<Option<AgentId>>(0),
+        |row| Ok((row.at::<Option<AgentId>>(0)?, row.at::<Option<Name>>(1)?, row.at(2)?)),
     )?;
-    if let Some(Some(subject_agent_id)) = revoked {
+    let Some((agent_id, gateway, cert_hash)) = revoked else {
+        return Ok(());
+    };
+    let (subject, _) = log_subject(agent_id, gateway.as_ref());
+    let effective_at = change.now;
+    log::record(
+        change,
+        subject,
+        Event::CertificateRevoked(CertificateRevoked { serial, cert_hash, reason, effective_at }),
+    )?;
+    if let Some(subject_agent_id) = agent_id {
         let revocation = Revocation {
             subject_agent_id,
             certificate_serial: serial,
             revocation_reason: reason,
-            effective_at: change.now,
+            effective_at,
         };
         crate::feed::publish(change.sql, &feed::Change::Notify(revocation))?;
     }
     Ok(())
+}
+
+/// Where the issuance of this serial is in the log.
+pub(crate) fn log_position(sql: &Sql, serial: Serial) -> Result<Option<u64>> {
+    sql.optional("SELECT log_position FROM certificates WHERE serial = ?1", &[&serial], |row| {
+        row.at(0)
+    })
+}
+
+/// Whether the log's latest head proves that we issued exactly this certificate.
+pub(crate) fn is_logged(sql: &Sql, keys: &Keyring, certificate: &Certificate) -> Result<bool> {
+    log_position(sql, certificate.serial)?
+        .map_or(Ok(false), |position| View::latest(sql, keys)?.proves(position, certificate))
 }
 
 /// The certificate with this serial, if it is unrevoked and for `public_key`.

@@ -2,9 +2,12 @@
 
 use std::net::SocketAddr;
 
-use scopegate_client::HttpsUrl;
-use scopegate_protocol::{Host, Name, Period};
-use serde::Deserialize;
+use scopegate_client::{HttpsUrl, WebUrl};
+use scopegate_protocol::{
+    Host, Name, Period,
+    log::checkpoint::{NoteKey, Quorum},
+};
+use serde::{Deserialize, Deserializer, de};
 
 /// How a control plane runs.
 #[derive(Clone, Debug, Deserialize)]
@@ -28,6 +31,48 @@ pub struct Config {
     /// How long an enrolment token can be spent. By default 24 hours.
     #[serde(default = "default_token_ttl")]
     pub token_ttl: Period,
+    pub(crate) log: LogConfig,
+}
+
+/// The `[control_plane.log]` table.
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct LogConfig {
+    /// The address of the transparency log, which anyone who reaches it may read.
+    pub(crate) listen: SocketAddr,
+    /// How others reach that address. With `/agtp` added, it is each Genesis's `log_uri`.
+    url: HttpsUrl,
+    /// Whether certificate entries name owners by pseudonym. By default they do not.
+    #[serde(default)]
+    pub(crate) pseudonymise_owners: bool,
+    /// Whom to ask for cosignatures. By default nobody.
+    #[serde(default, deserialize_with = "witnesses")]
+    pub(crate) witnesses: Vec<WitnessConfig>,
+}
+
+/// A `[[control_plane.log.witnesses]]` table.
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct WitnessConfig {
+    /// The prefix of its `add-checkpoint` call.
+    pub(crate) url: WebUrl,
+    pub(crate) key: NoteKey,
+}
+
+impl Config {
+    /// The base URL of the AGTP log.
+    pub fn log_uri(&self) -> String {
+        format!("{}/agtp", self.log.url)
+    }
+}
+
+fn witnesses<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<WitnessConfig>, D::Error> {
+    let witnesses = Vec::<WitnessConfig>::deserialize(deserializer)?;
+    if !witnesses.is_empty() {
+        Quorum::new(witnesses.iter().map(|witness| witness.key.clone()).collect(), None)
+            .map_err(de::Error::custom)?;
+    }
+    Ok(witnesses)
 }
 
 fn default_agent_ttl() -> Period {

@@ -3,7 +3,7 @@
 use std::{io, net::SocketAddr};
 
 use scopegate_client::files::FileError;
-use scopegate_protocol::{cert::CsrError, key::KeyError};
+use scopegate_protocol::{cert::CsrError, key::KeyError, log::Rejection};
 
 /// A refusal or a failure. Messages name the cause and the fix, and never a secret.
 #[derive(Debug, thiserror::Error)]
@@ -29,6 +29,15 @@ pub enum Error {
         /// The cause and the fix.
         message: String,
     },
+    /// A statement failed one of the log's checks.
+    #[error(transparent)]
+    Statement(#[from] Rejection),
+    /// Going on could give the log two histories.
+    #[error(
+        "the log has stopped, so nothing can be changed: {0}; put the newest database back and \
+         restart, or see \"When the log stops\" in the manual"
+    )]
+    LogStopped(String),
     /// A bounded resource is exhausted.
     #[error("{0}; retry shortly")]
     Busy(&'static str),

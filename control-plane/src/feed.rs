@@ -4,11 +4,19 @@ mod followers;
 mod snapshot;
 mod stream;
 
-use scopegate_protocol::feed::{Change, Evidence, Message, Position};
+use std::mem;
+
+use scopegate_protocol::{
+    Digest,
+    feed::{Change, Evidence, Message, Position},
+    log::merkle::Subtrees,
+};
 
 pub(crate) use self::{followers::Followers, stream::Feed};
 use crate::{
     error::{Error, Result},
+    keyring::Keyring,
+    log::{AGTP, View},
     registry,
     store::{Json, Row, Sql},
 };
@@ -17,6 +25,14 @@ use crate::{
 const FRAME_CHANGES: usize = 512;
 /// A frame is closed once its evidence passes this size, well short of the limit on frames.
 const FRAME_EVIDENCE_BYTES: usize = 1024 * 1024;
+
+/// How far a gateway has been brought.
+#[derive(Clone, Copy, PartialEq)]
+struct Progress {
+    position: Position,
+    /// The size of the last head it was given.
+    log_size: u64,
+}
 
 /// Appends `change`, as part of the transaction that made it.
 pub(crate) fn publish(sql: &Sql, change: &Change) -> Result<()> {
@@ -31,42 +47,49 @@ pub(crate) fn head(sql: &Sql) -> Result<Position> {
     Ok(sql.optional(query, &[], position)?.unwrap_or_default())
 }
 
-/// Refuses a position that this feed never passed through.
-fn check_position(sql: &Sql, claimed: Position) -> Result<()> {
+/// Whether this feed passed through `claimed`.
+fn has_position(sql: &Sql, claimed: Position) -> Result<bool> {
     let query = "SELECT sequence, history FROM feed WHERE sequence = ?1";
-    if sql.optional(query, &[&claimed.sequence], position)?.unwrap_or_default() == claimed {
-        return Ok(());
-    }
-    let message = format!(
-        "the gateway has applied {} changes, and they are not this control plane's; its database \
-         may have been restored from an older copy, and may lack revocations",
-        claimed.sequence,
-    );
-    Err(Error::conflict("feed-diverged", message))
+    Ok(sql.optional(query, &[&claimed.sequence], position)?.unwrap_or_default() == claimed)
 }
 
-/// The next frame's worth of changes after `from`, with the position they lead to.
-fn changes_after(sql: &Sql, from: Position) -> Result<Option<(Position, Message, Evidence)>> {
+/// The next frame's worth of changes after `from`, with where they lead.
+fn changes_after(
+    sql: &Sql,
+    keys: &Keyring,
+    from: Progress,
+) -> Result<Option<(Progress, Message, Evidence)>> {
     let rows = sql.all(
         "SELECT sequence, history, change FROM feed WHERE sequence > ?1 ORDER BY sequence LIMIT ?2",
-        &[&from.sequence, &FRAME_CHANGES],
+        &[&from.position.sequence, &FRAME_CHANGES],
         |row| Ok((position(row)?, row.get::<Json<Change>>("change")?.0)),
     )?;
-    let mut batch = Batch::default();
-    let mut to = from;
+    if rows.is_empty() {
+        return Ok(None);
+    }
+    let log = View::latest(sql, keys)?;
+    let (head, mut to) =
+        (log.head.bytes().clone(), Progress { log_size: log.head.root().size, ..from });
+    let mut batch = Batch::new(sql, Some(log));
     for (position, change) in rows {
-        batch.gather_evidence(sql, &change)?;
-        batch.changes.push(change);
-        to = position;
+        batch.push(change)?;
+        to.position = position;
         if batch.is_full() {
             break;
         }
     }
-    Ok((to != from).then_some((
+    let (changes, mut evidence) = batch.take();
+    evidence.consistency.push(consistency(sql, from.log_size, to.log_size)?);
+    Ok(Some((
         to,
-        Message::Changes { from, to, changes: batch.changes },
-        batch.evidence,
+        Message::Changes { from: from.position, to: to.position, head, changes },
+        evidence,
     )))
+}
+
+/// The proof between two sizes of the log, whichever is the smaller.
+fn consistency(sql: &Sql, a: u64, b: u64) -> Result<Vec<Digest>> {
+    AGTP.tiles(sql).consistency_path(a.min(b), a.max(b))
 }
 
 fn position(row: &Row<'_>) -> Result<Position> {
@@ -74,24 +97,43 @@ fn position(row: &Row<'_>) -> Result<Position> {
 }
 
 /// The contents of a frame in the making.
-#[derive(Default)]
-struct Batch {
+struct Batch<'a> {
+    sql: &'a Sql,
+    /// What to prove the changes against, if evidence is wanted.
+    log: Option<View<'a>>,
     changes: Vec<Change>,
     evidence: Evidence,
     evidence_bytes: usize,
 }
 
-impl Batch {
-    fn gather_evidence(&mut self, sql: &Sql, change: &Change) -> Result<()> {
-        if let Change::Registered { agent_id, .. } = change {
-            let genesis = registry::genesis(sql, *agent_id)?;
-            self.evidence_bytes += genesis.len();
-            self.evidence.genesis.push(genesis);
-        }
+impl<'a> Batch<'a> {
+    fn new(sql: &'a Sql, log: Option<View<'a>>) -> Self {
+        Self { sql, log, changes: Vec::new(), evidence: Evidence::default(), evidence_bytes: 0 }
+    }
+
+    fn push(&mut self, change: Change) -> Result<()> {
+        let included = match (&change, &mut self.log) {
+            (Change::Registered { agent_id, .. }, Some(log)) => {
+                let genesis = registry::genesis(self.sql, *agent_id)?;
+                self.evidence_bytes += genesis.document.len();
+                self.evidence.genesis.push(genesis.document);
+                Some(log.included(genesis.log_position)?)
+            }
+            (Change::Issued { log_index, .. }, Some(log)) => Some(log.included(*log_index)?),
+            _ => None,
+        };
+        self.evidence_bytes += included.as_ref().map_or(0, |it| it.statement.len() + it.path.len());
+        self.evidence.statements.extend(included);
+        self.changes.push(change);
         Ok(())
     }
 
     fn is_full(&self) -> bool {
         self.changes.len() >= FRAME_CHANGES || self.evidence_bytes >= FRAME_EVIDENCE_BYTES
+    }
+
+    fn take(&mut self) -> (Vec<Change>, Evidence) {
+        self.evidence_bytes = 0;
+        (mem::take(&mut self.changes), mem::take(&mut self.evidence))
     }
 }

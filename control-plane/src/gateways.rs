@@ -74,8 +74,7 @@ pub(crate) fn remove(change: &Change<'_>, name: &Name) -> Result<Gateway> {
     Ok(gateway)
 }
 
-/// The gateway that holds exactly this certificate. A valid signature from the CA is not enough,
-/// so a stolen CA key gets nobody in.
+/// The gateway that holds exactly this certificate, if it is still current.
 pub(crate) fn authenticate(sql: &Sql, presented: &Certificate, now: Timestamp) -> Result<Name> {
     let name = sql.optional(
         "SELECT gateway FROM certificates

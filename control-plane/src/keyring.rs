@@ -8,15 +8,28 @@ use scopegate_protocol::{
     Name, Period, PlatformKeys, Timestamp,
     cert::{BACKDATE, Certificate, Purpose, Serial, Subject, Template},
     key::{PrivateKey, Signer, VerifyingKey},
+    log::{
+        LogKeys,
+        checkpoint::{KeyKind, NoteKey},
+        sct::SctKey,
+    },
     pem,
 };
-use serde::de::IgnoredAny;
+use serde::{Deserialize, Serialize};
 
 use crate::error::{Error, Result};
 
 const FORMAT: u32 = 1;
+const MANIFEST: &str = "manifest.json";
 const ROOT_LIFE: Period = Period::days(20 * 365);
 const INTERMEDIATE_LIFE: Period = Period::days(5 * 365);
+
+#[derive(Serialize, Deserialize)]
+struct Manifest {
+    format: u32,
+    /// Witnesses know the log by this name, so it stays as it is when the log's URL changes.
+    log_origin: String,
+}
 
 /// The online keys. The root's key is not among them, so it can be kept offline.
 pub(crate) struct Keyring {
@@ -27,11 +40,18 @@ pub(crate) struct Keyring {
     pub(crate) issuing_key: Box<dyn Signer>,
     pub(crate) governance_key: Box<dyn Signer>,
     pub(crate) feed_key: Box<dyn Signer>,
+    pub(crate) log_key: Box<dyn Signer>,
+    pub(crate) sct_key: Box<dyn Signer>,
     pub(crate) public: PlatformKeys,
 }
 
 impl Keyring {
-    pub(crate) fn create(dir: &Path, organization: &Name, now: Timestamp) -> Result<Self> {
+    pub(crate) fn create(
+        dir: &Path,
+        organization: &Name,
+        origin: &str,
+        now: Timestamp,
+    ) -> Result<Self> {
         files::create_private_dir(dir)?;
         let save_key = |name: &str, key: PrivateKey| -> Result<PrivateKey> {
             files::create(&dir.join(name), key.to_pem(), Access::Private)?;
@@ -41,6 +61,8 @@ impl Keyring {
         let issuing_key = save_key("intermediate.key", PrivateKey::generate_p256()?)?;
         save_key("governance.key", PrivateKey::generate_ed25519()?)?;
         save_key("feed.key", PrivateKey::generate_ed25519()?)?;
+        save_key("log.key", PrivateKey::generate_ed25519()?)?;
+        save_key("sct.key", PrivateKey::generate_p256()?)?;
 
         // Two deployments of one organisation must not share CA names, or a chain from one would
         // be reported as a bad signature by the other rather than as an unknown CA.
@@ -64,16 +86,16 @@ impl Keyring {
         for (name, der) in [("root.pem", root), ("intermediate.pem", intermediate)] {
             files::create(&dir.join(name), pem::encode_certificates(&[der]), Access::Public)?;
         }
-        files::create(
-            &dir.join("format.json"),
-            format!("{{\"format\": {FORMAT}}}\n"),
-            Access::Public,
-        )?;
+        let manifest =
+            serde_json::to_vec_pretty(&Manifest { format: FORMAT, log_origin: origin.into() })
+                .at(dir)?;
+        files::create(&dir.join(MANIFEST), manifest, Access::Public)?;
         Self::load(dir)
     }
 
     pub(crate) fn load(dir: &Path) -> Result<Self> {
-        files::read_versioned::<IgnoredAny>(&dir.join("format.json"), FORMAT)?;
+        let manifest: Manifest =
+            files::read_versioned(&dir.join(MANIFEST), FORMAT, files::MAX_BYTES)?;
         let certificate =
             |name| files::read_certificates(&dir.join(name)).map(|mut all| all.swap_remove(0));
         let document_key = |name| -> Result<(Box<dyn Signer>, VerifyingKey)> {
@@ -92,6 +114,10 @@ impl Keyring {
         }
         let (governance_key, governance) = document_key("governance.key")?;
         let (feed_key, feed) = document_key("feed.key")?;
+        let (log_key, log) = document_key("log.key")?;
+        let log = NoteKey::new(&manifest.log_origin, KeyKind::Log, log).at(&dir.join(MANIFEST))?;
+        let sct_key = files::read_key(&dir.join("sct.key"))?;
+        let sct = SctKey::of(&sct_key).at(&dir.join("sct.key"))?;
         Ok(Self {
             root: certificate("root.pem")?,
             intermediate,
@@ -99,7 +125,9 @@ impl Keyring {
             issuing_key: Box::new(issuing_key),
             governance_key,
             feed_key,
-            public: PlatformKeys { governance, feed },
+            log_key,
+            sct_key: Box::new(sct_key),
+            public: PlatformKeys { feed, published: LogKeys { governance, log, sct } },
         })
     }
 }

@@ -1,4 +1,4 @@
-//! The control plane: the registry, the private CA and the trust feed, over one store.
+//! The control plane: the registry, the private CA, the transparency log and the trust feed, over one store.
 //!
 //! Domain operations are plain functions over a transaction. The HTTP handlers in `api` translate
 //! and nothing more.
@@ -11,6 +11,7 @@ mod error;
 mod feed;
 mod gateways;
 mod keyring;
+mod log;
 mod platform;
 mod registry;
 mod server;

@@ -9,6 +9,7 @@ use crate::{
     Config,
     error::Result,
     keyring::Keyring,
+    log::{Guard, Sealer},
     store::{Sql, Store},
 };
 
@@ -19,9 +20,10 @@ pub(crate) struct Platform {
     pub(crate) config: Arc<Config>,
     pub(crate) keys: Arc<Keyring>,
     pub(crate) store: Store,
+    pub(crate) log_guard: Arc<Guard>,
 }
 
-/// One change in progress. Whatever it writes, to the registry and the feed alike, commits
+/// One change in progress. Whatever it writes, to the registry, the log and the feed alike, commits
 /// together or not at all.
 pub(crate) struct Change<'a> {
     pub(crate) sql: &'a Sql,
@@ -32,17 +34,26 @@ pub(crate) struct Change<'a> {
 
 impl Platform {
     pub(crate) async fn create(dir: &Path, config: Config) -> Result<Self> {
-        let keys = Keyring::create(&dir.join(KEYS), &config.organization, Timestamp::now())?;
-        let store = Store::create(&dir.join(DATABASE))?;
+        let log_uri = config.log_uri();
+        let origin = log_uri.trim_start_matches("https://");
+        let keys = Arc::new(Keyring::create(
+            &dir.join(KEYS),
+            &config.organization,
+            origin,
+            Timestamp::now(),
+        )?);
+        let log_guard = Guard::new(dir, keys.clone());
+        let store = Store::create(&dir.join(DATABASE), Sealer::new(log_guard.clone()))?;
         let root = Digest::of(&keys.root);
         store.write(move |sql| sql.execute("INSERT INTO deployment VALUES (?1)", &[&root])).await?;
-        Ok(Self { config: config.into(), keys: keys.into(), store })
+        Ok(Self { config: config.into(), keys, store, log_guard })
     }
 
     pub(crate) async fn open(dir: &Path, config: Config) -> Result<Self> {
-        let keys = Keyring::load(&dir.join(KEYS))?;
+        let keys = Arc::new(Keyring::load(&dir.join(KEYS))?);
+        let log_guard = Guard::new(dir, keys.clone());
         let database = dir.join(DATABASE);
-        let store = Store::open(&database)?;
+        let store = Store::open(&database, Sealer::new(log_guard.clone()))?;
         let root: Option<Digest> = store
             .read(|sql| sql.value("SELECT max(root_fingerprint) FROM deployment", &[]))
             .await?;
@@ -50,7 +61,9 @@ impl Platform {
             Err("this database does not belong with the keys beside it; restore both together")
                 .at(&database)?;
         }
-        Ok(Self { config: config.into(), keys: keys.into(), store })
+        let guard = log_guard.clone();
+        store.read(move |sql| guard.check_saved(sql)).await?;
+        Ok(Self { config: config.into(), keys, store, log_guard })
     }
 
     /// Makes a change, and returns once it is durable.
@@ -58,6 +71,7 @@ impl Platform {
         &self,
         apply: impl FnOnce(&Change<'_>) -> Result<T> + Send + 'static,
     ) -> Result<T> {
+        self.log_guard.check_running()?;
         let (config, keys) = (self.config.clone(), self.keys.clone());
         let write = move |sql: &Sql| {
             apply(&Change { sql, config: &config, keys: &keys, now: Timestamp::now() })

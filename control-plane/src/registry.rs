@@ -4,24 +4,24 @@ pub(crate) mod certificates;
 pub(crate) mod lifecycle;
 
 use scopegate_protocol::{
-    AgentId, Status, Tier,
+    AgentId, Blob, Digest, Status, Tier,
     api::{Agent, AgentDetail, ApiKey, Grant, NewAgent, Page},
     cert::Csr,
     feed,
-    genesis::{Birth, Unsigned},
+    genesis::{Birth, finalise},
+    identity::IdentityDocument,
+    log::{Event, Statement},
     pem, text,
 };
 
 use crate::{
-    access,
+    Config, access,
     error::{Error, Result},
+    keyring::Keyring,
+    log::{self, AGTP, Logged, View},
     platform::Change,
     store::{self, PAGE_ROWS, Row, Sql},
 };
-
-/// Every column but the Genesis, which is long and seldom wanted.
-const COLUMNS: &str = "id, agent_id, name, owner, email, scopes, zone, tier, archetype, status, \
-                       status_reason, created_at, updated_at";
 
 /// Registers an active, Tier 2 agent, with its first certificate or a token for one.
 pub(crate) fn register(
@@ -49,11 +49,12 @@ pub(crate) fn register(
         archetype: new.archetype,
         agent_public_key: csr.map(|csr| pem::encode("PUBLIC KEY", csr.public_key())),
         issuer: &config.url.to_string(),
+        log_uri: &config.log_uri(),
         issued_at: now,
     };
-    let genesis = Unsigned::new(&birth, &keys.public.governance);
+    let genesis = birth.hashed_form(&keys.public.published.governance);
     let agent = Agent {
-        agent_id: genesis.agent_id(),
+        agent_id: AgentId(Digest::of(&genesis)),
         email: new.email.or_else(|| new.owner.as_str().parse().ok()),
         name: new.name,
         owner: new.owner,
@@ -66,7 +67,7 @@ pub(crate) fn register(
         created_at: now,
         updated_at: now,
     };
-    insert(sql, &agent, &genesis.sign(&*keys.governance_key)?)?;
+    insert(sql, &agent, &log::record(change, agent.agent_id, Event::GenesisIssued(genesis))?)?;
     crate::feed::publish(
         sql,
         &feed::Change::Registered { agent_id: agent.agent_id, status: agent.status },
@@ -91,17 +92,63 @@ pub(crate) fn find(sql: &Sql, actor: &ApiKey, reference: &str) -> Result<Agent> 
 }
 
 pub(crate) fn by_id(sql: &Sql, agent_id: AgentId) -> Result<Option<Agent>> {
-    sql.optional(&format!("SELECT {COLUMNS} FROM agents WHERE agent_id = ?1"), &[&agent_id], read)
+    sql.optional("SELECT * FROM agents WHERE agent_id = ?1", &[&agent_id], read)
 }
 
 pub(crate) fn detail(sql: &Sql, actor: &ApiKey, reference: &str) -> Result<AgentDetail> {
     let agent = find(sql, actor, reference)?;
-    let genesis = serde_json::from_str(&genesis(sql, agent.agent_id)?).map_err(Error::store)?;
+    let genesis =
+        serde_json::from_str(&genesis(sql, agent.agent_id)?.document).map_err(Error::store)?;
     Ok(AgentDetail { agent, genesis })
 }
 
-pub(crate) fn genesis(sql: &Sql, agent_id: AgentId) -> Result<String> {
-    sql.value("SELECT genesis FROM agents WHERE agent_id = ?1", &[&agent_id])
+/// An agent's signed Genesis, and where the log has it.
+pub(crate) struct StoredGenesis {
+    pub(crate) document: String,
+    pub(crate) log_position: u64,
+}
+
+pub(crate) fn genesis(sql: &Sql, agent_id: AgentId) -> Result<StoredGenesis> {
+    let query =
+        "SELECT document, log_position FROM agents JOIN genesis ON agent = id WHERE agent_id = ?1";
+    let read = |row: &Row<'_>| Ok(StoredGenesis { document: row.at(0)?, log_position: row.at(1)? });
+    sql.optional(query, &[&agent_id], read)?.ok_or_else(unknown_id)
+}
+
+/// Signs the Genesis of each agent registered in this transaction, now that it can hold a receipt.
+pub(crate) fn finalise_new_agents(sql: &Sql, keys: &Keyring, log: &mut View<'_>) -> Result<()> {
+    let query = "SELECT id, log_position FROM agents WHERE id > (SELECT coalesce(max(agent), 0) FROM genesis)";
+    for (id, position) in sql.all(query, &[], |row| Ok((row.at::<u64>(0)?, row.at(1)?)))? {
+        let Event::GenesisIssued(hashed) = Statement::read(&AGTP.entry(sql, position)?)?.event
+        else {
+            return Err(Error::store("an agent's statement is not its Genesis"));
+        };
+        let document =
+            finalise(&hashed, &Blob(log.receipt(position, keys)?), &*keys.governance_key)?;
+        sql.execute("INSERT INTO genesis (agent, document) VALUES (?1, ?2)", &[&id, &document])?;
+    }
+    Ok(())
+}
+
+pub(crate) fn identity_document(
+    sql: &Sql,
+    config: &Config,
+    keys: &Keyring,
+    agent_id: AgentId,
+) -> Result<String> {
+    let agent = by_id(sql, agent_id)?.ok_or_else(unknown_id)?;
+    let (organization, issuer) = (config.organization.as_str(), config.url.to_string());
+    Ok(IdentityDocument::sign(
+        &agent,
+        organization,
+        &issuer,
+        &config.log_uri(),
+        &*keys.governance_key,
+    )?)
+}
+
+fn unknown_id() -> Error {
+    Error::NotFound("no agent has that Agent-ID".into())
 }
 
 pub(crate) fn list(
@@ -110,11 +157,10 @@ pub(crate) fn list(
     status: Option<Status>,
     after: u64,
 ) -> Result<Page<Agent>> {
-    let query = format!(
-        "SELECT {COLUMNS} FROM agents WHERE id > ?1 AND status = coalesce(?2, status) ORDER BY id LIMIT ?3"
-    );
+    let query =
+        "SELECT * FROM agents WHERE id > ?1 AND status = coalesce(?2, status) ORDER BY id LIMIT ?3";
     let rows =
-        sql.all(&query, &[&after, &status, &PAGE_ROWS], |row| Ok((row.get("id")?, read(row)?)))?;
+        sql.all(query, &[&after, &status, &PAGE_ROWS], |row| Ok((row.get("id")?, read(row)?)))?;
     let mut page = store::page(rows);
     page.items
         .retain(|agent| access::check_limits(actor, &agent.scopes, agent.zone.as_ref()).is_ok());
@@ -122,18 +168,14 @@ pub(crate) fn list(
 }
 
 fn latest_named(sql: &Sql, name: &str) -> Result<Option<Agent>> {
-    sql.optional(
-        &format!("SELECT {COLUMNS} FROM agents WHERE name = ?1 ORDER BY id DESC LIMIT 1"),
-        &[&name],
-        read,
-    )
+    sql.optional("SELECT * FROM agents WHERE name = ?1 ORDER BY id DESC LIMIT 1", &[&name], read)
 }
 
-fn insert(sql: &Sql, agent: &Agent, genesis: &str) -> Result<()> {
+fn insert(sql: &Sql, agent: &Agent, logged: &Logged) -> Result<()> {
     sql.execute(
         "INSERT INTO agents (agent_id, name, owner, email, scopes, zone, tier, archetype, status,
-                             created_at, updated_at, genesis)
-         VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?10, ?11)",
+                             created_at, updated_at, log_position, activation_id)
+         VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?10, ?11, ?12)",
         &[
             &agent.agent_id,
             &agent.name,
@@ -145,7 +187,8 @@ fn insert(sql: &Sql, agent: &Agent, genesis: &str) -> Result<()> {
             &agent.archetype,
             &agent.status,
             &agent.created_at,
-            &genesis,
+            &logged.position,
+            &logged.hash,
         ],
     )?;
     Ok(())

@@ -1,22 +1,25 @@
 //! Running a control plane.
 
+#[cfg(feature = "bench")]
+mod bench;
 mod listener;
 mod own_certificate;
 
-use std::{fs::File, net::SocketAddr, path::Path, sync::Arc};
+use std::{fs::File, net::SocketAddr, path::Path, sync::Arc, time::Duration};
 
 use prometheus::Registry;
 use rustls::server::WebPkiClientVerifier;
-use scopegate_client::{files, tls};
+use scopegate_client::{WebClient, files, tls};
 use tokio::{net::TcpListener, task::JoinSet};
 
 use self::own_certificate::OwnCertificate;
-use crate::{Config, Error, api, platform::Platform};
+use crate::{Config, Error, api, log::witnesses, platform::Platform};
 
 /// A running control plane. Dropping it stops it.
 pub struct ControlPlane {
     platform: Arc<Platform>,
     address: SocketAddr,
+    log_address: SocketAddr,
     _tasks: JoinSet<()>,
     _lock: File,
 }
@@ -26,6 +29,7 @@ impl ControlPlane {
     pub async fn start(dir: &Path, config: Config, metrics: &Registry) -> Result<Self, Error> {
         let lock = files::lock(dir)?;
         let (listener, address) = bind(config.listen).await?;
+        let (log_listener, log_address) = bind(config.log.listen).await?;
         let platform = Arc::new(Platform::open(dir, config).await?);
         let certificate = OwnCertificate::load_or_issue(platform.clone(), dir).await?;
 
@@ -35,15 +39,31 @@ impl ControlPlane {
         let clients =
             WebPkiClientVerifier::builder_with_provider(roots.into(), tls::provider().clone());
         let clients = clients.allow_unauthenticated().build().map_err(Error::store)?;
-        let mut tls = tls::server_builder()
-            .with_client_cert_verifier(clients)
-            .with_cert_resolver(certificate.identity());
-        tls.alpn_protocols = tls::HTTP_PROTOCOLS.map(Vec::from).into();
+        let [api_tls, log_tls] = [clients, WebPkiClientVerifier::no_client_auth()].map(|clients| {
+            let mut tls = tls::server_builder()
+                .with_client_cert_verifier(clients)
+                .with_cert_resolver(certificate.identity());
+            tls.alpn_protocols = tls::HTTP_PROTOCOLS.map(Vec::from).into();
+            Arc::new(tls)
+        });
+        let [api, log] = api::routers(platform.clone(), metrics).map_err(Error::store)?;
 
         let mut tasks = JoinSet::new();
-        tasks.spawn(listener::serve(listener, tls.into(), api::router(platform.clone(), metrics)));
+        tasks.spawn(listener::serve(listener, api_tls, api, Duration::from_secs(10)));
+        tasks.spawn(listener::serve(log_listener, log_tls, log, Duration::from_secs(300)));
         tasks.spawn(certificate.keep_renewed());
-        Ok(Self { platform, address, _tasks: tasks, _lock: lock })
+        for witness in &platform.config.log.witnesses {
+            // A witness is trusted for its signature, so any CA that this machine knows will do.
+            let client = WebClient::new(witness.url.clone(), None)
+                .map_err(|error| Error::Invalid(error.to_string()))?;
+            tasks.spawn(witnesses::keep_informed(platform.clone(), witness.clone(), client));
+        }
+        Ok(Self { platform, address, log_address, _tasks: tasks, _lock: lock })
+    }
+
+    /// The address of the transparency log.
+    pub fn log_address(&self) -> SocketAddr {
+        self.log_address
     }
 
     /// The address of the API.
@@ -51,8 +71,16 @@ impl ControlPlane {
         self.address
     }
 
+    /// Tidies the database before the process ends. Nothing is lost if this is never called.
+    pub async fn prepare_to_stop(&self) {
+        if let Err(error) = self.platform.store.checkpoint().await {
+            tracing::warn!("cannot tidy the database: {error}");
+        }
+    }
+
     /// Says why the control plane cannot serve, if it cannot.
     pub async fn readiness(&self) -> Result<(), Error> {
+        self.platform.log_guard.check_running()?;
         self.platform.store.read(crate::feed::head).await.map(drop)
     }
 }

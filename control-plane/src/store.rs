@@ -18,10 +18,12 @@ use scopegate_client::files::{self, Access};
 use tokio::sync::{Semaphore, watch};
 
 pub(crate) use self::sql::{Json, Row, Sql};
+pub(crate) use self::writer::CommitHook;
 use self::writer::Writer;
 use crate::error::{Error, Result};
 
 const MAX_READERS: usize = 8;
+const MAX_ANONYMOUS_READERS: usize = 2;
 
 /// The most rows in one page of a listing.
 pub(crate) const PAGE_ROWS: usize = 500;
@@ -30,6 +32,7 @@ pub(crate) struct Store {
     writer: Writer,
     readers: Arc<Readers>,
     reader_slots: Arc<Semaphore>,
+    anonymous_slots: Arc<Semaphore>,
 }
 
 struct Readers {
@@ -39,19 +42,20 @@ struct Readers {
 
 impl Store {
     /// Makes a new, empty database. Opening never does, so a lost file cannot pass for a fresh one.
-    pub(crate) fn create(path: &Path) -> Result<Self> {
+    pub(crate) fn create(path: &Path, hook: impl CommitHook) -> Result<Self> {
         files::create(path, [], Access::Private)?;
-        Self::open(path)
+        Self::open(path, hook)
     }
 
     /// Opens a database and brings its schema up to date. A newer one is refused untouched.
-    pub(crate) fn open(path: &Path) -> Result<Self> {
+    pub(crate) fn open(path: &Path, hook: impl CommitHook) -> Result<Self> {
         let sql = Sql::open(path)?;
         schema::migrate(&sql, path)?;
         Ok(Self {
-            writer: Writer::start(sql)?,
+            writer: Writer::start(sql, hook)?,
             readers: Arc::new(Readers { path: path.to_owned(), idle: Mutex::default() }),
             reader_slots: Arc::new(Semaphore::new(MAX_READERS)),
+            anonymous_slots: Arc::new(Semaphore::new(MAX_ANONYMOUS_READERS)),
         })
     }
 
@@ -71,7 +75,23 @@ impl Store {
         &self,
         query: impl FnOnce(&Sql) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        let slot = self.reader_slots.clone().acquire_owned().await.map_err(Error::store)?;
+        self.read_in(&self.reader_slots, query).await
+    }
+
+    /// As [`Store::read`], in a queue of its own, so that anonymous readers never delay a revocation.
+    pub(crate) async fn read_for_anyone<T: Send + 'static>(
+        &self,
+        query: impl FnOnce(&Sql) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        self.read_in(&self.anonymous_slots, query).await
+    }
+
+    async fn read_in<T: Send + 'static>(
+        &self,
+        slots: &Arc<Semaphore>,
+        query: impl FnOnce(&Sql) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let slot = slots.clone().acquire_owned().await.map_err(Error::store)?;
         let readers = self.readers.clone();
         let work = move || {
             let _slot = slot;
@@ -83,6 +103,13 @@ impl Store {
             readers.idle.lock().push(sql);
             result
         };
+        tokio::task::spawn_blocking(work).await.map_err(Error::store)?
+    }
+
+    /// Moves every commit into the main file, so that a copy of that file alone is whole.
+    pub(crate) async fn checkpoint(&self) -> Result<()> {
+        let path = self.readers.path.clone();
+        let work = move || Sql::open(&path)?.script("PRAGMA wal_checkpoint(TRUNCATE)");
         tokio::task::spawn_blocking(work).await.map_err(Error::store)?
     }
 

@@ -77,9 +77,11 @@ pub(crate) fn enroll_agent(change: &Change<'_>, secret: &Secret, csr: &Csr) -> R
     Ok(Grant { agent_id: agent.agent_id, name: agent.name, issued, invitation: None })
 }
 
+/// Enrolling revokes the gateway's other certificates, so a directory says whose it `expected`.
 pub(crate) fn enroll_gateway(
     change: &Change<'_>,
     secret: &Secret,
+    expected: Option<&Name>,
     csr: &Csr,
 ) -> Result<GatewayEnrolment> {
     let found = authenticate(change.sql, secret, change.now)?;
@@ -88,6 +90,11 @@ pub(crate) fn enroll_gateway(
             "this token is an agent's; use it with `scopegate enroll`".into(),
         ));
     };
+    if let Some(expected) = expected.filter(|expected| *expected != name) {
+        return Err(Error::Forbidden(format!(
+            "this token is for the gateway {name}, and the directory is {expected}'s"
+        )));
+    }
     let signed = spend(change, secret, &found, csr, || gateways::enroll(change, name, csr))?;
     Ok(gateways::enrolment(change, name, signed))
 }

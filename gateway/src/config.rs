@@ -4,6 +4,7 @@ use std::{net::SocketAddr, num::NonZeroU8, path::PathBuf};
 
 use scopegate_client::HttpsUrl;
 use scopegate_policies::MaxStaleness;
+use scopegate_protocol::log::checkpoint::Quorum;
 use serde::Deserialize;
 
 /// How a gateway runs.
@@ -26,6 +27,8 @@ pub struct Config {
     /// Whether allowed requests are logged, as they are by default. Refusals always are.
     #[serde(default = "enabled")]
     pub access_log: bool,
+    /// The witnesses that must have cosigned a certificate's log entry. By default none.
+    pub(crate) witnesses: Option<Quorum>,
 }
 
 fn default_policy() -> PathBuf {

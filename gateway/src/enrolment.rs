@@ -40,7 +40,7 @@ pub(crate) struct Pins {
 
 impl Pins {
     pub(crate) fn load(dir: &Path) -> Result<Self, FileError> {
-        files::read_versioned(&dir.join(PINS), FORMAT)
+        files::read_versioned(&dir.join(PINS), FORMAT, files::MAX_BYTES)
     }
 
     pub(crate) fn root(&self, dir: &Path) -> Result<CertificateDer<'static>, FileError> {
@@ -99,10 +99,9 @@ impl Enrolment {
     }
 }
 
-/// The name of the gateway in `dir`, if its certificate has expired and it must enrol again.
-pub fn expired_enrolment(dir: &Path) -> Result<Option<Name>, Error> {
-    let name = Pins::load(dir)?.name;
-    Ok((load_identity(dir)?.leaf().not_after <= Timestamp::now()).then_some(name))
+/// The name of the gateway enrolled in `dir`, and when its certificate expires.
+pub fn enrolled(dir: &Path) -> Result<(Name, Timestamp), Error> {
+    Ok((Pins::load(dir)?.name, load_identity(dir)?.leaf().not_after))
 }
 
 pub(crate) fn load_identity(dir: &Path) -> Result<Identity, FileError> {
@@ -115,10 +114,18 @@ pub(crate) async fn keep_renewed(
     control_plane: Endpoint,
     identity: Arc<RotatingIdentity>,
 ) {
-    let mut pause = CHECK_EVERY;
+    let (mut pause, mut retry_at, mut saved) = (CHECK_EVERY, Timestamp::default(), Vec::new());
     loop {
-        tokio::time::sleep(pause).await;
-        if Timestamp::now() < identity.current().leaf().renew_at() {
+        tokio::time::sleep(CHECK_EVERY).await;
+        // `gateway join` replaces the file, and revokes the certificate that was in it.
+        if let Ok(bytes) = files::read(&dir.join(IDENTITY), files::MAX_BYTES)
+            && bytes != std::mem::replace(&mut saved, bytes.clone())
+            && let Ok(joined) = load_identity(&dir)
+            && joined.chain() != identity.current().chain()
+        {
+            identity.replace(joined);
+        }
+        if Timestamp::now() < identity.current().leaf().renew_at().max(retry_at) {
             continue;
         }
         match renew(&dir, &control_plane, &identity).await {
@@ -136,6 +143,7 @@ pub(crate) async fn keep_renewed(
                     text::with_causes(&error),
                 );
                 pause = (pause * 2).min(Duration::from_secs(60));
+                retry_at = Timestamp::now() + pause;
             }
         }
     }

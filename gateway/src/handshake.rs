@@ -50,8 +50,10 @@ enum Failure {
     Chain(#[from] ChainError),
     #[error("the certificate is revoked")]
     Revoked,
-    #[error("our CA signed this certificate, but the control plane never issued it to an agent")]
+    #[error("our CA signed this certificate, but it is not in the log; the CA key may be stolen")]
     NeverIssued,
+    #[error("too few of the required witnesses have cosigned this certificate's log entry")]
+    Unwitnessed,
     #[error("this is a gateway's certificate, not an agent's")]
     NotAnAgent,
     #[error("the client does not hold the certificate's private key")]
@@ -76,6 +78,7 @@ impl Failure {
             Self::Chain(error) => error.code(),
             Self::Revoked => "certificate-revoked",
             Self::NeverIssued => "certificate-not-logged",
+            Self::Unwitnessed => "certificate-not-witnessed",
             Self::NotAnAgent => "not-an-agent",
             Self::WrongKey => "wrong-private-key",
             Self::NoCertificate => "no-certificate",
@@ -166,6 +169,13 @@ pub(crate) async fn accept(
         Err(_) => (Failure::Timeout, None),
     };
     shared.metrics.handshakes.with_label_values(&[failure.code()]).inc();
+    if let (Failure::NeverIssued, Some(certificate)) = (&failure, &certificate) {
+        shared.metrics.unlogged_certificates.inc();
+        // Ever more rarely, so that the thief cannot flood the log.
+        if shared.metrics.unlogged_certificates.get().is_power_of_two() {
+            tracing::error!(%peer, serial = %certificate.serial, subject = certificate.subject, "{failure}");
+        }
+    }
     shared.log.write(&Event::HandshakeFailed {
         peer,
         code: failure.code(),
@@ -228,6 +238,7 @@ fn standing(verdict: Verdict) -> Result<Option<(AgentId, Status)>, Failure> {
     match verdict {
         Verdict::Good { agent_id, status } => Ok(Some((agent_id, status))),
         Verdict::Unknown => Ok(None),
+        Verdict::Unwitnessed => Err(Failure::Unwitnessed),
         Verdict::Revoked => Err(Failure::Revoked),
         Verdict::NeverIssued => Err(Failure::NeverIssued),
     }
@@ -264,7 +275,11 @@ impl ClientCertVerifier for Verifier {
             if certificate.claims.is_none() && !certificate.hosts.is_empty() {
                 return Err(Failure::NotAnAgent);
             }
-            standing(self.trust.verdict(certificate)).map(drop)
+            match self.trust.verdict(certificate) {
+                // Cosignatures may be on their way, which only admission can wait for.
+                Verdict::Unwitnessed => Ok(()),
+                verdict => standing(verdict).map(drop),
+            }
         })?;
         Ok(ClientCertVerified::assertion())
     }

@@ -25,7 +25,7 @@ const MAX_STREAMS: u32 = 256;
 
 /// Runs HTTP/2's streams on the worker that owns their connection.
 #[derive(Clone, Copy)]
-pub(crate) struct LocalExecutor;
+struct LocalExecutor;
 
 impl<F: Future + 'static> hyper::rt::Executor<F> for LocalExecutor {
     fn execute(&self, future: F) {

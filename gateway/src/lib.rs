@@ -24,7 +24,7 @@ mod worker;
 
 pub use crate::{
     config::Config,
-    enrolment::{Enrolment, expired_enrolment},
+    enrolment::{Enrolment, enrolled},
     error::Error,
     routing::load_policy,
     server::Gateway,

@@ -10,6 +10,8 @@ pub(crate) struct Metrics {
     pub(crate) upstream_seconds: HistogramVec,
     pub(crate) interrupted: IntCounterVec,
     pub(crate) handshakes: IntCounterVec,
+    pub(crate) unlogged_certificates: IntCounter,
+    pub(crate) split_view: IntGauge,
     pub(crate) connections: IntGauge,
     pub(crate) sessions_ended: IntCounterVec,
     pub(crate) feed_connected: IntGauge,
@@ -50,6 +52,14 @@ impl Metrics {
                 &["route", "code"],
             )?,
             handshakes: counters("handshakes_total", "TLS handshakes, by outcome", &["code"])?,
+            unlogged_certificates: counter(
+                "unlogged_certificates_total",
+                "Signed by our CA and not in the log; its key may be stolen",
+            )?,
+            split_view: gauge(
+                "log_split_view",
+                "1 while the control plane's log is not the one this gateway followed",
+            )?,
             connections: gauge("connections", "Open connections from callers")?,
             sessions_ended: counters(
                 "sessions_ended_total",

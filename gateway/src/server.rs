@@ -68,7 +68,7 @@ impl Gateway {
         let address = listener.local_addr().map_err(Error::system)?;
 
         let metrics = Metrics::register(metrics).map_err(Error::system)?;
-        let trust = Arc::new(Trust::default());
+        let trust = Arc::new(Trust::new(config.witnesses.clone()));
         let shared = Arc::new(Shared {
             tls: handshake::server_config(&root, identity.clone(), trust.clone())?.into(),
             log: DecisionLog::start(log, metrics.log_dropped.clone()).map_err(Error::system)?,

@@ -19,6 +19,7 @@ use scopegate_protocol::{
     AgentId, Digest, Status, Timestamp,
     cert::{BACKDATE, Certificate, Serial},
     feed::Change,
+    log::checkpoint::{Checkpoint, Quorum},
 };
 use tokio::sync::Notify;
 
@@ -39,11 +40,15 @@ pub(crate) struct Trust {
     /// Milliseconds since the Unix epoch; zero until the first heartbeat.
     confirmed_at: AtomicU64,
     changed: Notify,
+    quorum: Option<Quorum>,
+    /// How many of the log's entries that quorum has seen.
+    witnessed: AtomicU64,
 }
 
 struct Issued {
     fingerprint: Digest,
     agent_id: AgentId,
+    log_index: u64,
     not_after: Timestamp,
     revoked: bool,
 }
@@ -57,6 +62,8 @@ pub(crate) enum Verdict {
         status: Status,
     },
     Revoked,
+    /// Logged, but not yet cosigned by the witnesses that this gateway requires.
+    Unwitnessed,
     /// The state is recent enough to know of it, and does not.
     NeverIssued,
     /// The state may be older than the certificate.
@@ -64,6 +71,10 @@ pub(crate) enum Verdict {
 }
 
 impl Trust {
+    pub(crate) fn new(quorum: Option<Quorum>) -> Self {
+        Self { quorum, ..Self::default() }
+    }
+
     pub(crate) fn verdict(&self, certificate: &Certificate) -> Verdict {
         // Read first: a heartbeat vouches only for what was applied before it.
         let confirmed_at = self.confirmed_at();
@@ -71,7 +82,7 @@ impl Trust {
             let is_old = certificate.not_before + BACKDATE.duration() + ISSUANCE < confirmed_at;
             return if is_old { Verdict::NeverIssued } else { Verdict::Unknown };
         };
-        let Issued { fingerprint, agent_id, revoked, .. } = *issued;
+        let Issued { fingerprint, agent_id, log_index, revoked, .. } = *issued;
         drop(issued);
 
         let names_another =
@@ -80,6 +91,8 @@ impl Trust {
             Verdict::NeverIssued
         } else if revoked {
             Verdict::Revoked
+        } else if self.quorum.is_some() && log_index >= self.witnessed.load(Ordering::Acquire) {
+            Verdict::Unwitnessed
         } else {
             let status = self.agents.get(&agent_id).map_or(Status::Revoked, |status| *status);
             Verdict::Good { agent_id, status }
@@ -95,12 +108,12 @@ impl Trust {
                 let has_caught_up = self.confirmed_at() > presented_at + IN_FLIGHT;
                 match self.verdict(certificate) {
                     Verdict::Unknown if has_caught_up => return Verdict::NeverIssued,
-                    Verdict::Unknown => changed.await,
+                    Verdict::Unknown | Verdict::Unwitnessed => changed.await,
                     known => return known,
                 }
             }
         };
-        tokio::time::timeout(FEED_WAIT, settled).await.unwrap_or(Verdict::Unknown)
+        tokio::time::timeout(FEED_WAIT, settled).await.unwrap_or_else(|_| self.verdict(certificate))
     }
 
     /// The time since the last heartbeat was signed.
@@ -119,6 +132,13 @@ impl Trust {
         self.confirmed_at.store(time.millis(), Ordering::Release);
     }
 
+    /// Counts the cosignatures on checkpoints that are known to be of the history we hold.
+    fn witness(&self, cosigned: &[Checkpoint]) {
+        if let Some(quorum) = &self.quorum {
+            self.witnessed.fetch_max(quorum.witnessed_size(cosigned), Ordering::Release);
+        }
+    }
+
     /// Applying a change twice is harmless, and no change undoes a revocation or a retirement.
     fn apply(&self, change: &Change) {
         match *change {
@@ -128,8 +148,8 @@ impl Trust {
             Change::Status { agent_id, status } => {
                 self.agents.alter(&agent_id, |_, old| if old.is_retired() { old } else { status });
             }
-            Change::Issued { agent_id, serial, fingerprint, not_after } => {
-                let issued = Issued { fingerprint, agent_id, not_after, revoked: false };
+            Change::Issued { agent_id, serial, fingerprint, log_index, not_after } => {
+                let issued = Issued { fingerprint, agent_id, log_index, not_after, revoked: false };
                 self.certificates.entry(serial).or_insert(issued);
             }
             Change::Notify(ref revocation) => {
@@ -144,10 +164,12 @@ impl Trust {
         match change {
             Change::Registered { agent_id, .. } => self.agents.contains_key(agent_id),
             Change::Issued { not_after, .. } if *not_after < now => true,
-            Change::Issued { agent_id, serial, fingerprint, .. } => (self.certificates.get(serial))
-                .is_some_and(|issued| {
-                    (&issued.fingerprint, &issued.agent_id) == (fingerprint, agent_id)
-                }),
+            Change::Issued { agent_id, serial, fingerprint, log_index, .. } => {
+                (self.certificates.get(serial)).is_some_and(|issued| {
+                    (issued.fingerprint, issued.agent_id, issued.log_index)
+                        == (*fingerprint, *agent_id, *log_index)
+                })
+            }
             Change::Status { .. } | Change::Notify(_) => true,
         }
     }
@@ -162,6 +184,7 @@ impl Trust {
 
     fn clear(&self) {
         self.confirm(Timestamp::default());
+        self.witnessed.store(0, Ordering::Release);
         self.agents.clear();
         self.certificates.clear();
     }

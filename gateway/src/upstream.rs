@@ -1,7 +1,7 @@
 //! Sending requests to upstream servers, over connections that each worker keeps for itself.
 
 mod cluster;
-mod http1;
+mod lease;
 mod link;
 
 use std::{
@@ -22,7 +22,7 @@ use scopegate_policies::Upstream;
 use tokio::time::Instant;
 
 pub(crate) use self::cluster::Cluster;
-use self::{http1::Lease, link::Link};
+use self::{lease::Lease, link::Link};
 use crate::{exchange::RequestBody, metrics::Metrics};
 
 #[derive(Debug, thiserror::Error)]
@@ -96,7 +96,7 @@ impl Pool {
     }
 }
 
-/// A response's body, with the HTTP/1.1 connection that must be driven to read it.
+/// A response's body, with the connection that it is read from.
 pub(crate) struct UpstreamBody {
     incoming: Incoming,
     lease: Option<Lease>,

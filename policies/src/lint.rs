@@ -14,12 +14,17 @@ pub(crate) fn warnings(policy: &Policy) -> Vec<Diagnostic> {
 
 fn weaker_way_in(policy: &Policy, guarded: &Route) -> Option<Diagnostic> {
     let urls = |route: &Route| &policy.upstreams[route.upstream_index()].urls;
-    let weaker = policy.routes.iter().find(|other| {
+    let mut weaker = (policy.routes.iter()).filter(|other| {
         is_weaker(other, guarded) && urls(other).iter().any(|url| urls(guarded).contains(url))
-    })?;
+    });
+    let is_bypass =
+        |other: &&Route| other.host != guarded.host && other.path.overlaps(&guarded.path);
+    let (weaker, risk) = match weaker.clone().find(is_bypass) {
+        Some(bypass) => (bypass, "a caller can get round the guard by naming its host"),
+        None => (weaker.next()?, "make sure the upstream does not offer the same thing there"),
+    };
     let message = format!(
-        "route {:?} is guarded, but the weaker route {:?} (line {}) reaches the same upstream; \
-         make sure the upstream does not offer the same thing there",
+        "route {:?} is guarded, but the weaker route {:?} (line {}) reaches the same upstream; {risk}",
         guarded.name(),
         weaker.name(),
         weaker.line,
@@ -60,6 +65,19 @@ mod tests {
         assert_eq!(warned_lines("a", "scopes = []"), [5]);
         assert_eq!(warned_lines("alias", "scopes = []"), [5]);
         assert_eq!(warned_lines("a", "scopes = [\"pay:confirm\"], min_tier = 1"), [6]);
+    }
+
+    #[test]
+    fn a_way_round_by_host_is_named_before_any_other() {
+        let source = r#"upstreams.a.urls = ["http://127.0.0.1:1"]
+            routes = [
+                { path = "/**", upstream = "a" },
+                { path = "/pay/*", upstream = "a", scopes = ["pay:confirm"] },
+                { path = "/other", upstream = "a", host = "a.example.com" },
+                { path = "/*/**", upstream = "a", host = "b.example.com" },
+            ]"#;
+        let message = Policy::compile(source).unwrap().warnings().remove(0).message;
+        assert!(message.contains("(line 6)") && message.contains("naming its host"), "{message}");
     }
 
     #[test]

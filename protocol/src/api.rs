@@ -409,3 +409,35 @@ pub struct GatewayEnrolment {
     /// The keys to check the feed with.
     pub keys: PlatformKeys,
 }
+
+/// Asks who is behind a pseudonym in the log.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct LookUpPseudonym {
+    /// The `owner-id` of a certificate's entry.
+    pub pseudonym: Principal,
+    /// Why, for the record of lookups.
+    pub reason: Reason,
+}
+
+/// The answer to a lookup.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ResolvedPseudonym {
+    /// The owner that the pseudonym stands for.
+    pub owner: Principal,
+}
+
+/// The record of one lookup.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct PseudonymLookup {
+    /// When.
+    pub at: Timestamp,
+    /// The identifier of the API key that asked.
+    pub key: String,
+    /// That key's name.
+    pub key_name: Name,
+    /// What it asked about.
+    pub pseudonym: Principal,
+    /// Why.
+    pub reason: Reason,
+}

@@ -8,6 +8,11 @@ use serde::{
 };
 use serde_json::{Map, Value};
 
+use crate::{
+    Blob,
+    key::{KeyError, Signer, VerifyingKey},
+};
+
 /// A JSON object in which no member is named twice, so that every reader sees the same one.
 pub(crate) struct Object(pub(crate) Map<String, Value>);
 
@@ -52,4 +57,35 @@ pub(crate) fn ascii_escaped(json: &str) -> String {
         }
     }
     escaped
+}
+
+/// Signs `members`, adds the signature under `name`, and returns the canonical text.
+pub(crate) fn signed(
+    mut members: Map<String, Value>,
+    name: &str,
+    key: &dyn Signer,
+) -> Result<String, KeyError> {
+    let signature = Blob(key.sign(without(&members, &[]).as_bytes())?);
+    members.insert(name.into(), signature.to_string().into());
+    Ok(without(&members, &[]))
+}
+
+/// How a signer wrote characters beyond ASCII.
+pub(crate) enum Form {
+    Utf8,
+    AsciiEscaped,
+}
+
+/// The form in which `key` signed `members` without the one called `name`, if it did.
+pub(crate) fn signed_form(
+    members: &Map<String, Value>,
+    name: &str,
+    signature: &[u8],
+    key: &VerifyingKey,
+) -> Option<Form> {
+    let text = without(members, &[name]);
+    if key.signed(text.as_bytes(), signature) {
+        return Some(Form::Utf8);
+    }
+    key.signed(ascii_escaped(&text).as_bytes(), signature).then_some(Form::AsciiEscaped)
 }

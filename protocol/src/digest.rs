@@ -1,12 +1,13 @@
 //! SHA-256 values.
 
-use std::{fmt, str::FromStr};
+use std::{fmt, marker::PhantomData, str::FromStr};
 
 use aws_lc_rs::digest::{Context, SHA256};
+use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 
-use crate::InvalidValue;
+use crate::{Blob, InvalidValue, macros::Parse};
 
-/// A SHA-256 hash, written as 64 lowercase hex digits.
+/// A SHA-256 hash, written as 64 lowercase hex digits, or in CBOR as a byte string.
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Digest(pub [u8; 32]);
 
@@ -60,4 +61,22 @@ impl fmt::Debug for Digest {
     }
 }
 
-serde_as_text!(Digest);
+impl Serialize for Digest {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        if serializer.is_human_readable() {
+            serializer.collect_str(self)
+        } else {
+            serializer.serialize_bytes(&self.0)
+        }
+    }
+}
+
+impl<'de> Deserialize<'de> for Digest {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        if deserializer.is_human_readable() {
+            return deserializer.deserialize_str(Parse(PhantomData));
+        }
+        let Blob(bytes) = Blob::deserialize(deserializer)?;
+        bytes.try_into().map(Self).map_err(|_| de::Error::custom("a hash must have 32 bytes"))
+    }
+}

@@ -7,10 +7,11 @@
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    AgentId, Digest, Status, Timestamp,
+    AgentId, Blob, Digest, Status, Timestamp,
     api::RevocationReason,
     cert::Serial,
     key::{KeyError, Signer, VerifyingKey},
+    log::checkpoint::Checkpoint,
 };
 
 /// The longest frame, evidence included.
@@ -46,6 +47,8 @@ pub enum Message {
         from: Position,
         /// Where it is afterwards.
         to: Position,
+        /// A signed head of the log, which holds all that the changes announce.
+        head: Blob,
         /// The changes, oldest first.
         changes: Vec<Change>,
     },
@@ -55,6 +58,8 @@ pub enum Message {
         at: Position,
         /// Random, and shared by the pages of one snapshot, so that two cannot be spliced.
         id: Digest,
+        /// A signed head of the log.
+        head: Blob,
         /// This page's number, from zero.
         page: u64,
         /// Whether the snapshot ends here.
@@ -68,6 +73,9 @@ pub enum Message {
         at: Position,
         /// The control plane's clock.
         time: Timestamp,
+        /// The latest checkpoint that each of the log's witnesses has cosigned.
+        #[serde(default, skip_serializing_if = "Vec::is_empty")]
+        cosigned: Vec<Checkpoint>,
     },
 }
 
@@ -97,6 +105,8 @@ pub enum Change {
         serial: Serial,
         /// The hash of its exact bytes.
         fingerprint: Digest,
+        /// The place of its statement in the log.
+        log_index: u64,
         /// When it can be forgotten.
         not_after: Timestamp,
     },
@@ -153,6 +163,20 @@ mod notify {
 pub struct Evidence {
     /// The Genesis of each agent that the frame registers, in order.
     pub genesis: Vec<String>,
+    /// The statement of each agent and certificate that the frame announces, in order.
+    pub statements: Vec<Included>,
+    /// Proofs that the last head the gateway took is consistent with the frame's head, or with
+    /// each of a heartbeat's checkpoints. Each runs from the smaller tree to the larger.
+    pub consistency: Vec<Vec<Digest>>,
+}
+
+/// A statement, with its audit path to the frame's head.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Included {
+    /// The statement, which says where in the log it is.
+    pub statement: Blob,
+    /// The path's hashes, end to end.
+    pub path: Blob,
 }
 
 /// A frame whose signature has been checked.
@@ -272,8 +296,8 @@ mod tests {
             let key = PrivateKey::generate_ed25519().unwrap();
             let public = VerifyingKey::of(&key).unwrap();
             let from = Position::default();
-            let message = Message::Changes { from, to: from.advance(b"x"), changes: vec![revocation()] };
-            let evidence = Evidence { genesis: vec!["{}".into()] };
+            let message = Message::Changes { from, to: from.advance(b"x"), head: Blob::default(), changes: vec![revocation()] };
+            let evidence = Evidence { genesis: vec!["{}".into()], ..Evidence::default() };
             let sealed = Frame::seal(&message, &evidence, &key).unwrap();
 
             let frame = Frame::open(&sealed, &public).unwrap();

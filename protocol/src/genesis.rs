@@ -3,19 +3,22 @@
 //! The id covers every member but `signature`, `log_inclusion_proof` and `agent_id`, none of which
 //! can exist before the id does. The signature covers every member but itself.
 
-use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
 
 use crate::{
-    AgentId, Archetype, Digest, Name, Principal, ScopeSet, Tier, Timestamp, Zone, canonical,
+    AgentId, Archetype, Blob, Digest, Name, Principal, ScopeSet, Tier, Timestamp, Zone,
+    canonical::{self, Form},
     key::{KeyError, Signer, VerifyingKey},
 };
+
+pub(crate) const TIER_2_WARNING: &str = "verification-incomplete";
 
 const OUTSIDE_THE_ID: &[&str] = &["signature", "log_inclusion_proof", "agent_id"];
 
 /// A Genesis whose signature has been checked against a recognised issuer.
 #[derive(Clone, Debug)]
+#[non_exhaustive]
 pub struct Genesis {
     /// The hash of the canonical form.
     pub agent_id: AgentId,
@@ -27,6 +30,16 @@ pub struct Genesis {
     pub zone: Option<Zone>,
     /// Its tier at birth.
     pub tier: Tier,
+    /// The kind of work it does.
+    pub archetype: Option<Archetype>,
+    /// Where its log is.
+    pub log_uri: Option<String>,
+    /// The log's receipt for it.
+    pub receipt: Option<Blob>,
+    pub(crate) issuer: Option<String>,
+    pub(crate) issued_at: Option<Timestamp>,
+    /// The text whose hash is the Agent-ID.
+    pub(crate) hashed: String,
 }
 
 /// Why a Genesis was refused.
@@ -48,6 +61,9 @@ pub enum GenesisError {
     /// Its `agent_id` member is not its hash.
     #[error("the Genesis states an agent_id other than its hash, {0}")]
     WrongId(AgentId),
+    /// LOG 8: an identity that rests on a log must say which.
+    #[error("the Genesis is log-anchored but has no log_uri")]
+    NoLogUri,
 }
 
 /// The members we act on, under the reference implementation's names or the base draft's.
@@ -61,7 +77,14 @@ struct Members {
     trust_tier: Option<Tier>,
     agent_id: Option<AgentId>,
     issuer_public_key: VerifyingKey,
-    signature: String,
+    #[serde(default)]
+    signature: Blob,
+    archetype: Option<Archetype>,
+    issuer: Option<String>,
+    issued_at: Option<Timestamp>,
+    verification_path: Option<String>,
+    log_uri: Option<String>,
+    log_inclusion_proof: Option<Blob>,
 }
 
 impl Genesis {
@@ -79,28 +102,44 @@ impl Genesis {
             return Err(GenesisError::UnknownIssuer(members.issuer_public_key));
         }
 
-        let signature = URL_SAFE_NO_PAD.decode(&members.signature).unwrap_or_default();
-        let signed = canonical::without(&document, &["signature"]);
         let hashed = canonical::without(&document, OUTSIDE_THE_ID);
         // The form that was signed is also the form that was hashed.
-        let hashed = if issuer.signed(signed.as_bytes(), &signature) {
-            hashed
-        } else if issuer.signed(canonical::ascii_escaped(&signed).as_bytes(), &signature) {
-            canonical::ascii_escaped(&hashed)
-        } else {
-            return Err(GenesisError::BadSignature);
-        };
+        match canonical::signed_form(&document, "signature", &members.signature, issuer) {
+            Some(Form::Utf8) => members.into_genesis(hashed),
+            Some(Form::AsciiEscaped) => members.into_genesis(canonical::ascii_escaped(&hashed)),
+            None => Err(GenesisError::BadSignature),
+        }
+    }
 
+    /// Reads the unsigned form in an `agent-genesis-issued` statement, whose own signature
+    /// vouches for it.
+    pub fn from_statement(hashed: &[u8]) -> Result<Self, GenesisError> {
+        let members: Members = serde_json::from_slice(hashed)?;
+        members.into_genesis(String::from_utf8_lossy(hashed).into_owned())
+    }
+}
+
+impl Members {
+    fn into_genesis(self, hashed: String) -> Result<Genesis, GenesisError> {
         let agent_id = AgentId(Digest::of(hashed.as_bytes()));
-        if members.agent_id.is_some_and(|stated| stated != agent_id) {
+        if self.agent_id.is_some_and(|stated| stated != agent_id) {
             return Err(GenesisError::WrongId(agent_id));
         }
-        Ok(Self {
+        if self.verification_path.as_deref() == Some("log-anchored") && self.log_uri.is_none() {
+            return Err(GenesisError::NoLogUri);
+        }
+        Ok(Genesis {
             agent_id,
-            owner: members.owner_id,
-            scopes: members.scope,
-            zone: members.governance_zone,
-            tier: members.trust_tier.unwrap_or(Tier::OrgAsserted),
+            owner: self.owner_id,
+            scopes: self.scope,
+            zone: self.governance_zone,
+            tier: self.trust_tier.unwrap_or(Tier::OrgAsserted),
+            archetype: self.archetype,
+            log_uri: self.log_uri,
+            receipt: self.log_inclusion_proof,
+            issuer: self.issuer,
+            issued_at: self.issued_at,
+            hashed,
         })
     }
 }
@@ -125,49 +164,39 @@ pub struct Birth<'a> {
     pub agent_public_key: Option<String>,
     /// The URL of the governance platform.
     pub issuer: &'a str,
+    /// The base URL of the log that records it.
+    pub log_uri: &'a str,
     /// When it was registered.
     pub issued_at: Timestamp,
 }
 
-/// A Genesis whose Agent-ID is fixed, and which is not yet signed.
-#[derive(Debug)]
-pub struct Unsigned {
-    document: Map<String, Value>,
-    hashed: String,
-}
-
-impl Unsigned {
-    /// Completes `birth` with the members that follow from it.
-    pub fn new(birth: &Birth<'_>, issuer: &VerifyingKey) -> Self {
+impl Birth<'_> {
+    /// The Genesis as it is hashed and logged, with the members that follow from these.
+    pub fn hashed_form(&self, issuer: &VerifyingKey) -> Vec<u8> {
         let implied = json!({
             "agtp_genesis_version": "agtp-genesis/1",
-            "principal_id": birth.owner_id,
+            "principal_id": self.owner_id,
             "trust_tier": Tier::OrgAsserted,
-            "trust_warning": "verification-incomplete",
+            "trust_warning": TIER_2_WARNING,
             "verification_path": "org-asserted",
             "issuer_public_key": issuer.to_pem(),
         });
         let mut document = Map::new();
-        for part in [json!(birth), implied] {
+        for part in [json!(self), implied] {
             if let Value::Object(members) = part {
                 document.extend(members);
             }
         }
-        let hashed = canonical::without(&document, OUTSIDE_THE_ID);
-        Self { document, hashed }
+        canonical::without(&document, OUTSIDE_THE_ID).into_bytes()
     }
+}
 
-    /// The id this Genesis gives its agent.
-    pub fn agent_id(&self) -> AgentId {
-        AgentId(Digest::of(self.hashed.as_bytes()))
-    }
-
-    /// Signs the document and returns it as canonical JSON.
-    pub fn sign(mut self, issuer: &dyn Signer) -> Result<String, KeyError> {
-        let signature = issuer.sign(canonical::without(&self.document, &[]).as_bytes())?;
-        self.document.insert("signature".into(), URL_SAFE_NO_PAD.encode(signature).into());
-        Ok(canonical::without(&self.document, &[]))
-    }
+/// Finishes a Genesis that has been logged: embeds its receipt, then signs it (LOG 6).
+pub fn finalise(hashed: &[u8], receipt: &Blob, issuer: &dyn Signer) -> Result<String, KeyError> {
+    let mut document: Map<String, Value> =
+        serde_json::from_slice(hashed).map_err(|error| KeyError::Failed(error.to_string()))?;
+    document.insert("log_inclusion_proof".into(), receipt.to_string().into());
+    canonical::signed(document, "signature", issuer)
 }
 
 #[cfg(test)]
@@ -188,10 +217,11 @@ mod tests {
             archetype: None,
             agent_public_key: None,
             issuer: "https://localhost:8444",
+            log_uri: "https://localhost:8445/agtp",
             issued_at: Timestamp::from_seconds(1_800_000_000),
         };
-        let unsigned = Unsigned::new(&birth, &issuer);
-        (unsigned.agent_id(), unsigned.sign(&key).unwrap(), issuer)
+        let hashed = birth.hashed_form(&issuer);
+        (AgentId(Digest::of(&hashed)), finalise(&hashed, &Blob(vec![1]), &key).unwrap(), issuer)
     }
 
     #[test]
@@ -215,6 +245,15 @@ mod tests {
         let (_, json, issuer) = signed("alice");
         let doubled = json.replacen('{', r#"{"owner_id":"mallory","#, 1);
         assert!(matches!(Genesis::verify(&doubled, &issuer), Err(GenesisError::Malformed(_))));
+    }
+
+    #[test]
+    fn a_log_anchored_genesis_must_name_its_log() {
+        let (_, json, _) = signed("alice");
+        let anchored = json.replace("org-asserted", "log-anchored");
+        assert!(Genesis::from_statement(anchored.as_bytes()).is_ok());
+        let unnamed = anchored.replace("log_uri", "other");
+        assert!(matches!(Genesis::from_statement(unnamed.as_bytes()), Err(GenesisError::NoLogUri)));
     }
 
     proptest! {

@@ -13,7 +13,7 @@ use rustls::{
     sign::SigningKey,
 };
 
-use crate::{InvalidValue, pem};
+use crate::{Digest, InvalidValue, pem};
 
 /// Something that signs with a private key it need not reveal.
 ///
@@ -185,12 +185,25 @@ impl VerifyingKey {
         UnparsedPublicKey::new(&ED25519, &self.0).verify(message, signature).is_ok()
     }
 
+    /// The key's `kid`: `ed25519-` and the start of its hash, as the AGTP reference forms it.
+    pub(crate) fn id(&self) -> String {
+        format!("ed25519-{}", hex::encode(&Digest::of(&self.0).0[..8]))
+    }
+
+    pub(crate) fn as_bytes(&self) -> &[u8] {
+        &self.0
+    }
+
+    pub(crate) fn from_bytes(bytes: &[u8]) -> Option<Self> {
+        bytes.try_into().ok().map(Self)
+    }
+
     pub(crate) fn to_pem(self) -> String {
         pem::encode("PUBLIC KEY", &[Self::SPKI_PREFIX, &self.0].concat())
     }
 
     fn from_spki(der: &[u8]) -> Option<Self> {
-        der.strip_prefix(Self::SPKI_PREFIX)?.try_into().ok().map(Self)
+        Self::from_bytes(der.strip_prefix(Self::SPKI_PREFIX)?)
     }
 }
 
@@ -199,7 +212,7 @@ impl FromStr for VerifyingKey {
 
     fn from_str(text: &str) -> Result<Self, InvalidValue> {
         let key = match URL_SAFE_NO_PAD.decode(text) {
-            Ok(raw) => raw.try_into().ok().map(Self),
+            Ok(raw) => Self::from_bytes(&raw),
             Err(_) => pem::first(text, &["PUBLIC KEY"])
                 .ok()
                 .and_then(|block| Self::from_spki(block.contents())),

@@ -8,12 +8,15 @@ mod macros;
 
 mod agent;
 pub mod api;
+mod blob;
 mod canonical;
 pub mod cert;
 mod digest;
 pub mod feed;
 pub mod genesis;
+pub mod identity;
 pub mod key;
+pub mod log;
 pub mod pem;
 mod platform;
 mod scope;
@@ -22,6 +25,7 @@ mod time;
 
 pub use crate::{
     agent::{AgentId, Archetype, Email, Name, Principal, Status, Tier, Zone},
+    blob::Blob,
     digest::Digest,
     platform::{CONTROL_PLANE_NAME, Host, PlatformKeys, Secret, Token},
     scope::{Scope, ScopeSet},

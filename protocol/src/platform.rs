@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 use crate::{
     Digest, InvalidValue,
     key::{self, VerifyingKey},
+    log::LogKeys,
 };
 
 /// The name that only a control plane's certificate carries.
@@ -37,10 +38,10 @@ checked_text!(
 /// The public keys that a gateway pins when it enrols.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct PlatformKeys {
-    /// Signs Genesis documents.
-    pub governance: VerifyingKey,
     /// Signs the trust feed.
     pub feed: VerifyingKey,
+    /// Sign Genesis documents and the log.
+    pub published: LogKeys,
 }
 
 /// A bearer secret. It has no `Display`, and its `Debug` hides it, so it cannot slip into a log.

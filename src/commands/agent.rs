@@ -85,7 +85,7 @@ pub(crate) struct Step {
     /// Its name or Agent-ID
     agent: String,
 
-    /// Why, for the record
+    /// Why. It goes into the public log
     #[arg(long)]
     reason: Option<Reason>,
 }

@@ -32,7 +32,7 @@ impl Args {
         let control_plane = endpoint.connect_with_secret(token.secret).await?;
         let destination = Destination::claim(&self.out, endpoint.ca)?;
         let grant = destination
-            .fill(async |csr| control_plane.enroll_agent(&KeyProof { csr }).await)
+            .fill_or_retry(async |csr| control_plane.enroll_agent(&KeyProof { csr }).await)
             .await?;
         output.result(&grant, |grant| report::grant(grant, Some(&self.out)))
     }

@@ -3,7 +3,6 @@
 use std::path::PathBuf;
 
 use scopegate_client::{Endpoint, HttpsUrl, files::Access};
-use scopegate_policies::UpstreamUrl;
 use scopegate_protocol::{
     Host, Name, Timestamp, Token,
     api::{Gateway, Invitation, NewGateway},
@@ -17,7 +16,7 @@ use super::{
     scaffold::{self, Ports, Staged},
 };
 use crate::{
-    deployment::{CA, CONFIG, Deployment, GATEWAY, POLICY},
+    deployment::{CONFIG, Deployment, GATEWAY, POLICY},
     failure::{Failure, Result},
     node,
     output::{self, Output, list, or_dash, table},
@@ -94,7 +93,7 @@ impl Command {
                 output.result(&invitation, |invitation| instructions(invitation, ""))
             }
             Self::Remove { name } => output.result(&deployment.admin().await?.remove_gateway(&name).await?, |_| {
-                format!("{name} is removed. If it is still running, stop it: it serves on its old state for up to max_staleness.")
+                format!("{name} is removed. It stops serving when it next reaches the control plane, or after max_staleness.")
             }),
         }
     }
@@ -106,7 +105,7 @@ impl Join {
         let mut endpoint = Endpoint::of(&token)?;
         let granted = match (self.upstream, deployment.path(GATEWAY).exists()) {
             (Some(upstream), _) => {
-                let upstream: UpstreamUrl = upstream.parse()?;
+                let policy = scaffold::open_policy(&upstream.parse()?, self.ports)?;
                 endpoint.url = self.control_plane.unwrap_or(endpoint.url);
                 let staged = Staged::begin(deployment)
                     .map_err(|failure| failure.hint("to enrol again, leave out --upstream"))?;
@@ -121,8 +120,8 @@ impl Join {
                     scaffold::operations_table(self.ports),
                 ];
                 staged.write(CONFIG, &config.join("\n"), Access::Public)?;
-                staged.write(POLICY, &scaffold::open_policy(&upstream), Access::Public)?;
-                staged.write(CA, &granted.issued.ca, Access::Public)?;
+                staged.write(POLICY, &policy, Access::Public)?;
+                staged.write_public_keys(&granted)?;
                 staged.commit()?;
                 granted
             }
@@ -145,7 +144,7 @@ impl Join {
         };
         output.result(&joined, |joined| {
             format!(
-                "Enrolled as {}. Start or restart it:\n  {} serve",
+                "Enrolled as {}. Unless it is running, start it:\n  {} serve",
                 joined.name,
                 deployment.command()
             )

@@ -1,8 +1,8 @@
 //! `scopegate init`.
 
-use std::path::PathBuf;
+use std::{net::IpAddr, path::PathBuf};
 
-use scopegate_client::{HttpsUrl, files::Access};
+use scopegate_client::files::Access;
 use scopegate_gateway::Enrolment;
 use scopegate_policies::UpstreamUrl;
 use scopegate_protocol::{Host, Name};
@@ -10,7 +10,7 @@ use serde::Serialize;
 
 use super::scaffold::{self, Ports, Staged};
 use crate::{
-    deployment::{self, ADMIN_KEY, CA, CONFIG, CONTROL_PLANE, Deployment, GATEWAY, POLICY},
+    deployment::{self, ADMIN_KEY, CONFIG, CONTROL_PLANE, Deployment, GATEWAY, POLICY},
     failure::{Failure, Result},
     output::{Output, fields},
 };
@@ -38,6 +38,7 @@ pub(super) struct Created {
     dir: PathBuf,
     pub(super) gateway_url: String,
     control_plane_url: String,
+    log_url: String,
     operations_url: String,
 }
 
@@ -50,13 +51,14 @@ impl Args {
             self.hosts,
             &self.org,
             self.ports,
-            &scaffold::open_policy(&upstream),
+            &scaffold::open_policy(&upstream, self.ports)?,
         )
         .await?;
         output.result(&created, |created| {
             let addresses = fields([
                 ("  gateway", format!("{} -> {upstream}", created.gateway_url)),
                 ("  control plane", created.control_plane_url.clone()),
+                ("  log", created.log_url.clone()),
                 ("  health, metrics", created.operations_url.clone()),
             ]);
             let scopegate = deployment.command();
@@ -77,9 +79,13 @@ pub(super) async fn create(
     ports: Ports,
     policy: &str,
 ) -> Result<Created> {
-    let first = hosts.first().map(Host::to_string).filter(|host| !host.starts_with('*'));
+    let first = hosts.first().map(Host::to_string).filter(|host| {
+        !host.starts_with('*') && !host.parse().is_ok_and(|ip: IpAddr| ip.is_unspecified())
+    });
     let first = first.ok_or_else(|| {
-        Failure::usage("the first --host goes into URLs, so it cannot be a wildcard")
+        Failure::usage(
+            "the first --host goes into URLs, so it must be a name or address that others can dial",
+        )
     })?;
     if hosts.iter().any(|host| host.as_str() == "localhost") {
         let loopback = ["127.0.0.1".parse()?, "::1".parse()?];
@@ -88,14 +94,13 @@ pub(super) async fn create(
         );
     }
     let names: Vec<_> = hosts.iter().map(Host::as_str).collect();
-    let url: HttpsUrl = scaffold::url(&first, ports.control_plane()).parse()?;
     let api = scaffold::listen_address(&names, ports.control_plane());
     let config = [
         scaffold::gateway_table(
             scaffold::listen_address(&names, ports.gateway()),
             &deployment::local_url(api)?,
         ),
-        scaffold::control_plane_table(api, &url, &hosts, organization),
+        scaffold::control_plane_tables(&names, ports, organization),
         scaffold::operations_table(ports),
     ];
 
@@ -103,20 +108,21 @@ pub(super) async fn create(
     staged.write(CONFIG, &config.join("\n"), Access::Public)?;
     staged.write(POLICY, policy, Access::Public)?;
     let config = staged.deployment.config()?.control_plane.expect("the table was just written");
-    let enrolment = Enrolment::begin()?;
+    let (enrolment, log_url) = (Enrolment::begin()?, config.log_uri());
     let dir = staged.deployment.path(CONTROL_PLANE);
     let made =
         scopegate_control_plane::create(&dir, config, "local".parse()?, &enrolment.proof().csr)
             .await?;
     enrolment.finish(&staged.deployment.path(GATEWAY), &made.gateway)?;
-    staged.write(CA, &made.gateway.issued.ca, Access::Public)?;
+    staged.write_public_keys(&made.gateway)?;
     staged.write(ADMIN_KEY, &format!("{}\n", made.admin_secret.expose()), Access::Private)?;
     staged.commit()?;
 
     Ok(Created {
         dir: deployment.dir().to_owned(),
         gateway_url: scaffold::url(&first, ports.gateway()),
-        control_plane_url: url.to_string(),
+        control_plane_url: scaffold::url(&first, ports.control_plane()),
+        log_url,
         operations_url: format!("http://127.0.0.1:{}", ports.operations()),
     })
 }

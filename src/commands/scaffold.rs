@@ -11,21 +11,21 @@ use scopegate_client::{
     files::{self, Access, AtPath},
 };
 use scopegate_policies::UpstreamUrl;
-use scopegate_protocol::{Host, Name};
+use scopegate_protocol::{Name, api::GatewayEnrolment};
 use tempfile::TempDir;
 
 use crate::{
-    deployment::{ADMIN_KEY, CA, CONFIG, CONTROL_PLANE, Deployment, GATEWAY, POLICY},
+    deployment::{ADMIN_KEY, CA, CONFIG, CONTROL_PLANE, Deployment, GATEWAY, LOG_KEYS, POLICY},
     failure::{Failure, Result},
 };
 
 /// The configuration comes last, because its presence is what marks a deployment.
-const ENTRIES: [&str; 6] = [CONTROL_PLANE, GATEWAY, ADMIN_KEY, CA, POLICY, CONFIG];
+const ENTRIES: [&str; 7] = [CONTROL_PLANE, GATEWAY, ADMIN_KEY, CA, LOG_KEYS, POLICY, CONFIG];
 
 /// The ports of one deployment, counted from the gateway's.
 #[derive(Clone, Copy, clap::Args)]
 pub(super) struct Ports {
-    /// The gateway's port. The control plane takes N+1, and health and metrics N+3
+    /// The gateway's port. The control plane takes N+1, the log N+2, and health and metrics N+3
     #[arg(long, value_name = "N", default_value_t = 8443, value_parser = clap::value_parser!(u16).range(1..=65530))]
     pub(super) base_port: u16,
 }
@@ -40,6 +40,10 @@ impl Ports {
 
     pub(super) fn control_plane(self) -> u16 {
         self.base_port + 1
+    }
+
+    pub(super) fn log(self) -> u16 {
+        self.base_port + 2
     }
 
     pub(super) fn operations(self) -> u16 {
@@ -76,6 +80,16 @@ impl<'a> Staged<'a> {
         Ok(files::create(&self.deployment.path(name), text, access)?)
     }
 
+    /// Writes what clients and auditors recognise the deployment by.
+    pub(super) fn write_public_keys(&self, granted: &GatewayEnrolment) -> Result {
+        self.write(CA, &granted.issued.ca, Access::Public)?;
+        self.write(
+            LOG_KEYS,
+            &format!("{:#}\n", serde_json::json!(granted.keys.published)),
+            Access::Public,
+        )
+    }
+
     pub(super) fn commit(self) -> Result {
         for name in ENTRIES.into_iter().filter(|name| self.deployment.path(name).exists()) {
             fs::rename(self.deployment.path(name), self.target.path(name))
@@ -88,11 +102,6 @@ impl<'a> Staged<'a> {
 /// Loopback for a deployment that only this machine can name, and every interface otherwise.
 pub(super) fn listen_address(hosts: &[impl AsRef<str>], port: u16) -> SocketAddr {
     let addresses = || hosts.iter().filter_map(|host| host.as_ref().parse::<IpAddr>().ok());
-    let is_local = |host: &str| {
-        host == "localhost"
-            || host.ends_with(".localhost")
-            || host.parse().is_ok_and(|ip: IpAddr| ip.is_loopback())
-    };
     let ip = if hosts.iter().all(|host| is_local(host.as_ref())) {
         addresses().next().unwrap_or(Ipv4Addr::LOCALHOST.into())
     } else if addresses().any(|ip| ip.is_ipv6() && !ip.is_loopback()) {
@@ -101,6 +110,12 @@ pub(super) fn listen_address(hosts: &[impl AsRef<str>], port: u16) -> SocketAddr
         Ipv4Addr::UNSPECIFIED.into()
     };
     SocketAddr::new(ip, port)
+}
+
+fn is_local(host: &str) -> bool {
+    host == "localhost"
+        || host.ends_with(".localhost")
+        || host.parse().is_ok_and(|ip: IpAddr| ip.is_loopback())
 }
 
 pub(super) fn url(host: &str, port: u16) -> String {
@@ -119,20 +134,16 @@ pub(super) fn gateway_table(listen: SocketAddr, control_plane: &HttpsUrl) -> Str
     )
 }
 
-pub(super) fn control_plane_table(
-    listen: SocketAddr,
-    url: &HttpsUrl,
-    hosts: &[Host],
-    organization: &Name,
-) -> String {
-    let hosts = toml::Value::from(hosts.iter().map(Host::as_str).collect::<Vec<_>>());
-    let organization = toml::Value::from(organization.as_str());
+/// The tables of a control plane that others reach by the first of `hosts`.
+pub(super) fn control_plane_tables(hosts: &[&str], ports: Ports, organization: &Name) -> String {
     format!(
         include_str!("../templates/control-plane.toml"),
-        listen = listen,
-        url = url,
-        hosts = hosts,
-        organization = organization
+        listen = listen_address(hosts, ports.control_plane()),
+        url = url(hosts[0], ports.control_plane()),
+        hosts = toml::Value::from(hosts.to_vec()),
+        organization = toml::Value::from(organization.as_str()),
+        log_listen = listen_address(hosts, ports.log()),
+        log_url = url(hosts[0], ports.log()),
     )
 }
 
@@ -145,9 +156,16 @@ pub(super) fn operations_table(ports: Ports) -> String {
 }
 
 /// A policy that lets any active agent reach `upstream`.
-pub(super) fn open_policy(upstream: &UpstreamUrl) -> String {
-    format!(
+pub(super) fn open_policy(upstream: &UpstreamUrl, ports: Ports) -> Result<String> {
+    if is_local(upstream.host())
+        && (ports.gateway()..=ports.operations()).contains(&upstream.port())
+    {
+        return Err(Failure::usage(format!(
+            "{upstream} is on one of Scopegate's own ports; choose others with --base-port"
+        )));
+    }
+    Ok(format!(
         include_str!("../templates/policy.toml"),
         upstream = toml::Value::from(upstream.to_string())
-    )
+    ))
 }

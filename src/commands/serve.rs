@@ -49,11 +49,7 @@ impl Args {
             gateway.access_log = self.access_log.unwrap_or(gateway.access_log);
         }
 
-        tracing_subscriber::fmt()
-            .with_writer(io::stderr)
-            .with_target(false)
-            .log_internal_errors(false)
-            .init();
+        log_to_stderr();
         raise_open_file_limit();
         let stop = stop_requested()?;
         let node = Node::start(deployment, config, Box::new(io::stdout())).await?;
@@ -62,6 +58,14 @@ impl Args {
         node.stop().await;
         Ok(())
     }
+}
+
+pub(super) fn log_to_stderr() {
+    tracing_subscriber::fmt()
+        .with_writer(io::stderr)
+        .with_target(false)
+        .log_internal_errors(false)
+        .init();
 }
 
 /// Completes on Ctrl-C or SIGTERM. The handlers are in place on return.

@@ -45,6 +45,8 @@ async fn every_route_admits_only_its_roles() {
         ("GET /v1/gateways", "admin auditor"),
         ("DELETE /v1/gateways/x", "admin"),
         ("POST /v1/gateways/x/token", "admin"),
+        ("POST /v1/pseudonym-lookups", "admin auditor"),
+        ("GET /v1/pseudonym-lookups", "admin auditor"),
         ("POST /v1/enroll/agent", "token"),
         ("POST /v1/enroll/gateway", "token"),
         ("POST /v1/renew/gateway", "gateway"),
@@ -100,6 +102,8 @@ async fn every_route_admits_only_its_roles() {
             );
         }
     }
+    assert_eq!(world.server.metric("api_unlogged_certificates_total").await, 3.0);
+    assert!(world.server.stderr().contains("the CA key may be stolen"));
 }
 
 #[tokio::test]
@@ -176,6 +180,24 @@ async fn a_certificate_says_what_the_genesis_does_and_no_more() {
     site.run("cert issue payer --scope a:b,x:y --out wide").fails(1, "was not granted x:y");
     site.run("cert issue payer --ttl 91d --out long").fails(2, "beyond the limit of 90d");
     assert!(!site.home("wide/key.pem").exists());
+}
+
+#[tokio::test]
+async fn a_compromised_key_loses_all_its_certificates_and_gets_no_more() {
+    let World { site, server: _server, .. } = World::start().await;
+    let serial = site.agent("payer", "").certificate().serial;
+    site.json("cert issue payer --key payer/key.pem");
+    site.json("cert issue payer --out other");
+    site.json(&format!("cert revoke {serial} --reason key-compromise"));
+    let listed = site.json("cert list");
+    assert_eq!(
+        [0, 1, 2].map(|index| listed[index]["status"].clone()),
+        ["revoked", "revoked", "valid"]
+    );
+
+    site.run("cert issue payer --key payer/key.pem").fails(1, "revoked as compromised");
+    fs::remove_file(site.home("payer/cert.pem")).unwrap();
+    site.run("cert issue payer --out payer").fails(2, "key.pem exists");
 }
 
 #[tokio::test]

@@ -59,6 +59,9 @@ fn init_never_overwrites_and_never_half_finishes() {
     site.run("init --upstream http://127.0.0.1:9").fails(2, "nothing is ever overwritten");
     assert_eq!(fs::read(site.path("ca.pem")).unwrap(), ca);
 
+    site.run("init --dir other --upstream http://localhost:8443").fails(2, "own ports");
+    site.run("init --dir other --upstream http://127.0.0.1:9 --host 0.0.0.0")
+        .fails(2, "others can dial");
     site.run("init --dir other --upstream localhost:9").fails(2, "http://127.0.0.1:9000");
     site.run("init --dir other --upstream http://127.0.0.1:9 --host a.invalid")
         .fails(2, "reserved");
@@ -68,8 +71,12 @@ fn init_never_overwrites_and_never_half_finishes() {
 #[test]
 fn errors_say_what_to_do_next() {
     let site = Site::empty();
-    let ran = site.run("agent list --json").fails(2, "scopegate init");
-    assert_eq!(serde_json::from_str::<Value>(&ran.stdout).unwrap()["error"]["code"], "usage");
+    for (line, hint) in
+        [("agent list --json", "scopegate init"), ("agent list --json --status x", "active")]
+    {
+        let ran = site.run(line).fails(2, hint);
+        assert_eq!(serde_json::from_str::<Value>(&ran.stdout).unwrap()["error"]["code"], "usage");
+    }
 
     let site = Site::init("http://127.0.0.1:9");
     site.run("agent list").fails(1, "scopegate serve");
@@ -95,6 +102,8 @@ fn a_mistake_in_a_file_is_reported_with_its_line() {
     }
     site.edit("scopegate.toml", "policy =", "polcy =");
     site.run("serve").fails(2, "scopegate.toml: line 7: unknown key `polcy`");
+    // That mistake does not stand in the way of a revocation.
+    site.run("agent revoke payer").fails(1, "cannot reach");
 }
 
 #[tokio::test]
@@ -136,7 +145,7 @@ fn data_from_a_newer_release_or_another_deployment_is_refused() {
     fs::copy(other.path("control-plane/registry.db"), site.path("control-plane/registry.db"))
         .unwrap();
     site.run("serve control-plane").fails(2, "does not belong with the keys");
-    site.edit("control-plane/keys/format.json", "1", "99");
+    site.edit("control-plane/keys/manifest.json", "\"format\": 1", "\"format\": 99");
     site.run("serve control-plane").fails(2, "format 99");
     site.edit("gateway/enrolment.json", "\"format\": 1", "\"format\": 99");
     site.run("serve gateway").fails(2, "format 99");

@@ -1,4 +1,4 @@
-//! A gateway facing a control plane that lies, replays or has lost its history.
+//! A gateway facing a control plane that lies or replays.
 
 use std::{convert::Infallible, fs, net::Ipv4Addr, sync::Arc};
 
@@ -10,14 +10,16 @@ use hyper::{server::conn::http2, service::service_fn};
 use hyper_util::rt::{TokioExecutor, TokioIo};
 use scopegate_client::{Identity, RotatingIdentity, files, tls};
 use scopegate_protocol::{
-    Status,
+    Digest, Status, Timestamp,
     feed::{Change, Evidence, Frame, Message, Position},
     key::{PrivateKey, VerifyingKey},
+    log::{SignedHead, merkle::Root},
 };
+use serde_json::{Value, json};
 use tokio::net::TcpListener;
 use tokio_rustls::TlsAcceptor;
 
-use crate::support::{Site, Upstream, in_time};
+use crate::support::{Site, Upstream, in_time, until};
 
 fn identity(site: &Site, role: &str) -> Arc<RotatingIdentity> {
     let path = site.path(role).join("identity.pem");
@@ -68,15 +70,17 @@ async fn a_forged_replayed_or_reordered_message_changes_nothing() {
         site.json(&format!("agent {step} payer"));
         loop {
             let frame = frames.next().await.unwrap().unwrap();
-            if let Message::Changes { to, .. } = Frame::open(&frame, &feed_key).unwrap().message {
-                break (frame, to);
+            if let Message::Changes { to, head, .. } =
+                Frame::open(&frame, &feed_key).unwrap().message
+            {
+                break (frame, (to, head));
             }
         }
     };
     let gateway = site.serve(&["gateway"]).await;
     record("suspend").await;
     let (replayed, _) = record("reinstate").await;
-    let (_, held) = record("suspend").await;
+    let (_, (held, head)) = record("suspend").await;
     drop(gateway);
     let (next, _) = record("reinstate").await;
     record("suspend").await;
@@ -85,8 +89,12 @@ async fn a_forged_replayed_or_reordered_message_changes_nothing() {
 
     let reinstate =
         Change::Status { agent_id: agent.id().parse().unwrap(), status: Status::Active };
-    let message =
-        Message::Changes { from: held, to: Position::advance(held, b""), changes: vec![reinstate] };
+    let message = Message::Changes {
+        from: held,
+        to: Position::advance(held, b""),
+        head,
+        changes: vec![reinstate],
+    };
     let forged =
         Frame::seal(&message, &Evidence::default(), &PrivateKey::generate_ed25519().unwrap())
             .unwrap();
@@ -115,28 +123,31 @@ async fn a_forged_replayed_or_reordered_message_changes_nothing() {
 }
 
 #[tokio::test]
-async fn a_control_plane_that_lost_a_revocation_cannot_take_it_back() {
+async fn a_head_that_does_not_extend_the_last_is_kept_as_evidence() {
     let upstream = Upstream::start();
     let site = Site::init(&upstream.url());
-    let server = site.serve(&[]).await;
-    let doomed = site.agent("doomed", "");
-    drop(server);
-    let database =
-        ["registry.db", "registry.db-wal"].map(|name| site.path("control-plane").join(name));
-    let old_copy = database.each_ref().map(|path| fs::read(path).unwrap());
+    let control_plane = site.serve(&["control-plane"]).await;
+    let key = |name| files::read_key(&site.path("control-plane/keys").join(name)).unwrap();
+    let connection = site.endpoint().connect_as(identity(&site, "gateway")).await.unwrap();
+    let snapshot = connection.follow(None).await.unwrap().0.next().await.unwrap().unwrap();
+    let opened = Frame::open(&snapshot, &VerifyingKey::of(&key("feed.key")).unwrap()).unwrap();
+    let Message::Snapshot { at, head: held, .. } = opened.message else { panic!("not a snapshot") };
+    let gateway = site.serve(&["gateway"]).await;
+    drop(control_plane);
 
-    let server = site.serve(&[]).await;
-    site.json("agent revoke doomed");
-    drop(server);
-    for (path, bytes) in database.iter().zip(old_copy) {
-        fs::write(path, bytes).unwrap();
-    }
+    let fork = Root { size: 1000, hash: Digest::of(b"another history") };
+    let head = SignedHead::sign(fork, Timestamp::now(), &key("log.key")).unwrap().bytes().clone();
+    let message =
+        Message::Changes { from: at, to: at.advance(b""), head: head.clone(), changes: Vec::new() };
+    impersonate(
+        &site,
+        &[Frame::seal(&message, &Evidence::default(), &key("feed.key")).unwrap().into()],
+    )
+    .await;
 
-    // Its new history grows longer than the one that the gateway knows.
-    let _control_plane = site.serve(&["control-plane"]).await;
-    let _others = ["a", "b"].map(|name| site.agent(name, ""));
-    assert_eq!(site.json("agent show doomed")["status"], "active");
-    let gateway = site.start(&["gateway"]).await;
-    assert!(gateway.stderr().contains("restored from an older copy"), "{}", gateway.stderr());
-    assert_eq!(doomed.status(&site, "/").await, None);
+    gateway.counts("log_split_view", 1).await;
+    until("it is logged", async || gateway.stderr().contains("split-view.json")).await;
+    let evidence: Value =
+        serde_json::from_slice(&fs::read(site.path("gateway/split-view.json")).unwrap()).unwrap();
+    assert_eq!(evidence, json!({ "held": held, "offered": head }));
 }

@@ -261,11 +261,21 @@ async fn a_deployment_that_was_off_past_its_certificates_starts_by_itself() {
 }
 
 #[tokio::test]
-async fn a_removed_gateway_loses_the_feed() {
+async fn a_gateway_can_enrol_again_while_it_runs_and_stops_serving_once_removed() {
     let fleet = Fleet::start(|_| {}).await;
     let east = fleet.east.serve(&[]).await;
+    let agent = fleet.hub.agent("payer", "");
+    // A token used in another gateway's directory is not spent, and revokes nothing.
+    let token = fleet.hub.json("gateway token east")["token"].as_str().unwrap().to_owned();
+    fleet.west.run(&format!("gateway join --token {token}")).fails(1, "is for the gateway east");
+    assert_eq!(acknowledged(&fleet.hub.json("agent reinstate payer")), ["east"]);
+    // In its own, the running gateway takes up the new certificate.
+    fleet.east.run(&format!("gateway join --token {token}")).ok();
+    let late = fleet.hub.agent("late", "");
+    until("it follows again", async || late.status(&fleet.east, "/").await == Some(200)).await;
+
     fleet.hub.json("gateway remove east");
-    east.counts("feed_connected", 0).await;
+    until("it stops serving", async || agent.status(&fleet.east, "/").await == Some(503)).await;
     drop(east);
     let east = fleet.east.start(&[]).await;
     assert!(east.stderr().contains("not a current gateway certificate"), "{}", east.stderr());

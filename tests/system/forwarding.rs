@@ -207,3 +207,29 @@ async fn an_https_upstream_must_chain_to_the_named_ca() {
     assert_eq!(agent.get(&site, "/").await.unwrap().json()["version"], "HTTP/2.0");
     assert_eq!(agent.get(&site, "/other").await.unwrap().outcome(), "502 upstream-unreachable");
 }
+
+#[tokio::test]
+async fn one_agent_cannot_stall_another_on_an_http2_upstream() {
+    let world = World::with(|site| site.edit("policy.toml", "http://", "h2c://")).await;
+    let [greedy, other] = ["greedy", "other"].map(|name| world.site.agent(name, ""));
+    let mut unread = Vec::new();
+    for _ in 0..8 {
+        unread.push(greedy.client(&world.site, Version::Http1).stream("/flood").await);
+    }
+    // An upload that the upstream has stopped reading.
+    let endless = stream::repeat_with(|| Ok(Frame::data(Bytes::from_static(&[0; 65_536]))));
+    let connection = greedy.client(&world.site, Version::Http2).connect().await.unwrap();
+    let _upload = connection
+        .send(Request::post("/echo").body(StreamBody::new(endless).boxed_unsync()).unwrap())
+        .await;
+    for _ in 0..4 {
+        assert_eq!(other.get(&world.site, "/").await.unwrap().json()["version"], "HTTP/2.0");
+    }
+
+    world.site.json("agent revoke greedy");
+    let others = world.upstream.connections() - 9;
+    until("only the other's connections are left", async || {
+        world.upstream.open_connections() == others
+    })
+    .await;
+}

@@ -182,6 +182,11 @@ async fn the_ca_key_alone_gets_nobody_in() {
         assert_eq!(forged.status(&world.site, "/").await, None);
     }
     world.server.counts(r#"handshakes_total{code="certificate-not-logged"}"#, 2).await;
+    assert_eq!(world.server.metric("unlogged_certificates_total").await, 2.0);
+    let line = world.server.logged("handshake-failed", "certificate-not-logged").await;
+    for said in [line["message"].as_str().unwrap(), &world.server.stderr()] {
+        assert!(said.contains("the CA key may be stolen"), "{said}");
+    }
     assert_eq!(world.upstream.connections(), 0);
 }
 

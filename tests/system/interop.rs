@@ -1,6 +1,7 @@
 //! Tests against other people's programs and data. A missing one is a failure.
 
 mod clients;
+mod log;
 mod vectors;
 
 use std::{

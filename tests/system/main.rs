@@ -7,10 +7,13 @@
 mod admin;
 mod cli;
 mod decision;
+mod durability;
 mod feed;
 mod fleet;
 mod forwarding;
 mod handshake;
 mod interop;
+mod log;
 mod revocation;
+mod split_view;
 mod support;

@@ -2,6 +2,7 @@
 
 mod agent;
 mod forge;
+mod process;
 mod site;
 mod upstream;
 
@@ -10,7 +11,8 @@ use std::time::Duration;
 pub(crate) use self::{
     agent::{Agent, Client, Reply, Version, ends_abruptly, is_flowing},
     forge::Authority,
-    site::{Ran, Server, Site},
+    process::{Process, Ran, Server},
+    site::Site,
     upstream::Upstream,
 };
 

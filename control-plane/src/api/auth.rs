@@ -9,17 +9,29 @@ use scopegate_protocol::{
     api::{ApiKey, Role},
     cert::Certificate,
 };
+use tokio_util::sync::CancellationToken;
 
 use super::App;
 use crate::{
-    access,
+    access, ca,
     error::{Error, Result},
     gateways, tokens,
 };
 
-/// The certificate that the connection was made with, its chain already verified.
+/// What is known of the connection that a request came on.
 #[derive(Clone)]
-pub(crate) struct PeerCertificate(pub(crate) Option<Arc<Certificate>>);
+pub(crate) struct Peer {
+    /// The certificate it was made with, its chain already verified.
+    pub(crate) certificate: Option<Arc<Certificate>>,
+    /// Cancelled once one of its requests has shown a key or a gateway's certificate.
+    pub(crate) authenticated: CancellationToken,
+}
+
+fn mark_authenticated(parts: &Parts) {
+    if let Some(peer) = parts.extensions.get::<Peer>() {
+        peer.authenticated.cancel();
+    }
+}
 
 /// Declares an extractor that admits the API keys of some roles.
 macro_rules! key_extractor {
@@ -32,7 +44,9 @@ macro_rules! key_extractor {
             type Rejection = Error;
 
             async fn from_request_parts(parts: &mut Parts, app: &App) -> Result<Self> {
-                api_key(bearer(parts)?, app, &[$(Role::$role),+]).await.map(Self)
+                let key = api_key(bearer(parts)?, app, &[$(Role::$role),+]).await?;
+                mark_authenticated(parts);
+                Ok(Self(key))
             }
         }
     };
@@ -96,16 +110,27 @@ impl FromRequestParts<App> for EnrolledGateway {
     type Rejection = Error;
 
     async fn from_request_parts(parts: &mut Parts, app: &App) -> Result<Self> {
-        let Some(PeerCertificate(Some(certificate))) = parts.extensions.get().cloned() else {
+        let Some(Peer { certificate: Some(certificate), .. }) = parts.extensions.get().cloned()
+        else {
             return Err(Error::Unauthenticated("connect with a gateway's certificate"));
         };
+        let (keys, alarm) = (app.platform.keys.clone(), app.unlogged_certificates.clone());
         let check = move |sql: &_| {
+            if !ca::is_logged(sql, &keys, &certificate)? {
+                alarm.inc();
+                tracing::error!(
+                    serial = %certificate.serial,
+                    subject = certificate.subject,
+                    "our CA signed a certificate that is not in the log; the CA key may be stolen",
+                );
+                return Err(Error::Unauthenticated("this certificate is not in the log"));
+            }
             Ok(Self {
                 name: gateways::authenticate(sql, &certificate, Timestamp::now())?,
                 certificate,
             })
         };
-        app.platform.store.read(check).await
+        app.platform.store.read(check).await.inspect(|_| mark_authenticated(parts))
     }
 }
 

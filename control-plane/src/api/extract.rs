@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use axum::extract::{self, FromRequest, FromRequestParts, Request};
+use bytes::Bytes;
 use http::request::Parts;
 use scopegate_protocol::text;
 use serde::{Deserialize, de::DeserializeOwned};
@@ -12,10 +13,10 @@ use crate::error::{Error, Result};
 const MAX_BODY_BYTES: usize = 256 * 1024;
 const BODY_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// A JSON body. An empty one is read as `{}`.
-pub(super) struct Body<T>(pub(super) T);
+/// A body as it came.
+pub(super) struct RawBody(pub(super) Bytes);
 
-impl<S: Sync, T: DeserializeOwned> FromRequest<S> for Body<T> {
+impl<S: Sync> FromRequest<S> for RawBody {
     type Rejection = Error;
 
     async fn from_request(request: Request, _: &S) -> Result<Self> {
@@ -26,6 +27,18 @@ impl<S: Sync, T: DeserializeOwned> FromRequest<S> for Body<T> {
                 "send a body of at most {MAX_BODY_BYTES} bytes within {seconds} s"
             )));
         };
+        Ok(Self(bytes))
+    }
+}
+
+/// A JSON body. An empty one is read as `{}`.
+pub(super) struct Body<T>(pub(super) T);
+
+impl<S: Send + Sync, T: DeserializeOwned> FromRequest<S> for Body<T> {
+    type Rejection = Error;
+
+    async fn from_request(request: Request, state: &S) -> Result<Self> {
+        let RawBody(bytes) = RawBody::from_request(request, state).await?;
         let json = text::decode(&bytes).map_err(invalid)?;
         serde_json::from_str(if json.is_empty() { "{}" } else { &json }).map(Self).map_err(invalid)
     }

@@ -12,7 +12,7 @@ use bytes::Bytes;
 use futures_util::{TryStreamExt, stream};
 use http::{StatusCode, header::CONTENT_TYPE};
 use scopegate_protocol::{
-    Digest, Name,
+    Blob, Digest, Name,
     api::{Gateway, GatewayEnrolment, Invitation, KeyProof, NewGateway, Page},
     cert::Csr,
     feed::Position,
@@ -82,13 +82,23 @@ pub(super) async fn remove(
     app.platform.change(move |change| gateways::remove(change, &name)).await.map(Json)
 }
 
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Expected {
+    name: Option<Name>,
+}
+
 pub(super) async fn enroll(
     Invited(secret): Invited,
     State(app): State<App>,
+    Query(expected): Query<Expected>,
     Body(proof): Body<KeyProof>,
 ) -> Result<Json<GatewayEnrolment>> {
     let csr = Csr::verify(&proof.csr)?;
-    app.platform.change(move |change| tokens::enroll_gateway(change, &secret, &csr)).await.map(Json)
+    app.platform
+        .change(move |change| tokens::enroll_gateway(change, &secret, expected.name.as_ref(), &csr))
+        .await
+        .map(Json)
 }
 
 pub(super) async fn renew(
@@ -108,6 +118,7 @@ pub(super) async fn renew(
 pub(super) struct Resume {
     sequence: Option<u64>,
     history: Option<Digest>,
+    head: Option<Blob>,
 }
 
 pub(super) async fn follow(
@@ -116,10 +127,12 @@ pub(super) async fn follow(
     Query(resume): Query<Resume>,
     body: RawBody,
 ) -> Result<Response> {
-    let position = match (resume.sequence, resume.history) {
-        (Some(sequence), Some(history)) => Some(Position { sequence, history }),
-        (None, None) => None,
-        _ => return Err(Error::Invalid("give both sequence and history, or neither".into())),
+    let position = match resume {
+        Resume { sequence: Some(sequence), history: Some(history), head: Some(head) } => {
+            Some((Position { sequence, history }, head))
+        }
+        Resume { sequence: None, history: None, head: None } => None,
+        _ => return Err(Error::Invalid("give all of sequence, history and head, or none".into())),
     };
     let acknowledgements = StreamReader::new(body.into_data_stream().map_err(io::Error::other));
     Ok(streamed(
@@ -127,8 +140,18 @@ pub(super) async fn follow(
     ))
 }
 
-pub(super) async fn snapshot(_: EnrolledGateway, State(app): State<App>) -> Response {
-    streamed(app.feed.snapshot())
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Held {
+    head: Blob,
+}
+
+pub(super) async fn snapshot(
+    _: EnrolledGateway,
+    State(app): State<App>,
+    Query(held): Query<Held>,
+) -> Response {
+    streamed(app.feed.snapshot(held.head))
 }
 
 fn streamed(mut frames: mpsc::Receiver<Bytes>) -> Response {

@@ -1,45 +1,45 @@
 //! The whole trust state at one position, in pages.
 
-use std::mem;
-
 use scopegate_protocol::{
-    Digest, Timestamp,
-    feed::{Change, Evidence, Message, Position, Revocation},
+    Blob, Digest, Timestamp,
+    feed::{Change, Evidence, Message, Revocation},
     key,
 };
 
-use super::{Batch, FRAME_CHANGES};
+use super::{Batch, FRAME_CHANGES, Progress};
 use crate::{
     error::Result,
+    keyring::Keyring,
+    log::View,
     store::{Row, Sql},
 };
 
-/// Passes each page to `send`, and returns the position they describe.
+/// Passes each page to `send`, and returns where they bring a gateway.
 ///
+/// A gateway that gives the `held_head` it has already checked gets that back, and no evidence.
 /// Retired agents and expired certificates are left out: a gateway refuses what it does not know.
 pub(super) fn write(
     sql: &Sql,
-    with_evidence: bool,
+    keys: &Keyring,
+    held_head: Option<Blob>,
     mut send: impl FnMut(Message, Evidence) -> Result<()>,
-) -> Result<Position> {
-    let at = super::head(sql)?;
-    let id = Digest(key::random());
-    let mut pages = 0..;
-    let mut flush = |batch: Batch, last| {
+) -> Result<Progress> {
+    let (at, log) = (super::head(sql)?, View::latest(sql, keys)?);
+    let progress = Progress { position: at, log_size: log.head.root().size };
+    let (head, mut batch) = match held_head {
+        Some(head) => (head, Batch::new(sql, None)),
+        None => (log.head.bytes().clone(), Batch::new(sql, Some(log))),
+    };
+    let (id, mut pages) = (Digest(key::random()), 0..);
+    let mut flush = |(changes, evidence), last| {
         let page = pages.next().unwrap_or(u64::MAX);
-        send(Message::Snapshot { at, id, page, last, changes: batch.changes }, batch.evidence)
+        send(Message::Snapshot { at, id, head: head.clone(), page, last, changes }, evidence)
     };
 
-    let mut batch = Batch::default();
     let mut add = |changes: Vec<Change>| {
-        for change in changes {
-            if with_evidence {
-                batch.gather_evidence(sql, &change)?;
-            }
-            batch.changes.push(change);
-        }
+        changes.into_iter().try_for_each(|change| batch.push(change))?;
         // A certificate and its revocation stay on one page.
-        if batch.is_full() { flush(mem::take(&mut batch), false) } else { Ok(()) }
+        if batch.is_full() { flush(batch.take(), false) } else { Ok(()) }
     };
     let agents = "SELECT id, agent_id, status FROM agents
                   WHERE id > ?1 AND status IN ('active', 'suspended') ORDER BY id LIMIT ?2";
@@ -48,11 +48,11 @@ pub(super) fn write(
     })?;
 
     let now = Timestamp::now();
-    let certificates = "SELECT id, agent_id, serial, fingerprint, not_after, revoked_at, revocation_reason
+    let certificates = "SELECT id, agent_id, serial, fingerprint, not_after, revoked_at, revocation_reason, log_position
                         FROM certificates WHERE id > ?1 AND agent_id IS NOT NULL ORDER BY id LIMIT ?2";
     scan(sql, certificates, |row| add(certificate(row, now)?))?;
-    flush(batch, true)?;
-    Ok(at)
+    flush(batch.take(), true)?;
+    Ok(progress)
 }
 
 /// Visits a table a few rows at a time, so that memory does not grow with it.
@@ -71,7 +71,13 @@ fn certificate(row: &Row<'_>, now: Timestamp) -> Result<Vec<Change>> {
     if not_after < now {
         return Ok(Vec::new());
     }
-    let mut changes = vec![Change::Issued { agent_id, serial, fingerprint: row.at(3)?, not_after }];
+    let mut changes = vec![Change::Issued {
+        agent_id,
+        serial,
+        fingerprint: row.at(3)?,
+        log_index: row.at(7)?,
+        not_after,
+    }];
     if let Some(effective_at) = row.at(5)? {
         changes.push(Change::Notify(Revocation {
             subject_agent_id: agent_id,

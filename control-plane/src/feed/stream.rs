@@ -4,7 +4,7 @@ use std::{sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use scopegate_protocol::{
-    Name, Timestamp,
+    Blob, Name, Timestamp,
     cert::Certificate,
     feed::{Evidence, Frame, Message, Position},
 };
@@ -15,11 +15,12 @@ use tokio::{
     time::{Instant, sleep_until},
 };
 
-use super::{Followers, followers::Follower, snapshot};
+use super::{Followers, Progress, followers::Follower, snapshot};
 use crate::{
     error::{Error, Result},
     gateways,
     keyring::Keyring,
+    log::witnesses,
     platform::Platform,
 };
 
@@ -49,14 +50,13 @@ impl Feed {
         self: Arc<Self>,
         name: Name,
         certificate: Arc<Certificate>,
-        position: Option<Position>,
+        held: Option<(Position, Blob)>,
         acknowledgements: impl AsyncRead + Unpin + Send + 'static,
     ) -> Result<mpsc::Receiver<Bytes>> {
-        if let Some(position) = position {
-            let checked =
-                self.platform.store.read(move |sql| super::check_position(sql, position)).await;
-            checked.inspect_err(|error| tracing::error!(gateway = name.as_str(), "{error}"))?;
-        }
+        let position = match held {
+            Some((position, head)) => Some(self.resume_at(&name, position, head).await?),
+            None => None,
+        };
         let follower = self.followers.join(&name)?;
         self.mark_seen(&name).await;
         tracing::info!(gateway = name.as_str(), "a gateway is following the trust feed");
@@ -74,27 +74,43 @@ impl Feed {
         Ok(frames)
     }
 
-    /// Starts a snapshot without evidence.
-    pub(crate) fn snapshot(self: Arc<Self>) -> mpsc::Receiver<Bytes> {
+    /// Starts a snapshot without evidence, for a gateway that holds `head`.
+    pub(crate) fn snapshot(self: Arc<Self>, head: Blob) -> mpsc::Receiver<Bytes> {
         let (outlet, frames) = Outlet::new(&self.platform);
         tokio::spawn(async move {
-            if let Err(error) = self.send_snapshot(outlet, false).await {
+            if let Err(error) = self.send_snapshot(outlet, Some(head)).await {
                 tracing::warn!("a snapshot was not delivered: {error}");
             }
         });
         frames
     }
 
+    /// Refuses a gateway whose history is not ours. A head that we signed and lack also stops the log.
+    async fn resume_at(&self, name: &Name, position: Position, head: Blob) -> Result<Progress> {
+        let (guard, holder) = (self.platform.log_guard.clone(), format!("the gateway {name}"));
+        let check = move |sql: &_| {
+            Ok((guard.check_signed(sql, &head, &holder)?, super::has_position(sql, position)?))
+        };
+        match self.platform.store.read(check).await? {
+            (Some(log_size), true) => Ok(Progress { position, log_size }),
+            _ => Err(Error::conflict(
+                "feed-diverged",
+                "the control plane lacks changes that the gateway has applied; its database may have been \
+                 restored from an older copy, and may lack revocations",
+            )),
+        }
+    }
+
     async fn send_all(
         &self,
         outlet: &Outlet,
         certificate: Arc<Certificate>,
-        position: Option<Position>,
+        position: Option<Progress>,
     ) -> Error {
         let run = async {
             let position = match position {
                 Some(position) => position,
-                None => self.send_snapshot(outlet.clone(), true).await?,
+                None => self.send_snapshot(outlet.clone(), None).await?,
             };
             self.send_changes(outlet, certificate, position).await
         };
@@ -102,40 +118,51 @@ impl Feed {
         error
     }
 
-    async fn send_snapshot(&self, outlet: Outlet, with_evidence: bool) -> Result<Position> {
+    async fn send_snapshot(&self, outlet: Outlet, held_head: Option<Blob>) -> Result<Progress> {
         let _turn = self.snapshots.acquire().await.map_err(Error::store)?;
-        let runtime = Handle::current();
+        let (runtime, keys) = (Handle::current(), outlet.keys.clone());
         let send = move |message, evidence| runtime.block_on(outlet.send(&message, &evidence));
-        self.platform.store.read(move |sql| snapshot::write(sql, with_evidence, send)).await
+        self.platform.store.read(move |sql| snapshot::write(sql, &keys, held_head, send)).await
     }
 
     async fn send_changes(
         &self,
         outlet: &Outlet,
         certificate: Arc<Certificate>,
-        mut position: Position,
+        mut progress: Progress,
     ) -> Result<std::convert::Infallible> {
         let mut commits = self.platform.store.commits();
         let mut heartbeat_due = Instant::now();
+        let mut last_cosigned = Vec::new();
         loop {
             commits.mark_unchanged();
             // Taken before the read, so a heartbeat never vouches for a later time than it saw.
             let time = Timestamp::now();
-            let certificate = certificate.clone();
+            let (certificate, platform) = (certificate.clone(), self.platform.clone());
             let read = self.platform.store.read(move |sql| {
                 gateways::authenticate(sql, &certificate, time)?;
-                Ok((super::changes_after(sql, position)?, super::head(sql)?))
+                // A log that has stopped may lack revocations, so it vouches for nothing.
+                platform.log_guard.check_running()?;
+                let changes = super::changes_after(sql, &platform.keys, progress)?;
+                let log_size = changes.as_ref().map_or(progress, |(to, ..)| *to).log_size;
+                let cosigned = witnesses::cosigned(sql, &platform.config.log.witnesses)?;
+                let proofs =
+                    cosigned.iter().map(|it| super::consistency(sql, it.root.size, log_size));
+                Ok((changes, super::head(sql)?, proofs.collect::<Result<_>>()?, cosigned))
             });
-            let (changes, head) = read.await?;
+            let (changes, at, consistency, cosigned) = read.await?;
             if let Some((to, message, evidence)) = changes {
                 outlet.send(&message, &evidence).await?;
-                position = to;
+                progress = to;
             }
-            if position != head {
+            if progress.position != at {
                 continue;
             }
-            if Instant::now() >= heartbeat_due {
-                outlet.send(&Message::Heartbeat { at: head, time }, &Evidence::default()).await?;
+            // A gateway that requires witnesses is waiting for a new cosignature.
+            if Instant::now() >= heartbeat_due || cosigned != last_cosigned {
+                last_cosigned.clone_from(&cosigned);
+                let evidence = Evidence { consistency, ..Evidence::default() };
+                outlet.send(&Message::Heartbeat { at, time, cosigned }, &evidence).await?;
                 heartbeat_due = Instant::now() + HEARTBEAT;
             }
             tokio::select! {

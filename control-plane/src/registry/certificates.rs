@@ -50,6 +50,9 @@ pub(crate) fn issue(
     csr: &Csr,
 ) -> Result<Signed> {
     let (scopes, ttl) = check_terms(change, agent, terms)?;
+    let activation_id = change
+        .sql
+        .value("SELECT activation_id FROM agents WHERE agent_id = ?1", &[&agent.agent_id])?;
     let mut extensions = Purpose::Client.extensions();
     if terms.profile != Profile::TransportOnly {
         let claims = AgentClaims {
@@ -59,12 +62,12 @@ pub(crate) fn issue(
             zone: agent.zone.clone(),
             tier: Some(agent.tier),
             archetype: agent.archetype,
-            activation_id: None,
+            activation_id: Some(activation_id),
         };
         extensions.extend(claims.to_extensions(terms.profile == Profile::Default));
     }
     let order = Order {
-        holder: Holder::Agent { agent_id: agent.agent_id, scopes: &scopes, profile: terms.profile },
+        holder: Holder::Agent { agent, activation_id, scopes: &scopes, profile: terms.profile },
         subject: Subject {
             name: agent.name.clone(),
             organization: change.config.organization.clone(),

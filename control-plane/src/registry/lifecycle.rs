@@ -5,11 +5,13 @@ use scopegate_protocol::{
     api::{Agent, Propagation, Reason, RevocationReason, StatusChanged, Transition},
     cert::Serial,
     feed,
+    log::{Event, Lifecycle},
 };
 
 use crate::{
     ca,
     error::{Error, Result},
+    log,
     platform::Change,
 };
 
@@ -35,6 +37,10 @@ pub(crate) fn take_step(
             "UPDATE agents SET status = ?2, status_reason = ?3, updated_at = ?4 WHERE agent_id = ?1",
             &[&agent.agent_id, &status, &reason, &change.now],
         )?;
+        let reason = reason.map(Reason::to_string).unwrap_or_default();
+        let event =
+            Event::Lifecycle(Lifecycle { reason, previous_state: agent.status, new_state: status });
+        log::record(change, agent.agent_id, event)?;
         crate::feed::publish(
             change.sql,
             &feed::Change::Status { agent_id: agent.agent_id, status },

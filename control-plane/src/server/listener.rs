@@ -1,6 +1,15 @@
 //! Accepting TLS connections for a router, within limits.
+//!
+//! Until a connection has authenticated it is a stranger's: those are counted by address and
+//! closed after a while, so that they cannot keep out an admin who has a revocation to make.
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    collections::HashMap,
+    net::IpAddr,
+    pin::{Pin, pin},
+    sync::Arc,
+    time::Duration,
+};
 
 use axum::{Extension, Router};
 use hyper::server::conn::{http1, http2};
@@ -8,6 +17,7 @@ use hyper_util::{
     rt::{TokioExecutor, TokioIo, TokioTimer},
     service::TowerToHyperService,
 };
+use parking_lot::Mutex;
 use rustls::ServerConfig;
 use scopegate_protocol::cert::Certificate;
 use tokio::{
@@ -16,27 +26,39 @@ use tokio::{
     time::{sleep, timeout},
 };
 use tokio_rustls::TlsAcceptor;
+use tokio_util::sync::CancellationToken;
+use tower_layer::Layer;
 
-use crate::api::PeerCertificate;
+use crate::api::Peer;
 
 const MAX_CONNECTIONS: usize = 4096;
+const MAX_STRANGERS_PER_ADDRESS: usize = 512;
 const MAX_STREAMS: u32 = 256;
 const MAX_HEAD_BYTES: u32 = 16 * 1024;
-/// For the handshake, for a request's head, and for the answer to a ping.
+/// For the handshake, a request's head, the answer to a ping, and finishing once asked to close.
 const PATIENCE: Duration = Duration::from_secs(10);
 
-/// Serves until dropped, which also closes the connections.
-pub(super) async fn serve(listener: TcpListener, tls: Arc<ServerConfig>, router: Router) {
+/// Serves until dropped, which also closes the connections. A stranger's lasts `stranger_life`.
+pub(super) async fn serve(
+    listener: TcpListener,
+    tls: Arc<ServerConfig>,
+    router: Router,
+    stranger_life: Duration,
+) {
     let acceptor = TlsAcceptor::from(tls);
+    let strangers = Arc::default();
     let mut connections = JoinSet::new();
     loop {
         let accepted = listener.accept().await;
         while connections.try_join_next().is_some() {}
         match accepted {
-            Ok((tcp, _)) if connections.len() < MAX_CONNECTIONS => {
-                connections.spawn(connection(tcp, acceptor.clone(), router.clone()));
+            Ok((tcp, peer)) => {
+                if connections.len() < MAX_CONNECTIONS
+                    && let Some(stranger) = Stranger::count(&strangers, peer.ip(), stranger_life)
+                {
+                    connections.spawn(connection(tcp, stranger, acceptor.clone(), router.clone()));
+                }
             }
-            Ok(_beyond_the_limit) => {}
             Err(error) => {
                 tracing::warn!("the control plane cannot accept a connection: {error}");
                 sleep(Duration::from_millis(250)).await;
@@ -45,35 +67,85 @@ pub(super) async fn serve(listener: TcpListener, tls: Arc<ServerConfig>, router:
     }
 }
 
-async fn connection(tcp: TcpStream, acceptor: TlsAcceptor, router: Router) -> Option<()> {
+async fn connection(
+    tcp: TcpStream,
+    stranger: Stranger,
+    acceptor: TlsAcceptor,
+    router: Router,
+) -> Option<()> {
     tcp.set_nodelay(true).ok()?;
     let stream = timeout(PATIENCE, acceptor.accept(tcp)).await.ok()?.ok()?;
     let (_, tls) = stream.get_ref();
     let is_http2 = tls.alpn_protocol() == Some(b"h2");
-    let peer = match tls.peer_certificates() {
+    let certificate = match tls.peer_certificates() {
         Some([leaf, ..]) => Some(Arc::new(Certificate::parse(leaf).ok()?)),
         _ => None,
     };
-    let service = tower_layer::Layer::layer(&Extension(PeerCertificate(peer)), router);
-    let (io, service) = (TokioIo::new(stream), TowerToHyperService::new(service));
+    let peer = Peer { certificate, authenticated: stranger.authenticated.clone() };
+    let (io, service) =
+        (TokioIo::new(stream), TowerToHyperService::new(Extension(peer).layer(router)));
 
     if is_http2 {
-        http2::Builder::new(TokioExecutor::new())
+        let served = http2::Builder::new(TokioExecutor::new())
             .timer(TokioTimer::new())
             .max_concurrent_streams(MAX_STREAMS)
             .max_header_list_size(MAX_HEAD_BYTES)
             .keep_alive_interval(PATIENCE)
             .keep_alive_timeout(PATIENCE)
-            .serve_connection(io, service)
-            .await
-            .ok()
+            .serve_connection(io, service);
+        stranger.watch(served, http2::Connection::graceful_shutdown).await
     } else {
-        http1::Builder::new()
+        let served = http1::Builder::new()
             .timer(TokioTimer::new())
             .header_read_timeout(PATIENCE)
-            .max_buf_size(MAX_HEAD_BYTES as usize)
-            .serve_connection(io, service)
-            .await
-            .ok()
+            .max_header_size(MAX_HEAD_BYTES as usize)
+            .serve_connection(io, service);
+        stranger.watch(served, http1::Connection::graceful_shutdown).await
+    }
+}
+
+type Counts = Arc<Mutex<HashMap<IpAddr, usize>>>;
+
+/// Counts a connection against its address until it is dropped.
+struct Stranger {
+    counts: Counts,
+    address: IpAddr,
+    life: Duration,
+    authenticated: CancellationToken,
+}
+
+impl Stranger {
+    fn count(counts: &Counts, address: IpAddr, life: Duration) -> Option<Self> {
+        let mut by_address = counts.lock();
+        let count = by_address.entry(address).or_default();
+        (*count < MAX_STRANGERS_PER_ADDRESS).then(|| {
+            *count += 1;
+            Self { counts: counts.clone(), address, life, authenticated: CancellationToken::new() }
+        })
+    }
+
+    async fn watch<S: Future>(self, served: S, close: fn(Pin<&mut S>)) -> Option<()> {
+        let mut served = pin!(served);
+        let is_known = tokio::select! {
+            _ = &mut served => return None,
+            waited = timeout(self.life, self.authenticated.cancelled()) => waited.is_ok(),
+        };
+        if is_known {
+            drop(self);
+            served.await;
+            return None;
+        }
+        close(served.as_mut());
+        timeout(PATIENCE, served).await.ok().map(drop)
+    }
+}
+
+impl Drop for Stranger {
+    fn drop(&mut self) {
+        let mut by_address = self.counts.lock();
+        match by_address.get_mut(&self.address) {
+            Some(count @ 2..) => *count -= 1,
+            _ => _ = by_address.remove(&self.address),
+        }
     }
 }

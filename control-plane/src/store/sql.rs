@@ -3,7 +3,7 @@
 use std::{borrow::Cow, path::Path, time::Duration};
 
 use rusqlite::{
-    Connection, OpenFlags, ToSql, params_from_iter,
+    Connection, ErrorCode, OpenFlags, ToSql, params_from_iter,
     types::{Assign, ValueRef},
 };
 use scopegate_client::files::AtPath;
@@ -98,7 +98,12 @@ impl ToSql for Value<'_> {
 
 impl From<rusqlite::Error> for Error {
     fn from(error: rusqlite::Error) -> Self {
-        Self::store(error)
+        match error.sqlite_error_code() {
+            Some(ErrorCode::DiskFull | ErrorCode::SystemIoFailure) => Self::Store(format!(
+                "{error}; the disk may be full, so free some space and try again"
+            )),
+            _ => Self::store(error),
+        }
     }
 }
 

@@ -11,6 +11,15 @@ use crate::error::{Error, Result};
 /// The most changes that wait for the writer, and so the most in one commit.
 const QUEUE: usize = 1024;
 
+/// Work that is done once for each group of changes.
+pub(crate) trait CommitHook: Send + 'static {
+    /// Runs last in the group's transaction. If it fails, so does every change in the group.
+    fn before_commit(&mut self, sql: &Sql) -> Result<()>;
+
+    /// Runs once the group is on disk, before any of it is acknowledged.
+    fn after_commit(&mut self);
+}
+
 /// Applies a change. It returns the change's failure, if any, and the way to answer its caller.
 type Job = Box<dyn FnOnce(Result<&Sql, &str>) -> Applied + Send>;
 
@@ -30,13 +39,13 @@ pub(super) struct Writer {
 }
 
 impl Writer {
-    pub(super) fn start(sql: Sql) -> Result<Self> {
+    pub(super) fn start(sql: Sql, mut hook: impl CommitHook) -> Result<Self> {
         let (queue, mut waiting) = mpsc::channel(QUEUE);
         let (committed, commits) = watch::channel(());
         let work = move || {
             let mut jobs = Vec::new();
             while waiting.blocking_recv_many(&mut jobs, QUEUE) > 0 {
-                commit_group(&sql, jobs.drain(..));
+                commit_group(&sql, &mut hook, jobs.drain(..));
                 committed.send_replace(());
             }
         };
@@ -70,7 +79,7 @@ impl Writer {
     }
 }
 
-fn commit_group(sql: &Sql, jobs: impl Iterator<Item = Job>) {
+fn commit_group(sql: &Sql, hook: &mut impl CommitHook, jobs: impl Iterator<Item = Job>) {
     let run = |statement| sql.execute(statement, &[]).map(drop).map_err(|error| cause(&error));
     let mut outcome = run("BEGIN IMMEDIATE");
     let mut answers = Vec::new();
@@ -85,7 +94,9 @@ fn commit_group(sql: &Sql, jobs: impl Iterator<Item = Job>) {
             None => run("RELEASE change"),
         });
     }
-    outcome = outcome.and_then(|()| run("COMMIT"));
+    outcome = (outcome.and_then(|()| hook.before_commit(sql).map_err(|error| cause(&error))))
+        .and_then(|()| run("COMMIT"))
+        .inspect(|()| hook.after_commit());
     if sql.in_transaction()
         && let Err(error) = run("ROLLBACK")
     {

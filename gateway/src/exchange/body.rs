@@ -21,14 +21,22 @@ pub(crate) struct RequestBody {
     incoming: Option<Incoming>,
     /// Weak, because the exchange owns the upstream connection that owns this.
     exchange: Weak<Exchange>,
+    held: Option<Rc<()>>,
 }
 
 impl RequestBody {
     pub(crate) fn new(incoming: Incoming, exchange: &Rc<Exchange>) -> Self {
         match incoming.is_end_stream() {
             true => Self::default(),
-            false => Self { incoming: Some(incoming), exchange: Rc::downgrade(exchange) },
+            false => {
+                Self { incoming: Some(incoming), exchange: Rc::downgrade(exchange), held: None }
+            }
         }
+    }
+
+    /// Keeps `token` until the body is dropped, which shows that it has all been sent.
+    pub(crate) fn hold(&mut self, token: Rc<()>) {
+        self.held = Some(token);
     }
 }
 

@@ -3,7 +3,7 @@
 use std::{cell::RefCell, convert::Infallible, sync::Arc, time::Duration};
 
 use scopegate_client::{
-    ControlPlane, Endpoint, Identity, RotatingIdentity,
+    ControlPlane, Endpoint, Error, Identity, RotatingIdentity,
     feed::{Acknowledger, Frames},
 };
 use scopegate_protocol::{Timestamp, key, text};
@@ -27,7 +27,7 @@ const FORGET_EXPIRED_EVERY: Duration = Duration::from_secs(3600);
 #[derive(Debug, thiserror::Error)]
 enum Interrupted {
     #[error(transparent)]
-    Link(#[from] scopegate_client::Error),
+    Link(#[from] Error),
     #[error(transparent)]
     Rejected(#[from] Rejected),
     #[error("the control plane ended the stream")]
@@ -72,9 +72,7 @@ impl Follower {
                 metrics.feed_connected.set(0);
                 (retry, warned_at) = (FIRST_RETRY, None);
             }
-            if matches!(why, Interrupted::Rejected(_)) {
-                metrics.feed_rejected.inc();
-            }
+            self.react(&why);
             if warned_at.is_none_or(|at| at.elapsed() >= REPEAT_WARNING_AFTER) {
                 tracing::warn!(
                     "not following the trust feed, and retrying: {}",
@@ -87,6 +85,33 @@ impl Follower {
             let [jitter] = key::random();
             sleep(retry / 2 + retry / 2 * u32::from(jitter) / 255).await;
             retry = (retry * 2).min(LONGEST_RETRY);
+        }
+    }
+
+    fn react(&self, why: &Interrupted) {
+        let (metrics, replica) = (&self.shared.metrics, self.replica.borrow());
+        if matches!(why, Interrupted::Rejected(_)) {
+            metrics.feed_rejected.inc();
+        }
+        match why {
+            Interrupted::Rejected(Rejected::SplitView(heads)) if metrics.split_view.get() == 0 => {
+                metrics.split_view.set(1);
+                match replica.keep_evidence(heads) {
+                    Ok(path) => tracing::error!("{why}; both are kept in {}", path.display()),
+                    Err(error) => {
+                        tracing::error!(?heads, "{why}, and they cannot be saved: {error}")
+                    }
+                }
+            }
+            Interrupted::Link(Error::Refused { problem, .. })
+                if problem.code == "feed-diverged" && metrics.split_view.get() == 0 =>
+            {
+                metrics.split_view.set(1);
+                tracing::error!("split view: {why}");
+            }
+            // It has been removed, and will hear of no more revocations.
+            Interrupted::Link(Error::Refused { status: 401, .. }) => replica.withdraw(),
+            _ => {}
         }
     }
 
@@ -114,6 +139,7 @@ impl Follower {
             if taken.is_current && self.shared.metrics.feed_connected.get() == 0 {
                 tracing::info!("following the trust feed at {}", self.control_plane.url);
                 self.shared.metrics.feed_connected.set(1);
+                self.shared.metrics.split_view.set(0);
                 self.first_attempt.cancel();
             }
             // Lets the acknowledgement leave before the next frame is worked on.
@@ -124,8 +150,9 @@ impl Follower {
     async fn subscribe(&self) -> Result<Subscription, Interrupted> {
         let identity = self.identity.current();
         let control_plane = self.connect().await?;
-        let position = self.replica.borrow().position();
-        let (frames, acknowledger) = control_plane.follow(position).await?;
+        let held =
+            self.replica.borrow().held().map(|(position, head)| (position, head.bytes().clone()));
+        let (frames, acknowledger) = control_plane.follow(held).await?;
         Ok(Subscription { frames, acknowledger, identity, _connection: control_plane })
     }
 
@@ -151,7 +178,7 @@ impl Follower {
             return Ok(());
         };
         let control_plane = self.connect().await?;
-        let mut pages = control_plane.snapshot().await?;
+        let mut pages = control_plane.snapshot(&compaction.head).await?;
         while !compaction.is_complete() {
             let page = pages.next().await?.ok_or(Interrupted::Ended)?;
             timeout(CLOSE_TIMEOUT, self.compact(&mut compaction, &page))
@@ -169,7 +196,7 @@ impl Follower {
         Ok(())
     }
 
-    async fn connect(&self) -> Result<ControlPlane, scopegate_client::Error> {
+    async fn connect(&self) -> Result<ControlPlane, Error> {
         self.control_plane.connect_as(self.identity.clone()).await
     }
 

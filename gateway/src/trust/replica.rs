@@ -2,6 +2,8 @@
 //! continues exactly from what is already held, so the state never goes backwards.
 
 mod compaction;
+mod evidence;
+mod load;
 #[cfg(test)]
 mod tests;
 
@@ -11,11 +13,11 @@ use std::{
     time::Duration,
 };
 
-use scopegate_client::files::FileError;
+use scopegate_client::files::{self, Access, FileError};
 use scopegate_protocol::{
-    AgentId, Digest, PlatformKeys, Status, Timestamp,
+    AgentId, Blob, Digest, PlatformKeys, Status, Timestamp,
     feed::{Change, Frame, FrameError, Message, Position},
-    genesis::Genesis,
+    log::{LogError, SignedHead},
 };
 
 pub(super) use self::compaction::Compaction;
@@ -44,8 +46,10 @@ enum State {
 
 struct Held {
     position: Position,
+    /// The transparency log's head, which every later one must extend.
+    head: SignedHead,
     log: Log,
-    /// The log's length when it last held only a snapshot.
+    /// The file's length when it last held only a snapshot.
     snapshot_bytes: u64,
     frames_since_snapshot: u64,
 }
@@ -57,8 +61,14 @@ pub(super) enum Rejected {
     Frame(#[from] FrameError),
     #[error("the feed message does not follow from the last one; it is replayed or out of order")]
     OutOfOrder,
-    #[error("the Genesis of agent {0} does not verify: {1}")]
-    Genesis(AgentId, String),
+    #[error("the log's head does not verify: {0}")]
+    Head(LogError),
+    #[error(
+        "split view: the log has signed a head that does not extend the one this gateway holds"
+    )]
+    SplitView([String; 2]),
+    #[error("what the feed announces for agent {0} is not proved: {1}")]
+    Unproven(AgentId, String),
     #[error("the snapshot holds an agent or certificate that the feed never announced")]
     Unannounced,
     #[error("cannot save the trust state: {0}")]
@@ -101,27 +111,45 @@ impl Replica {
         Ok(replica)
     }
 
-    /// Where to resume the feed, if there is anything to resume.
-    pub(super) fn position(&self) -> Option<Position> {
+    /// Where to resume the feed and the log head held there, if there is anything to resume.
+    pub(super) fn held(&self) -> Option<(Position, &SignedHead)> {
         match &self.state {
-            State::Following(held) => Some(held.position),
+            State::Following(held) => Some((held.position, &held.head)),
             State::Empty | State::Loading(..) => None,
         }
+    }
+
+    pub(super) fn position(&self) -> Option<Position> {
+        self.held().map(|(position, _)| position)
     }
 
     /// Checks a frame, applies it, cuts the sessions it affects, and saves it.
     pub(super) fn take(&mut self, bytes: &[u8], now: Timestamp) -> Result<Taken, Rejected> {
         let frame = Frame::open(bytes, &self.keys.feed)?;
-        let taken = match (&frame.message, self.position()) {
-            (Message::Changes { from, to, changes }, Some(held))
-                if *from == held && to.sequence > held.sequence =>
+        let taken = match (&frame.message, self.held()) {
+            (Message::Changes { from, to, head, changes }, Some((position, held)))
+                if *from == position && to.sequence > position.sequence =>
             {
-                self.check_evidence(&frame, changes)?;
+                // Taking trust away needs no proof, so a bad log must not hold up a revocation.
+                let head = self.check(&frame, changes, head, Some(held)).inspect_err(|_| {
+                    self.apply(
+                        &changes
+                            .iter()
+                            .filter(|change| is_restriction(change))
+                            .cloned()
+                            .collect::<Vec<_>>(),
+                    );
+                    disk::withdraw_heartbeat(&self.dir);
+                })?;
                 let cut = self.apply(changes);
-                self.save(&frame, *to)?;
+                self.save(&frame, *to, head)?;
                 Taken { cut, is_current: false }
             }
-            (Message::Heartbeat { at, time }, Some(held)) if *at == held => {
+            (Message::Heartbeat { at, time, cosigned }, Some((position, held)))
+                if *at == position =>
+            {
+                evidence::check_cosigned(held, cosigned, &frame.evidence()?, &self.keys.published)?;
+                self.trust.witness(cosigned);
                 self.take_heartbeat(&frame, *time, now);
                 Taken { cut: Vec::new(), is_current: true }
             }
@@ -134,22 +162,41 @@ impl Replica {
         Ok(taken)
     }
 
-    /// CERT 3.1.2: an Agent-ID counts only once its Genesis has been verified.
-    fn check_evidence(&self, frame: &Frame<'_>, changes: &[Change]) -> Result<(), Rejected> {
-        let evidence = frame.evidence()?;
-        let mut documents = evidence.genesis.iter();
-        for change in changes {
-            if let Change::Registered { agent_id, .. } = *change {
-                let refuse = |why: &dyn ToString| Rejected::Genesis(agent_id, why.to_string());
-                let json = documents.next().ok_or_else(|| refuse(&"it was not sent"))?;
-                let genesis =
-                    Genesis::verify(json, &self.keys.governance).map_err(|error| refuse(&error))?;
-                if genesis.agent_id != agent_id {
-                    return Err(refuse(&"it is another agent's"));
-                }
-            }
+    /// Stops vouching for the state, now and after a restart, until the next heartbeat.
+    pub(super) fn withdraw(&self) {
+        self.trust.confirm(Timestamp::default());
+        disk::withdraw_heartbeat(&self.dir);
+    }
+
+    /// Keeps two signed heads that are not of one history, and returns where.
+    pub(super) fn keep_evidence(
+        &self,
+        [held, offered]: &[String; 2],
+    ) -> Result<PathBuf, FileError> {
+        let path = self.dir.join("split-view.json");
+        if !path.exists() {
+            files::create(
+                &path,
+                serde_json::json!({ "held": held, "offered": offered }).to_string(),
+                Access::Public,
+            )?;
         }
-        Ok(())
+        Ok(path)
+    }
+
+    fn check(
+        &self,
+        frame: &Frame<'_>,
+        changes: &[Change],
+        head: &Blob,
+        held: Option<&SignedHead>,
+    ) -> Result<SignedHead, Rejected> {
+        let (keys, evidence) = (&self.keys.published, frame.evidence()?);
+        let head = evidence::signed_head(head, keys)?;
+        if let Some(held) = held {
+            evidence::check_growth(held, &head, &evidence)?;
+        }
+        evidence::check_changes(changes, &head, &evidence, keys).map(|()| head)
     }
 
     /// The state changes before sessions are looked up, and a handshake registers its session
@@ -179,10 +226,10 @@ impl Replica {
 
     /// If the disk fails, the changes stay in force but the position does not move: they are not
     /// acknowledged, no heartbeat matches, and the gateway goes stale rather than forget them.
-    fn save(&mut self, frame: &Frame<'_>, to: Position) -> Result<(), Rejected> {
+    fn save(&mut self, frame: &Frame<'_>, to: Position, head: SignedHead) -> Result<(), Rejected> {
         if let State::Following(held) = &mut self.state {
             held.log.append(frame.signed).inspect_err(|_| disk::withdraw_heartbeat(&self.dir))?;
-            held.position = to;
+            (held.position, held.head) = (to, head);
             held.frames_since_snapshot += 1;
         }
         Ok(())
@@ -224,95 +271,56 @@ impl Replica {
                 (State::Loading(pages, log), _) => (pages, log),
                 _ => return Err(Rejected::OutOfOrder),
             };
-        let (changes, end) = pages.next(&frame.message)?;
-        self.check_evidence(frame, changes)?;
+        let page = pages.next(&frame.message)?;
+        let head = self.check(frame, page.changes, page.head, None)?;
         log.push(frame.signed)?;
-        self.apply(changes);
-        self.state = match end {
-            Some(position) => State::Following(Held::new(position, log.install()?)),
-            None => State::Loading(pages, log),
+        self.apply(page.changes);
+        self.state = match page.is_last {
+            true => State::Following(Held::new(page.at, head, log.install()?)),
+            false => State::Loading(pages, log),
         };
         Ok(())
     }
+}
 
-    /// Evidence was checked before these frames were saved, so only their signatures are now.
-    fn load(&self, mut reader: Reader) -> Result<Held, Box<dyn std::error::Error>> {
-        let apply = |changes: &[Change]| changes.iter().for_each(|change| self.trust.apply(change));
-        let mut pages = Pages::default();
-        let mut position = loop {
-            let bytes = reader.next()?.ok_or("its snapshot is incomplete")?;
-            let frame = Frame::open(&bytes, &self.keys.feed)?;
-            let (changes, end) = pages.next(&frame.message)?;
-            apply(changes);
-            if let Some(position) = end {
-                break position;
-            }
-        };
-
-        let (snapshot_bytes, snapshot_sequence) = (reader.length(), position.sequence);
-        let mut frames_since_snapshot = 0;
-        while let Some(bytes) = reader.next()? {
-            let Message::Changes { from, to, changes } =
-                Frame::open(&bytes, &self.keys.feed)?.message
-            else {
-                return Err(Rejected::OutOfOrder.into());
-            };
-            // The first frames after a compaction repeat changes that its snapshot already has.
-            let overlaps =
-                position.sequence == snapshot_sequence && from.sequence < snapshot_sequence;
-            if from != position && !overlaps {
-                return Err(Rejected::OutOfOrder.into());
-            }
-            if to.sequence > position.sequence {
-                apply(
-                    changes.get((position.sequence - from.sequence) as usize..).unwrap_or_default(),
-                );
-                position = to;
-            }
-            frames_since_snapshot += 1;
-        }
-        Ok(Held { position, log: reader.into_log(), snapshot_bytes, frames_since_snapshot })
-    }
-
-    /// A heartbeat from beyond the log's end shows that the log has lost changes.
-    fn load_heartbeat(&self, position: Position, now: Timestamp) {
-        if let Some(bytes) = disk::read_heartbeat(&self.dir)
-            && let Ok(Frame { message: Message::Heartbeat { at, time }, .. }) =
-                Frame::open(&bytes, &self.keys.feed)
-            && at.sequence <= position.sequence
-        {
-            self.confirm(time, now);
-        }
+fn is_restriction(change: &Change) -> bool {
+    match change {
+        Change::Status { status, .. } => *status != Status::Active,
+        Change::Notify(_) => true,
+        Change::Registered { .. } | Change::Issued { .. } => false,
     }
 }
 
 impl Held {
-    fn new(position: Position, log: Log) -> Self {
-        Self { position, snapshot_bytes: log.length(), log, frames_since_snapshot: 0 }
+    fn new(position: Position, head: SignedHead, log: Log) -> Self {
+        Self { position, head, snapshot_bytes: log.length(), log, frames_since_snapshot: 0 }
     }
 }
 
 /// Checks that pages are those of one snapshot, in order.
 #[derive(Default)]
 struct Pages {
-    snapshot: Option<Digest>,
+    snapshot: Option<(Digest, Blob)>,
     expected: u64,
 }
 
+struct Page<'a> {
+    at: Position,
+    head: &'a Blob,
+    changes: &'a [Change],
+    is_last: bool,
+}
+
 impl Pages {
-    /// The page's changes and, if it is the last, the snapshot's position.
-    fn next<'a>(
-        &mut self,
-        message: &'a Message,
-    ) -> Result<(&'a [Change], Option<Position>), Rejected> {
-        match message {
-            Message::Snapshot { at, id, page, last, changes }
-                if *page == self.expected && self.snapshot.get_or_insert(*id) == id =>
-            {
-                self.expected += 1;
-                Ok((changes, last.then_some(*at)))
-            }
-            _ => Err(Rejected::OutOfOrder),
+    fn next<'a>(&mut self, message: &'a Message) -> Result<Page<'a>, Rejected> {
+        let Message::Snapshot { at, id, head, page, last, changes } = message else {
+            return Err(Rejected::OutOfOrder);
+        };
+        let (first_id, first_head) = self.snapshot.get_or_insert_with(|| (*id, head.clone()));
+        if *page != self.expected || first_id != id || first_head != head {
+            return Err(Rejected::OutOfOrder);
         }
+        self.expected += 1;
+        Ok(Page { at: *at, head, changes, is_last: *last })
     }
 }

@@ -3,7 +3,7 @@
 use std::{io, path::Path, sync::Arc, time::Duration};
 
 use http::HeaderValue;
-use rustls::{ClientConfig, RootCertStore, pki_types::ServerName};
+use rustls::{ClientConfig, pki_types::ServerName};
 use scopegate_client::{
     files::{self, AtPath, FileError},
     tls,
@@ -54,26 +54,11 @@ impl Cluster {
 }
 
 fn client_config(config: &Upstream, policy_path: &Path) -> Result<Arc<ClientConfig>, FileError> {
-    let roots = match &config.ca_file {
-        Some(file) => {
-            let path = policy_path.with_file_name(file);
-            tls::root_store(&files::read_certificates(&path)?).at(&path)?
-        }
-        None => {
-            let mut roots = RootCertStore::empty();
-            roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
-            if roots.is_empty() {
-                Err(format!("this system lists no CAs; give upstream {} a ca_file", config.name))
-                    .at(policy_path)?;
-            }
-            roots
-        }
-    };
-    let builder = ClientConfig::builder_with_provider(tls::provider().clone());
-    let builder = builder.with_safe_default_protocol_versions().at(policy_path)?;
-    let mut tls = builder.with_root_certificates(roots).with_no_client_auth();
-    tls.alpn_protocols = tls::HTTP_PROTOCOLS.map(Vec::from).into();
-    Ok(tls.into())
+    let roots = config
+        .ca_file
+        .as_ref()
+        .map(|file| files::read_certificates(&policy_path.with_file_name(file)));
+    Ok(tls::web_client(roots.transpose()?.as_deref(), None).at(policy_path)?.into())
 }
 
 impl Server {

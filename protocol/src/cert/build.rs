@@ -138,7 +138,8 @@ impl Template {
         Ok(signed(&self.to_be_signed(issuer, key.algorithm()), key)?.into())
     }
 
-    fn to_be_signed(&self, issuer: Option<&Certificate>, algorithm: Algorithm) -> Vec<u8> {
+    /// The part of the certificate that a key of this `algorithm` would sign.
+    pub fn to_be_signed(&self, issuer: Option<&Certificate>, algorithm: Algorithm) -> Vec<u8> {
         let key_id = &Digest::of(&self.public_key).0[..20];
         let mut key_ids = vec![extension(SUBJECT_KEY_ID, false, |der| der.write_bytes(key_id))];
         if let Some(issuer_key_id) = issuer.and_then(|issuer| issuer.key_id.as_ref()) {

@@ -7,6 +7,7 @@ use scopegate_protocol::{
     Digest,
     cert::{AgtpExtension, Certificate, ClientChainVerifier},
     genesis::Genesis,
+    identity::IdentityDocument,
 };
 use serde_json::json;
 
@@ -91,4 +92,17 @@ fn each_genesis_verifies_to_its_agent_id() {
             assert!(Genesis::verify(&json.replace(name, "other"), &issuer).is_err());
         }
     }
+}
+
+#[test]
+#[ignore = "needs the test vectors"]
+fn the_identity_document_verifies() {
+    let json = fs::read_to_string(vector("agtp-vectors/identity/analyst.json")).unwrap();
+    let expected = vector_json("agtp-vectors/identity/expected.json");
+    let issuer = expected["issuer_public_key"]["pem"].as_str().unwrap().parse().unwrap();
+    assert_eq!(
+        json!(IdentityDocument::verify(&json, &issuer).unwrap().agent_id),
+        expected["agent_id"]
+    );
+    assert!(IdentityDocument::verify(&json.replace("0.8", "0.9"), &issuer).is_err());
 }

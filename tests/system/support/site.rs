@@ -1,24 +1,25 @@
 //! A deployment's directory, the commands run on it, and the servers started from it.
 
 use std::{
-    fs::{self, File},
+    fs,
     net::{Ipv4Addr, TcpListener},
     path::{Path, PathBuf},
-    process::{Child, Command, ExitStatus, Stdio},
+    process::{Command, Stdio},
     sync::atomic::{AtomicU32, Ordering},
 };
 
-use rustix::process::{Pid, Signal, kill_process};
-use scopegate_client::{ControlPlane, Endpoint, files};
-use scopegate_protocol::{Digest, Secret};
-use serde_json::Value;
-use tempfile::{NamedTempFile, TempDir};
-use tokio::{
-    io::{AsyncReadExt, AsyncWriteExt},
-    net::TcpStream,
+use scopegate_client::{
+    ControlPlane, Endpoint, files,
+    log::{Log, Monitor},
 };
+use scopegate_protocol::{
+    Digest, Secret,
+    log::{LogKeys, Statement},
+};
+use serde_json::Value;
+use tempfile::TempDir;
 
-use super::{Agent, eventually, until};
+use super::{Agent, Client, Process, Ran, Server, Version, until};
 
 pub(crate) struct Site {
     home: TempDir,
@@ -121,6 +122,63 @@ impl Site {
         self.endpoint().connect_with_secret(self.admin_secret()).await.unwrap()
     }
 
+    /// An anonymous client of the log's port.
+    pub(crate) fn log_port(&self) -> Client {
+        Client { port: self.port + 2, ..Client::anonymous(self, Version::Http1) }
+    }
+
+    pub(crate) fn log_url(&self) -> String {
+        format!("https://localhost:{}/agtp", self.port + 2)
+    }
+
+    pub(crate) fn log_keys(&self) -> LogKeys {
+        serde_json::from_slice(&fs::read(self.path("log-keys.json")).unwrap()).unwrap()
+    }
+
+    pub(crate) async fn log(&self) -> Log {
+        let roots = files::read_certificates(&self.path("ca.pem")).unwrap();
+        Log::open(self.log_url().parse().unwrap(), Some(&roots), Some(self.log_keys()))
+            .await
+            .unwrap()
+    }
+
+    /// Every statement in the log, checked against its head.
+    pub(crate) async fn statements(&self) -> Vec<Statement> {
+        let mut statements = Vec::new();
+        Monitor::default()
+            .poll(&self.log().await, |statement| statements.push(statement.clone()))
+            .await
+            .unwrap();
+        statements
+    }
+
+    /// Starts a witness of this deployment's log, and has the control plane ask it once restarted.
+    pub(crate) async fn add_witness(&self, name: &str, port: u16) -> (Process, String) {
+        let witness = self.witness(name, port).await;
+        let said: Value = serde_json::from_str(&witness.stdout()).unwrap();
+        self.append(
+            "scopegate.toml",
+            &format!(
+                "[[control_plane.log.witnesses]]\nurl = {}\nkey = {}\n",
+                said["url"], said["key"]
+            ),
+        );
+        (witness, said["key"].as_str().unwrap().to_owned())
+    }
+
+    pub(crate) async fn witness(&self, name: &str, port: u16) -> Process {
+        let line = format!(
+            "log witness --json --name {name} --state {name} --listen 127.0.0.1:{port} --log-key {}",
+            self.log_keys().log
+        );
+        let mut witness = Process::spawn(&mut self.command(&line));
+        until("the witness is listening", async || {
+            witness.is_running() && witness.stdout().ends_with("}\n")
+        })
+        .await;
+        witness
+    }
+
     /// Starts `serve`, and waits until it is ready.
     pub(crate) async fn serve(&self, args: &[&str]) -> Server {
         let server = self.start(args).await;
@@ -142,150 +200,6 @@ fn free_ports() -> u16 {
         let base = 20_000 + run as u16 * 8;
         if (base..base + 8).all(|port| TcpListener::bind((Ipv4Addr::LOCALHOST, port)).is_ok()) {
             return base;
-        }
-    }
-}
-
-/// A finished command.
-#[derive(Debug)]
-pub(crate) struct Ran {
-    pub(crate) status: Option<i32>,
-    pub(crate) stdout: String,
-    pub(crate) stderr: String,
-}
-
-impl Ran {
-    pub(crate) fn of(command: &mut Command) -> Self {
-        let output = command
-            .output()
-            .unwrap_or_else(|error| panic!("cannot run {:?}: {error}", command.get_program()));
-        let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();
-        Self {
-            status: output.status.code(),
-            stdout: text(&output.stdout),
-            stderr: text(&output.stderr),
-        }
-    }
-
-    #[track_caller]
-    pub(crate) fn ok(self) -> String {
-        assert_eq!(self.status, Some(0), "{self:#?}");
-        self.stdout
-    }
-
-    #[track_caller]
-    pub(crate) fn fails(self, status: i32, message: &str) -> Self {
-        assert!(
-            self.status == Some(status) && self.stderr.contains(message),
-            "expected {status} and {message:?}: {self:#?}"
-        );
-        self
-    }
-}
-
-/// A `serve` process. Dropping it kills it.
-pub(crate) struct Server {
-    child: Child,
-    stdout: NamedTempFile,
-    stderr: NamedTempFile,
-    operations_port: u16,
-}
-
-impl Server {
-    pub(crate) async fn start(command: &mut Command) -> Self {
-        let [stdout, stderr] = [(); 2].map(|()| NamedTempFile::new().unwrap());
-        let [out, err] = [&stdout, &stderr].map(|file| File::create(file).unwrap());
-        let child = command.stdout(out).stderr(err).spawn().unwrap();
-        let mut server = Self { child, stdout, stderr, operations_port: 0 };
-        server.operations_port = eventually("the server says where its health is", async || {
-            assert_eq!(server.child.try_wait().unwrap(), None, "the server ended");
-            server
-                .stderr()
-                .split_once("metrics are at http://127.0.0.1:")?
-                .1
-                .split_once('\n')?
-                .0
-                .parse()
-                .ok()
-        })
-        .await;
-        until("the server has started", async || {
-            assert_eq!(server.child.try_wait().unwrap(), None, "the server ended");
-            server.operations("/readyz").await.1 != "starting\n"
-        })
-        .await;
-        server
-    }
-
-    pub(crate) fn signal(&self, signal: Signal) {
-        kill_process(Pid::from_child(&self.child), signal).unwrap();
-    }
-
-    pub(crate) async fn terminate(mut self) -> ExitStatus {
-        self.signal(Signal::TERM);
-        eventually("the server ends", async || self.child.try_wait().unwrap()).await
-    }
-
-    pub(crate) fn stderr(&self) -> String {
-        fs::read_to_string(&self.stderr).unwrap()
-    }
-
-    /// The decision log so far.
-    pub(crate) fn log(&self) -> Vec<Value> {
-        let text = fs::read_to_string(&self.stdout).unwrap();
-        let whole_lines = text.split_inclusive('\n').filter(|line| line.ends_with('\n'));
-        whole_lines.map(|line| serde_json::from_str(line).unwrap()).collect()
-    }
-
-    /// Waits for a line with this event and code.
-    pub(crate) async fn logged(&self, event: &str, code: &str) -> Value {
-        let find = async || {
-            self.log().into_iter().find(|line| line["event"] == event && line["code"] == code)
-        };
-        eventually(&format!("{event} is logged with {code}"), find).await
-    }
-
-    /// The status and body of a path on the health port.
-    pub(crate) async fn operations(&self, path: &str) -> (u16, String) {
-        let mut tcp =
-            TcpStream::connect((Ipv4Addr::LOCALHOST, self.operations_port)).await.unwrap();
-        tcp.write_all(format!("GET {path} HTTP/1.0\r\n\r\n").as_bytes()).await.unwrap();
-        let mut response = String::new();
-        tcp.read_to_string(&mut response).await.unwrap();
-        (response[9..12].parse().unwrap(), response.split_once("\r\n\r\n").unwrap().1.to_owned())
-    }
-
-    /// The value of one time series, named without its `scopegate_` prefix. An absent one is zero.
-    pub(crate) async fn metric(&self, series: &str) -> f64 {
-        let (text, prefix) = (self.operations("/metrics").await.1, format!("scopegate_{series} "));
-        text.lines()
-            .find_map(|line| line.strip_prefix(&prefix))
-            .map_or(0.0, |value| value.parse().unwrap())
-    }
-
-    /// Waits for a time series to reach `value`.
-    pub(crate) async fn counts(&self, series: &str, value: u32) {
-        until(&format!("{series} is {value}"), async || {
-            self.metric(series).await == f64::from(value)
-        })
-        .await;
-    }
-}
-
-impl Drop for Server {
-    fn drop(&mut self) {
-        let _ = self.child.kill();
-        let _ = self.child.wait();
-        let stderr = self.stderr();
-        if std::thread::panicking() {
-            let log = fs::read_to_string(&self.stdout).unwrap_or_default();
-            let tail: Vec<_> = log.lines().rev().take(3).collect();
-            eprintln!(
-                "--- server:\n{stderr}--- its last decisions, newest first:\n{}",
-                tail.join("\n")
-            );
-        } else {
-            assert!(!stderr.contains("panicked"), "{stderr}");
         }
     }
 }

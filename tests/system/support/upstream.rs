@@ -37,6 +37,7 @@ pub(crate) struct Upstream {
 struct Seen {
     paths: Mutex<Vec<String>>,
     connections: AtomicUsize,
+    closed: AtomicUsize,
     /// Cloned by each endless response, so that they can be counted.
     streams: Arc<()>,
 }
@@ -75,6 +76,10 @@ impl Upstream {
         self.seen.connections.load(SeqCst)
     }
 
+    pub(crate) fn open_connections(&self) -> usize {
+        self.connections() - self.seen.closed.load(SeqCst)
+    }
+
     /// How many endless responses are still being read.
     pub(crate) fn open_streams(&self) -> usize {
         Arc::strong_count(&self.seen.streams) - 1
@@ -89,9 +94,10 @@ async fn accept(listener: TcpListener, tls: Option<TlsAcceptor>, seen: Arc<Seen>
         let (tls, seen) = (tls.clone(), seen.clone());
         tokio::spawn(async move {
             match tls {
-                Some(tls) => serve(tls.accept(tcp).await.ok()?, seen).await,
-                None => serve(tcp, seen).await,
-            }
+                Some(tls) => serve(tls.accept(tcp).await.ok()?, seen.clone()).await,
+                None => serve(tcp, seen.clone()).await,
+            };
+            Some(seen.closed.fetch_add(1, SeqCst))
         });
     }
 }

@@ -4,7 +4,7 @@
 //! on following the feed. Revocations never wait for it.
 
 use scopegate_protocol::{
-    Timestamp,
+    Blob, Timestamp,
     feed::{Frame, Message, Position},
 };
 
@@ -20,6 +20,8 @@ pub(in crate::trust) struct Compaction {
     log: NewLog,
     /// The old log's position and length before the snapshot was asked for.
     began_at: (Position, u64),
+    /// The head held then. The snapshot must carry this one, which has been checked.
+    pub(in crate::trust) head: Blob,
     is_complete: bool,
 }
 
@@ -46,6 +48,7 @@ impl Replica {
             pages: Pages::default(),
             log: NewLog::create(&self.dir)?,
             began_at,
+            head: held.head.bytes().clone(),
             is_complete: false,
         }))
     }
@@ -69,12 +72,14 @@ impl Replica {
         if self.position().is_none_or(|held| held.sequence < at.sequence) {
             return Ok(false);
         }
-        let (changes, end) = compaction.pages.next(&frame.message)?;
-        if !changes.iter().all(|change| self.trust.already_holds(change, now)) {
+        let page = compaction.pages.next(&frame.message)?;
+        if *page.head != compaction.head
+            || !page.changes.iter().all(|change| self.trust.already_holds(change, now))
+        {
             return Err(Rejected::Unannounced);
         }
         compaction.log.push(frame.signed)?;
-        compaction.is_complete = end.is_some();
+        compaction.is_complete = page.is_last;
         Ok(true)
     }
 
@@ -87,7 +92,7 @@ impl Replica {
             return Err(Rejected::OutOfOrder);
         };
         compaction.log.push_tail(&held.log, compaction.began_at.1)?;
-        *held = Held::new(held.position, compaction.log.install()?);
+        *held = Held::new(held.position, held.head.clone(), compaction.log.install()?);
         self.trust.forget_retired();
         Ok(())
     }

@@ -3,20 +3,31 @@ use std::fs;
 use scopegate_protocol::{
     api::RevocationReason,
     cert::Serial,
-    feed::{Evidence, Revocation},
-    genesis::{Birth, Unsigned},
+    feed::{Evidence, Included, Revocation},
+    genesis::{self, Birth},
     key::{PrivateKey, VerifyingKey},
+    log::{
+        CertificateIssued, Event, LogKeys, Statement,
+        checkpoint::{Checkpoint, KeyKind, NoteKey},
+        merkle::{Root, leaf_hash, node_hash},
+        sct::SctKey,
+    },
 };
 use tempfile::TempDir;
 
 use super::*;
 
-/// A stand-in for the control plane, with one registered agent, and the directory of its gateway.
+/// A stand-in for the control plane and the directory of its gateway. Its log has two entries:
+/// one agent, and that agent's certificate.
 struct Fixture {
     dir: TempDir,
     key: PrivateKey,
+    keys: PlatformKeys,
     agent_id: AgentId,
+    serial: Serial,
     genesis: String,
+    statements: [Vec<u8>; 2],
+    root: Root,
     head: Position,
 }
 
@@ -27,6 +38,12 @@ fn now() -> Timestamp {
 impl Fixture {
     fn new() -> (Self, Replica) {
         let key = PrivateKey::generate_ed25519().unwrap();
+        let public = VerifyingKey::of(&key).unwrap();
+        let published = LogKeys {
+            governance: public,
+            log: NoteKey::new("log", KeyKind::Log, public).unwrap(),
+            sct: SctKey::of(&PrivateKey::generate_p256().unwrap()).unwrap(),
+        };
         let birth = Birth {
             name: &"payer".parse().unwrap(),
             owner_id: &"alice".parse().unwrap(),
@@ -35,16 +52,42 @@ impl Fixture {
             archetype: None,
             agent_public_key: None,
             issuer: "https://localhost",
+            log_uri: "https://localhost/agtp",
             issued_at: now(),
         };
-        let unsigned = Unsigned::new(&birth, &VerifyingKey::of(&key).unwrap());
-        let (agent_id, genesis) = (unsigned.agent_id(), unsigned.sign(&key).unwrap());
+        let hashed = birth.hashed_form(&public);
+        let (agent_id, serial) = (AgentId(Digest::of(&hashed)), Serial::random());
+        let issued = serde_json::json!({
+            "serial": serial, "cert-hash": Digest::default(), "issuer-dn": "CA", "not-before": now(), "not-after": now(),
+        });
+        let issued: CertificateIssued = serde_json::from_value(issued).unwrap();
+        let statements =
+            [(0, Event::GenesisIssued(hashed.clone())), (1, Event::CertificateIssued(issued))].map(
+                |(position, event)| {
+                    Statement {
+                        subject: agent_id,
+                        issuer: String::new(),
+                        issued_at: now(),
+                        position,
+                        event,
+                    }
+                    .sign(&key)
+                    .unwrap()
+                },
+            );
         let fixture = Self {
             dir: TempDir::new().unwrap(),
+            genesis: genesis::finalise(&hashed, &Blob::default(), &key).unwrap(),
+            root: Root {
+                size: 2,
+                hash: node_hash(&leaf_hash(&statements[0]), &leaf_hash(&statements[1])),
+            },
+            keys: PlatformKeys { feed: public, published },
+            head: Position::default().advance(b""),
             key,
             agent_id,
-            genesis,
-            head: Position::default().advance(b""),
+            serial,
+            statements,
         };
         let mut replica = fixture.restart().unwrap();
         replica.take(&fixture.snapshot(vec![fixture.registered()]), now()).unwrap();
@@ -53,33 +96,67 @@ impl Fixture {
     }
 
     fn restart(&self) -> Result<Replica, FileError> {
-        let key = VerifyingKey::of(&self.key).unwrap();
-        let keys = PlatformKeys { governance: key, feed: key };
-        Replica::open(self.dir.path(), keys, Arc::default(), Arc::default(), now())
+        Replica::open(self.dir.path(), self.keys.clone(), Arc::default(), Arc::default(), now())
     }
 
-    fn seal(&self, message: &Message) -> Vec<u8> {
-        Frame::seal(message, &Evidence { genesis: vec![self.genesis.clone()] }, &self.key).unwrap()
+    /// Signs `message`, with the evidence that an honest control plane would have for `changes`.
+    fn seal(&self, message: &Message, changes: &[Change]) -> Vec<u8> {
+        let included = |change: &Change| {
+            let index = match change {
+                Change::Registered { .. } => 0,
+                Change::Issued { .. } => 1,
+                _ => return None,
+            };
+            let path = Blob(leaf_hash(&self.statements[1 - index]).0.into());
+            Some(Included { statement: Blob(self.statements[index].clone()), path })
+        };
+        let statements = changes.iter().filter_map(included).collect();
+        let evidence = Evidence {
+            genesis: vec![self.genesis.clone()],
+            statements,
+            consistency: vec![Vec::new()],
+        };
+        Frame::seal(message, &evidence, &self.key).unwrap()
+    }
+
+    fn log_head(&self) -> Blob {
+        SignedHead::sign(self.root, now(), &self.key).unwrap().bytes().clone()
     }
 
     fn snapshot(&self, changes: Vec<Change>) -> Vec<u8> {
-        self.seal(&Message::Snapshot {
-            at: self.head,
-            id: Digest::default(),
-            page: 0,
-            last: true,
-            changes,
-        })
+        let (at, id, head) = (self.head, Digest::default(), self.log_head());
+        self.seal(
+            &Message::Snapshot { at, id, head, page: 0, last: true, changes: changes.clone() },
+            &changes,
+        )
     }
 
     fn heartbeat(&self, time: Timestamp) -> Vec<u8> {
-        self.seal(&Message::Heartbeat { at: self.head, time })
+        self.seal(&Message::Heartbeat { at: self.head, time, cosigned: Vec::new() }, &[])
     }
 
     fn changes(&mut self, changes: Vec<Change>) -> Vec<u8> {
         let from = self.head;
         self.head = changes.iter().fold(from, |position, _| position.advance(b""));
-        self.seal(&Message::Changes { from, to: self.head, changes })
+        self.seal(
+            &Message::Changes {
+                from,
+                to: self.head,
+                head: self.log_head(),
+                changes: changes.clone(),
+            },
+            &changes,
+        )
+    }
+
+    fn issued(&self, fingerprint: Digest) -> Change {
+        Change::Issued {
+            agent_id: self.agent_id,
+            serial: self.serial,
+            fingerprint,
+            log_index: 1,
+            not_after: now(),
+        }
     }
 
     fn registered(&self) -> Change {
@@ -107,13 +184,50 @@ fn an_agent_is_taken_only_with_its_own_valid_genesis() {
         Change::Registered { agent_id: AgentId(Digest::of(b"other")), status: Status::Active };
     assert!(matches!(
         replica.take(&fixture.changes(vec![impostor]), now()),
-        Err(Rejected::Genesis(..))
+        Err(Rejected::Unproven(..))
     ));
 
     (fixture.head, fixture.genesis) = (held, fixture.genesis.replace("a:b", "a:c"));
     let frame = fixture.changes(vec![fixture.registered()]);
-    assert!(matches!(replica.take(&frame, now()), Err(Rejected::Genesis(..))));
+    assert!(matches!(replica.take(&frame, now()), Err(Rejected::Unproven(..))));
     assert_eq!((replica.position(), replica.trust.agents.len()), (Some(held), 1));
+}
+
+#[test]
+fn the_feed_key_alone_announces_no_certificate() {
+    let (mut fixture, mut replica) = Fixture::new();
+    let held = fixture.head;
+    let other_bytes = fixture.changes(vec![fixture.issued(Digest::of(b"forged"))]);
+    assert!(matches!(replica.take(&other_bytes, now()), Err(Rejected::Unproven(..))));
+
+    // A statement that matches, and is not under the head.
+    (fixture.head, fixture.statements[0]) = (held, b"another sibling".into());
+    let unlogged = fixture.changes(vec![fixture.issued(Digest::default())]);
+    assert!(matches!(replica.take(&unlogged, now()), Err(Rejected::Unproven(..))));
+    assert!(replica.trust.certificates.is_empty());
+}
+
+#[test]
+fn a_forked_log_grants_nothing_but_can_still_revoke() {
+    let (mut fixture, mut replica) = Fixture::new();
+    let held = fixture.head;
+    fixture.root.hash = Digest::of(b"another history");
+    let checkpoint =
+        Checkpoint::sign(fixture.root, &fixture.keys.published.log, &fixture.key).unwrap();
+    let heartbeat = fixture
+        .seal(&Message::Heartbeat { at: held, time: now(), cosigned: vec![checkpoint] }, &[]);
+    assert!(matches!(replica.take(&heartbeat, now()), Err(Rejected::SplitView(_))));
+
+    let frame =
+        fixture.changes(vec![fixture.issued(Digest::default()), fixture.status(Status::Suspended)]);
+    assert!(matches!(replica.take(&frame, now()), Err(Rejected::SplitView(_))));
+    assert_eq!(
+        (replica.position(), fixture.status_in(&replica)),
+        (Some(held), Some(Status::Suspended))
+    );
+    assert!(replica.trust.certificates.is_empty());
+    // The suspension was not saved, so a restart must not serve.
+    assert_eq!(fixture.restart().unwrap().trust.age(now()), Duration::MAX);
 }
 
 #[test]
@@ -132,9 +246,8 @@ fn a_heartbeat_counts_from_its_signing_and_only_at_its_position() {
 #[test]
 fn nothing_undoes_a_revocation() {
     let (mut fixture, mut replica) = Fixture::new();
-    let (agent_id, serial) = (fixture.agent_id, Serial::random());
-    let issued =
-        Change::Issued { agent_id, serial, fingerprint: Digest::default(), not_after: now() };
+    let (agent_id, serial) = (fixture.agent_id, fixture.serial);
+    let issued = fixture.issued(Digest::default());
     let revoked = Change::Notify(Revocation {
         subject_agent_id: agent_id,
         certificate_serial: serial,

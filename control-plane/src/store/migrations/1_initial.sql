@@ -19,10 +19,17 @@ CREATE TABLE agents (
     status_reason TEXT,
     created_at    INTEGER NOT NULL,
     updated_at    INTEGER NOT NULL,
-    genesis       TEXT NOT NULL
+    log_position  INTEGER NOT NULL,
+    activation_id TEXT NOT NULL
 ) STRICT;
 CREATE INDEX agents_by_name ON agents (name);
 CREATE UNIQUE INDEX agents_live_name ON agents (name) WHERE status IN ('active', 'suspended');
+
+-- Signed once its statement is under a head, in the transaction that registers the agent.
+CREATE TABLE genesis (
+    agent    INTEGER PRIMARY KEY REFERENCES agents (id),
+    document TEXT NOT NULL
+) STRICT;
 
 CREATE TABLE gateways (
     id        INTEGER PRIMARY KEY,
@@ -36,6 +43,8 @@ CREATE TABLE certificates (
     id                INTEGER PRIMARY KEY,
     serial            TEXT NOT NULL UNIQUE,
     fingerprint       TEXT NOT NULL,
+    key_hash          TEXT NOT NULL,
+    log_position      INTEGER NOT NULL,
     agent_id          TEXT REFERENCES agents (agent_id),
     gateway           TEXT,
     scopes            TEXT,
@@ -47,6 +56,7 @@ CREATE TABLE certificates (
     der               BLOB NOT NULL
 ) STRICT;
 CREATE INDEX certificates_by_agent ON certificates (agent_id) WHERE agent_id IS NOT NULL;
+CREATE INDEX certificates_by_key ON certificates (key_hash);
 CREATE INDEX certificates_by_gateway ON certificates (gateway) WHERE gateway IS NOT NULL;
 
 CREATE TABLE api_keys (
@@ -77,4 +87,53 @@ CREATE TABLE feed (
     sequence INTEGER PRIMARY KEY,
     history  TEXT NOT NULL,
     change   TEXT NOT NULL
+) STRICT;
+
+CREATE TABLE log_entries (
+    tree        TEXT NOT NULL,
+    position    INTEGER NOT NULL,
+    hash_prefix INTEGER NOT NULL,
+    entry       BLOB NOT NULL,
+    PRIMARY KEY (tree, position)
+) STRICT;
+CREATE INDEX log_entries_by_hash ON log_entries (hash_prefix, tree);
+
+CREATE TABLE log_tiles (
+    tree   TEXT NOT NULL,
+    level  INTEGER NOT NULL,
+    tile   INTEGER NOT NULL,
+    hashes BLOB NOT NULL,
+    PRIMARY KEY (tree, level, tile)
+) STRICT;
+
+-- Every head ever signed.
+CREATE TABLE log_heads (
+    tree       TEXT NOT NULL,
+    size       INTEGER NOT NULL,
+    root       TEXT NOT NULL,
+    signed     BLOB NOT NULL,
+    checkpoint TEXT NOT NULL,
+    PRIMARY KEY (tree, size)
+) STRICT;
+
+-- Each witness's latest.
+CREATE TABLE log_cosignatures (
+    tree    TEXT NOT NULL,
+    witness TEXT NOT NULL,
+    size    INTEGER NOT NULL,
+    line    TEXT NOT NULL,
+    PRIMARY KEY (tree, witness)
+) STRICT;
+
+CREATE TABLE pseudonyms (
+    owner     TEXT PRIMARY KEY,
+    pseudonym TEXT NOT NULL UNIQUE
+) STRICT;
+
+CREATE TABLE pseudonym_lookups (
+    id        INTEGER PRIMARY KEY,
+    at        INTEGER NOT NULL,
+    key_id    TEXT NOT NULL REFERENCES api_keys (key_id),
+    pseudonym TEXT NOT NULL,
+    reason    TEXT NOT NULL
 ) STRICT;

@@ -1,0 +1,208 @@
+//! Auditing a transparency log. No credential is needed, and nothing the log says is believed
+//! until it has been checked against the log's keys.
+
+mod monitor;
+mod stats;
+mod verify;
+mod witness;
+
+use std::ops::Range;
+
+use bytes::Bytes;
+use http::Request;
+use rustls::pki_types::CertificateDer;
+use scopegate_protocol::{
+    Blob, Digest,
+    log::{
+        LogError, LogKeys, SignedHead,
+        checkpoint::{Checkpoint, Quorum},
+        merkle::Root,
+        wire::{self, ConsistencyProof, InclusionProof},
+    },
+};
+
+pub use self::{
+    monitor::{Monitor, OwnerWatch},
+    stats::Stats,
+    verify::{Verified, verify_offline},
+    witness::{Witness, WitnessRefusal},
+};
+use crate::{Error, WebClient, WebUrl};
+
+/// A full page of the longest entries.
+const MAX_REPLY_BYTES: usize = 17 * 1024 * 1024;
+
+/// Why an audit did not pass.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum AuditError {
+    /// The log could not be asked, or refused. This says nothing against it.
+    #[error(transparent)]
+    Unavailable(#[from] Error),
+    /// Something that the log sent, or a document about it, does not verify.
+    #[error("{what} does not verify: {why}")]
+    Invalid {
+        /// What it was.
+        what: &'static str,
+        /// What is wrong with it.
+        why: String,
+    },
+    /// The log signed two heads, and cannot show that they are of one history.
+    #[error(
+        "split view: the log signed a head of {} entries and one of {}, and they are not one history",
+        .0[0].root().size, .0[1].root().size
+    )]
+    SplitView(Box<[SignedHead; 2]>),
+    /// Too few of the required witnesses have cosigned.
+    #[error(
+        "fewer than {needed} of the witnesses have cosigned entry {position}; enough have seen {witnessed} entries"
+    )]
+    NotWitnessed {
+        /// The entry that was to be witnessed.
+        position: u64,
+        /// How many entries are.
+        witnessed: u64,
+        /// How many witnesses are required.
+        needed: usize,
+    },
+}
+
+/// Names what was being checked.
+trait Checking<T> {
+    fn checking(self, what: &'static str) -> Result<T, AuditError>;
+}
+
+impl<T, E: ToString> Checking<T> for Result<T, E> {
+    fn checking(self, what: &'static str) -> Result<T, AuditError> {
+        self.map_err(|why| AuditError::Invalid { what, why: why.to_string() })
+    }
+}
+
+/// One log, and the keys it is held to.
+#[derive(Debug)]
+pub struct Log {
+    web: WebClient,
+    keys: LogKeys,
+}
+
+impl Log {
+    /// Opens the log at `url`, whose server chains to `roots` or else to the system's CAs.
+    ///
+    /// Without `pinned` keys, those that the log publishes are taken on the strength of TLS.
+    pub async fn open(
+        url: WebUrl,
+        roots: Option<&[CertificateDer<'_>]>,
+        pinned: Option<LogKeys>,
+    ) -> Result<Self, AuditError> {
+        if !url.server.is_secure {
+            return Err(Error::bad_input("a log's URL must start with https:// (LOG 8)").into());
+        }
+        let web = WebClient::new(url, roots)?;
+        let keys = match pinned {
+            Some(keys) => keys,
+            None => serde_json::from_slice(&get(&web, "/keys").await?).checking("the key set")?,
+        };
+        Ok(Self { web, keys })
+    }
+
+    /// The keys it is held to.
+    pub fn keys(&self) -> &LogKeys {
+        &self.keys
+    }
+
+    /// The latest signed head.
+    pub async fn head(&self) -> Result<SignedHead, AuditError> {
+        SignedHead::verify(&self.get("/sth").await?, &self.keys.log.key())
+            .checking("the signed tree head")
+    }
+
+    /// Checks that two signed heads are of one history, whichever is the larger.
+    pub async fn check_consistent(
+        &self,
+        earlier: &SignedHead,
+        later: &SignedHead,
+    ) -> Result<(), AuditError> {
+        let (a, b) = (earlier.root(), later.root());
+        // A tree never shrinks, so no proof could excuse that.
+        let has_shrunk = b.size < a.size && later.head().timestamp > earlier.head().timestamp;
+        match !has_shrunk && self.is_one_history(a, b).await? {
+            true => Ok(()),
+            false => Err(AuditError::SplitView([earlier.clone(), later.clone()].into())),
+        }
+    }
+
+    /// Checks that enough witnesses have seen the entry at `position`, in the history of `head`.
+    pub async fn check_witnessed(
+        &self,
+        position: u64,
+        head: &SignedHead,
+        quorum: &Quorum,
+    ) -> Result<(), AuditError> {
+        const WHAT: &str = "a cosigned checkpoint";
+        let checkpoints: Vec<Checkpoint> =
+            serde_json::from_slice(&self.get("/cosigned").await?).checking(WHAT)?;
+        if checkpoints.len() > scopegate_protocol::log::checkpoint::MAX_SIGNATURES {
+            return Err("there are too many").checking(WHAT);
+        }
+        for checkpoint in &checkpoints {
+            if !checkpoint.is_from(&self.keys.log)
+                || !self.is_one_history(checkpoint.root, head.root()).await?
+            {
+                return Err("it is not of the history that the log showed us").checking(WHAT);
+            }
+        }
+        match quorum.witnessed_size(&checkpoints) {
+            witnessed if witnessed > position => Ok(()),
+            witnessed => {
+                Err(AuditError::NotWitnessed { position, witnessed, needed: quorum.needed() })
+            }
+        }
+    }
+
+    async fn is_one_history(&self, a: Root, b: Root) -> Result<bool, AuditError> {
+        let (old, new) = if a.size <= b.size { (a, b) } else { (b, a) };
+        if old.size == new.size || old.size == 0 {
+            return Ok(old == new || old == Root::empty());
+        }
+        let path = format!(
+            "/proofs/consistency?first-tree-size={}&second-tree-size={}",
+            old.size, new.size
+        );
+        let proof: ConsistencyProof = match self.get(&path).await {
+            // It says that it has no tree of a size that it signed.
+            Err(Error::Refused { status: 400, .. }) => return Ok(false),
+            reply => wire::decode(&reply?).checking("the consistency proof")?,
+        };
+        Ok(new.check_extends(&old, &proof.consistency_path).is_ok())
+    }
+
+    async fn inclusion_path(&self, position: u64, size: u64) -> Result<Vec<Digest>, AuditError> {
+        let reply =
+            self.get(&format!("/proofs/inclusion?leaf-index={position}&tree-size={size}")).await?;
+        wire::decode(&reply)
+            .map(|proof: InclusionProof| proof.audit_path)
+            .checking("the inclusion proof")
+    }
+
+    /// The first of the entries in `range`, and at least one.
+    async fn entries(&self, range: Range<u64>) -> Result<Vec<Blob>, AuditError> {
+        let reply = self.get(&format!("/entries?start={}&end={}", range.start, range.end)).await?;
+        let is_some_of_them =
+            |entries: &Vec<Blob>| (1..=range.end - range.start).contains(&(entries.len() as u64));
+        let entries = wire::decode(&reply).and_then(|entries| match is_some_of_them(&entries) {
+            true => Ok(entries),
+            false => Err(LogError::Mismatch("it has none, or more than were asked for")),
+        });
+        entries.checking("a page of entries")
+    }
+
+    async fn get(&self, path: &str) -> Result<Bytes, Error> {
+        get(&self.web, path).await
+    }
+}
+
+async fn get(web: &WebClient, path: &str) -> Result<Bytes, Error> {
+    let request = Request::get(path).body(Bytes::new()).map_err(Error::bad_input)?;
+    let (head, body) = web.fetch(request, MAX_REPLY_BYTES).await?.into_parts();
+    if head.status.is_success() { Ok(body) } else { Err(Error::refusal(head.status, &body)) }
+}

@@ -1,0 +1,135 @@
+//! The URLs of servers.
+
+use std::{fmt, str::FromStr};
+
+use http::{Uri, uri::Authority};
+use rustls::pki_types::ServerName;
+use scopegate_protocol::InvalidValue;
+use serde::Deserialize;
+
+/// A scheme, host and port.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Server {
+    pub(crate) is_secure: bool,
+    pub(crate) authority: Authority,
+    pub(crate) name: ServerName<'static>,
+    pub(crate) port: u16,
+}
+
+impl Server {
+    /// Splits a URL into its server, and its path and query.
+    fn split(text: &str) -> Option<(Self, String)> {
+        let uri: Uri = text.parse().ok()?;
+        let (is_secure, default_port) = match uri.scheme_str()? {
+            "https" => (true, 443),
+            "http" => (false, 80),
+            _ => return None,
+        };
+        let authority =
+            uri.authority().filter(|authority| !authority.as_str().contains('@'))?.clone();
+        let port = if authority.as_str() == authority.host() {
+            default_port
+        } else {
+            authority.port_u16()?
+        };
+        let name = authority.host().trim_matches(['[', ']']).to_owned().try_into().ok()?;
+        let query = uri.query().map(|query| format!("?{query}")).unwrap_or_default();
+        Some((Self { is_secure, authority, name, port }, format!("{}{query}", uri.path())))
+    }
+}
+
+impl fmt::Display for Server {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}://{}", if self.is_secure { "https" } else { "http" }, self.authority)
+    }
+}
+
+/// An `https` URL with no path.
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
+#[serde(try_from = "String")]
+pub struct HttpsUrl(pub(crate) Server);
+
+impl HttpsUrl {
+    /// Splits a whole URL into its server and what follows.
+    pub fn split(text: &str) -> Result<(Self, String), InvalidValue> {
+        match Server::split(text) {
+            Some((server, rest)) if server.is_secure => Ok((Self(server), rest)),
+            _ => Err(InvalidValue::new("URL", text, "write it like https://localhost:8443")),
+        }
+    }
+
+    /// The DNS name or IP address.
+    pub fn host(&self) -> String {
+        self.0.name.to_str().into_owned()
+    }
+
+    /// The port.
+    pub fn port(&self) -> u16 {
+        self.0.port
+    }
+}
+
+impl FromStr for HttpsUrl {
+    type Err = InvalidValue;
+
+    fn from_str(text: &str) -> Result<Self, InvalidValue> {
+        match Self::split(text)? {
+            (url, rest) if rest == "/" => Ok(url),
+            _ => Err(InvalidValue::new("URL", text, "give the host and port only")),
+        }
+    }
+}
+
+impl TryFrom<String> for HttpsUrl {
+    type Error = InvalidValue;
+
+    fn try_from(text: String) -> Result<Self, InvalidValue> {
+        text.parse()
+    }
+}
+
+impl fmt::Display for HttpsUrl {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+/// An `http` or `https` URL that paths are added to.
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
+#[serde(try_from = "String")]
+pub struct WebUrl {
+    pub(crate) server: Server,
+    /// Without a final slash.
+    pub(crate) prefix: String,
+}
+
+impl FromStr for WebUrl {
+    type Err = InvalidValue;
+
+    fn from_str(text: &str) -> Result<Self, InvalidValue> {
+        match Server::split(text) {
+            Some((server, path)) if !path.contains('?') => {
+                Ok(Self { server, prefix: path.trim_end_matches('/').into() })
+            }
+            _ => Err(InvalidValue::new(
+                "URL",
+                text,
+                "write it like https://example.com/path, with no query",
+            )),
+        }
+    }
+}
+
+impl TryFrom<String> for WebUrl {
+    type Error = InvalidValue;
+
+    fn try_from(text: String) -> Result<Self, InvalidValue> {
+        text.parse()
+    }
+}
+
+impl fmt::Display for WebUrl {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}{}", self.server, self.prefix)
+    }
+}

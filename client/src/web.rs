@@ -1,0 +1,63 @@
+//! Whole requests and replies under one base URL.
+
+use std::{sync::Arc, time::Duration};
+
+use bytes::Bytes;
+use http::{Request, Response};
+use http_body_util::{BodyExt, Full, Limited};
+use hyper::body::Incoming;
+use rustls::{ClientConfig, pki_types::CertificateDer};
+use tokio::sync::Mutex;
+
+use crate::{Connection, Error, WebUrl, error::within, tls};
+
+pub(crate) const REQUEST_TIMEOUT: Duration = Duration::from_secs(30);
+
+/// A client for calls that are safe to repeat. It keeps one connection, and follows no redirect.
+#[derive(Debug)]
+pub struct WebClient {
+    url: WebUrl,
+    tls: Option<Arc<ClientConfig>>,
+    connection: Mutex<Option<Connection>>,
+}
+
+impl WebClient {
+    /// A client of `url` that trusts `roots`, or else the system's CAs.
+    pub fn new(url: WebUrl, roots: Option<&[CertificateDer<'_>]>) -> Result<Self, Error> {
+        let tls =
+            url.server.is_secure.then(|| tls::web_client(roots, None).map(Arc::new)).transpose()?;
+        Ok(Self { url, tls, connection: Mutex::default() })
+    }
+
+    /// Sends `request`, whose URI is added to the base URL, and reads at most `limit` bytes back.
+    pub async fn fetch(
+        &self,
+        mut request: Request<Bytes>,
+        limit: usize,
+    ) -> Result<Response<Bytes>, Error> {
+        *request.uri_mut() =
+            format!("{}{}", self.url.prefix, request.uri()).parse().map_err(Error::bad_input)?;
+        let exchange = async |connection: &Connection| {
+            let sent = connection.send(request.clone().map(|body| Full::new(body).boxed_unsync()));
+            read_body(within(REQUEST_TIMEOUT, sent).await?, limit).await
+        };
+        let mut kept = self.connection.lock().await;
+        if let Some(connection) = &*kept {
+            match exchange(connection).await {
+                // The server has probably closed it since the last call.
+                Err(Error::Http(_)) => {}
+                answered => return answered.inspect_err(|_| *kept = None),
+            }
+        }
+        exchange(kept.insert(Connection::to(&self.url.server, self.tls.clone()).await?)).await
+    }
+}
+
+pub(crate) async fn read_body(
+    response: Response<Incoming>,
+    limit: usize,
+) -> Result<Response<Bytes>, Error> {
+    let (head, body) = response.into_parts();
+    let collected = async { Limited::new(body, limit).collect().await.map_err(Error::bad_reply) };
+    Ok(Response::from_parts(head, within(REQUEST_TIMEOUT, collected).await?.to_bytes()))
+}

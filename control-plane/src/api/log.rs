@@ -1,0 +1,308 @@
+//! The log's own port: anonymous to read, and only the operator's to write (LOG 7).
+
+use axum::{
+    Router,
+    extract::State,
+    response::{IntoResponse, Response},
+    routing::{get, post},
+};
+use http::{
+    StatusCode,
+    header::{ACCESS_CONTROL_ALLOW_ORIGIN, CACHE_CONTROL, CONTENT_TYPE},
+};
+use scopegate_protocol::{
+    AgentId, Blob, Digest,
+    cert::Serial,
+    genesis::Genesis,
+    identity::IdentityDocument,
+    log::{
+        Receipt,
+        merkle::Subtrees,
+        tile::{TilePath, WIDTH},
+        wire::{self, ConsistencyProof, InclusionProof},
+    },
+};
+use serde::Deserialize;
+
+use super::{
+    App,
+    auth::Admin,
+    extract::{Path, Query, RawBody},
+};
+use crate::{
+    ca,
+    error::{Error, Result},
+    log::{self, AGTP, View, witnesses},
+    platform::Platform,
+    registry,
+    store::Sql,
+};
+
+const CBOR: &str = "application/cbor";
+const JSON: &str = "application/json";
+const TEXT: &str = "text/plain; charset=utf-8";
+
+/// For what can never change.
+const FOREVER: &str = "public, max-age=31536000, immutable";
+/// For what must reflect every acknowledged write.
+const NEVER: &str = "no-cache";
+/// Enough for a CDN to absorb a crowd, and short enough to follow the log.
+const BRIEFLY: &str = "public, max-age=2";
+
+pub(super) fn routes() -> Router<App> {
+    Router::new()
+        .route("/agtp/sth", get(signed_head))
+        .route("/agtp/proofs/inclusion", get(inclusion))
+        .route("/agtp/proofs/consistency", get(consistency))
+        .route("/agtp/entries", get(entries))
+        .route("/agtp/receipts/{hash}", get(receipt))
+        .route("/agtp/statements", post(submit))
+        .route("/agtp/keys", get(keys))
+        .route("/agtp/agents/{agent_id}/genesis", get(genesis))
+        .route("/agtp/agents/{agent_id}/identity", get(identity))
+        .route("/agtp/agents/{agent_id}/receipt", get(genesis_receipt))
+        .route("/agtp/certificates/{serial}/receipt", get(certificate_receipt))
+        .route("/agtp/checkpoint", get(checkpoint))
+        .route("/agtp/cosigned", get(cosigned))
+        .route("/agtp/tile/{*path}", get(tile))
+}
+
+/// A body that anyone may have, with its type and how long it may be cached.
+struct Public(&'static str, &'static str, Vec<u8>);
+
+impl IntoResponse for Public {
+    fn into_response(self) -> Response {
+        let Self(content_type, cache, body) = self;
+        (
+            [
+                (CONTENT_TYPE, content_type),
+                (CACHE_CONTROL, cache),
+                (ACCESS_CONTROL_ALLOW_ORIGIN, "*"),
+            ],
+            body,
+        )
+            .into_response()
+    }
+}
+
+async fn read(
+    app: App,
+    query: impl FnOnce(&Sql, &Platform) -> Result<Public> + Send + 'static,
+) -> Result<Public> {
+    let platform = app.platform.clone();
+    app.platform.store.read_for_anyone(move |sql| query(sql, &platform)).await
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "kebab-case", deny_unknown_fields)]
+struct HeadQuery {
+    tree_size: Option<u64>,
+}
+
+async fn signed_head(
+    State(app): State<App>,
+    Query(HeadQuery { tree_size }): Query<HeadQuery>,
+) -> Result<Public> {
+    read(app, move |sql, _| {
+        let head = AGTP
+            .head(sql, tree_size)?
+            .ok_or_else(|| not_found("no head was signed at that size"))?;
+        Ok(Public(
+            "application/cose",
+            if tree_size.is_some() { FOREVER } else { NEVER },
+            head.signed,
+        ))
+    })
+    .await
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "kebab-case", deny_unknown_fields)]
+struct InclusionQuery {
+    leaf_index: u64,
+    tree_size: u64,
+}
+
+async fn inclusion(
+    State(app): State<App>,
+    Query(InclusionQuery { leaf_index, tree_size }): Query<InclusionQuery>,
+) -> Result<Public> {
+    read(app, move |sql, _| {
+        check_order(leaf_index < tree_size, tree_size, sql, "leaf-index < tree-size")?;
+        let audit_path = AGTP.tiles(sql).inclusion_path(leaf_index, tree_size)?;
+        Ok(Public(
+            CBOR,
+            FOREVER,
+            wire::encode(&InclusionProof { leaf_index, tree_size, audit_path }),
+        ))
+    })
+    .await
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "kebab-case", deny_unknown_fields)]
+struct ConsistencyQuery {
+    first_tree_size: u64,
+    second_tree_size: u64,
+}
+
+async fn consistency(
+    State(app): State<App>,
+    Query(query): Query<ConsistencyQuery>,
+) -> Result<Public> {
+    let ConsistencyQuery { first_tree_size, second_tree_size } = query;
+    read(app, move |sql, _| {
+        let is_ordered = (1..=second_tree_size).contains(&first_tree_size);
+        check_order(is_ordered, second_tree_size, sql, "0 < first-tree-size <= second-tree-size")?;
+        let consistency_path =
+            AGTP.tiles(sql).consistency_path(first_tree_size, second_tree_size)?;
+        Ok(Public(
+            CBOR,
+            FOREVER,
+            wire::encode(&ConsistencyProof { first_tree_size, second_tree_size, consistency_path }),
+        ))
+    })
+    .await
+}
+
+fn check_order(is_ordered: bool, largest: u64, sql: &Sql, rule: &str) -> Result<()> {
+    match AGTP.size(sql)? {
+        size if is_ordered && largest <= size => Ok(()),
+        size => Err(Error::Invalid(format!("ask for {rule} <= {size}, which is the log's size"))),
+    }
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct EntriesQuery {
+    start: u64,
+    end: u64,
+}
+
+async fn entries(
+    State(app): State<App>,
+    Query(EntriesQuery { start, end }): Query<EntriesQuery>,
+) -> Result<Public> {
+    read(app, move |sql, _| {
+        check_order(start <= end, start, sql, "start <= end, and start")?;
+        let end = end.min(start + WIDTH);
+        let entries: Vec<_> = AGTP.entries(sql, start..end)?.into_iter().map(Blob).collect();
+        // A reply that the log's end cut short would be longer later.
+        let cache = if entries.len() as u64 == end - start { FOREVER } else { NEVER };
+        Ok(Public(CBOR, cache, wire::encode(&entries)))
+    })
+    .await
+}
+
+async fn receipt(State(app): State<App>, Path(hash): Path<Digest>) -> Result<Public> {
+    read(app, move |sql, platform| {
+        let unknown = || not_found("the hash is unknown to this log; a statement is committed before it is acknowledged");
+        fresh_receipt(sql, platform, AGTP.position_of(sql, &hash)?.ok_or_else(unknown)?)
+    })
+    .await
+}
+
+async fn certificate_receipt(State(app): State<App>, Path(serial): Path<Serial>) -> Result<Public> {
+    read(app, move |sql, platform| {
+        let position = ca::log_position(sql, serial)?
+            .ok_or_else(|| not_found("no certificate has that serial"))?;
+        fresh_receipt(sql, platform, position)
+    })
+    .await
+}
+
+fn fresh_receipt(sql: &Sql, platform: &Platform, position: u64) -> Result<Public> {
+    Ok(Public(
+        Receipt::MEDIA_TYPE,
+        BRIEFLY,
+        View::latest(sql, &platform.keys)?.receipt(position, &platform.keys)?,
+    ))
+}
+
+async fn submit(_: Admin, State(app): State<App>, RawBody(statement): RawBody) -> Result<Response> {
+    let (position, is_new) =
+        app.platform.change(move |change| log::submit(change, &statement)).await?;
+    let Public(content_type, _, receipt) =
+        read(app, move |sql, platform| fresh_receipt(sql, platform, position)).await?;
+    let status = if is_new { StatusCode::CREATED } else { StatusCode::OK };
+    Ok((status, [(CONTENT_TYPE, content_type)], receipt).into_response())
+}
+
+async fn keys(State(app): State<App>) -> Result<Public> {
+    let keys = serde_json::to_vec(&app.platform.keys.public.published).map_err(Error::store)?;
+    Ok(Public("application/jwk-set+json", "public, max-age=300", keys))
+}
+
+async fn genesis(State(app): State<App>, Path(agent_id): Path<AgentId>) -> Result<Public> {
+    read(app, move |sql, _| {
+        Ok(Public(JSON, FOREVER, registry::genesis(sql, agent_id)?.document.into()))
+    })
+    .await
+}
+
+async fn genesis_receipt(State(app): State<App>, Path(agent_id): Path<AgentId>) -> Result<Public> {
+    read(app, move |sql, platform| {
+        let issuer = &platform.keys.public.published.governance;
+        let genesis = Genesis::verify(&registry::genesis(sql, agent_id)?.document, issuer);
+        Ok(Public(
+            Receipt::MEDIA_TYPE,
+            FOREVER,
+            genesis.map_err(Error::store)?.receipt.unwrap_or_default().0,
+        ))
+    })
+    .await
+}
+
+async fn identity(State(app): State<App>, Path(agent_id): Path<AgentId>) -> Result<Public> {
+    read(app, move |sql, platform| {
+        let document =
+            registry::identity_document(sql, &platform.config, &platform.keys, agent_id)?;
+        Ok(Public(IdentityDocument::MEDIA_TYPE, NEVER, document.into()))
+    })
+    .await
+}
+
+/// The latest checkpoint, with whichever cosignatures it has so far.
+async fn checkpoint(State(app): State<App>) -> Result<Public> {
+    read(app, |sql, platform| {
+        let latest = witnesses::checkpoint(sql, None, "")?;
+        let cosigned = witnesses::cosigned(sql, &platform.config.log.witnesses)?.pop();
+        Ok(Public(
+            TEXT,
+            BRIEFLY,
+            cosigned.filter(|it| it.root == latest.root).unwrap_or(latest).to_string().into(),
+        ))
+    })
+    .await
+}
+
+async fn cosigned(State(app): State<App>) -> Result<Public> {
+    read(app, |sql, platform| {
+        let checkpoints = witnesses::cosigned(sql, &platform.config.log.witnesses)?;
+        Ok(Public(JSON, BRIEFLY, serde_json::to_vec(&checkpoints).map_err(Error::store)?))
+    })
+    .await
+}
+
+async fn tile(State(app): State<App>, Path(path): Path<String>) -> Result<Public> {
+    read(app, move |sql, _| {
+        let size = AGTP.size(sql)?;
+        let path = path.parse().ok().filter(|path: &TilePath| path.is_within(size));
+        let TilePath { level, index, width } =
+            path.ok_or_else(|| not_found("the log has no such tile"))?;
+        let body = match level {
+            Some(level) => {
+                AGTP.tile(sql, level, index)?.into_iter().take(width as usize * 32).collect()
+            }
+            None => (AGTP.entries(sql, index * WIDTH..index * WIDTH + width)?.iter())
+                .flat_map(|entry| [&(entry.len() as u16).to_be_bytes(), &entry[..]].concat())
+                .collect(),
+        };
+        Ok(Public("application/octet-stream", FOREVER, body))
+    })
+    .await
+}
+
+fn not_found(message: &str) -> Error {
+    Error::NotFound(message.into())
+}

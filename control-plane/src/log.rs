@@ -1,0 +1,128 @@
+//! The AGTP transparency log: every registration, change of status and certificate (LOG, CERT 7).
+//!
+//! A statement is appended inside the change that causes it. Just before that change's group
+//! commits, the [`Sealer`] adds the group's statements to the tree and signs one head over them.
+
+pub(crate) mod pseudonyms;
+mod sealer;
+pub(crate) mod tree;
+pub(crate) mod witnesses;
+
+use scopegate_protocol::{
+    AgentId, Blob, Digest,
+    cert::Certificate,
+    feed::Included,
+    log::{
+        Event, Receipt, SignedHead, Statement,
+        merkle::{Subtrees, leaf_hash},
+    },
+};
+
+pub(crate) use self::sealer::{Guard, Sealer};
+use self::tree::{Tiles, Tree};
+use crate::{
+    error::{Error, Result},
+    keyring::Keyring,
+    platform::Change,
+    store::Sql,
+};
+
+pub(crate) const AGTP: Tree = Tree::named("agtp");
+
+/// Where a statement is in the log.
+pub(crate) struct Logged {
+    pub(crate) position: u64,
+    pub(crate) hash: Digest,
+}
+
+/// Signs and appends a statement of our own.
+pub(crate) fn record(change: &Change<'_>, subject: AgentId, event: Event) -> Result<Logged> {
+    let statement = Statement {
+        subject,
+        issuer: change.config.url.to_string(),
+        issued_at: change.now,
+        position: AGTP.next_position(change.sql)?,
+        event,
+    };
+    // Our own are checked like any other, so that a faulty signer cannot spoil the log.
+    let (_, leaf) = admit(change, &statement.sign(&*change.keys.governance_key)?)?;
+    Ok(Logged {
+        position: statement.position,
+        hash: AGTP.append(change.sql, statement.position, &leaf)?,
+    })
+}
+
+/// Appends a statement that the operator signed elsewhere, unless the log has it (LOG 10.5).
+/// Returns its position, and whether it is new.
+pub(crate) fn submit(change: &Change<'_>, bytes: &[u8]) -> Result<(u64, bool)> {
+    let (statement, leaf) = admit(change, bytes)?;
+    if let Some(position) = AGTP.position_of(change.sql, &Digest::of(&leaf))? {
+        return Ok((position, false));
+    }
+    let next = AGTP.next_position(change.sql)?;
+    if statement.position != next {
+        let message = format!(
+            "the statement is signed for log-position {}, and the next is {next}",
+            statement.position
+        );
+        tracing::warn!("the log refused a statement: {message}");
+        return Err(Error::conflict("position-taken", message));
+    }
+    AGTP.append(change.sql, next, &leaf).map(|_| (next, true))
+}
+
+fn admit(change: &Change<'_>, bytes: &[u8]) -> Result<(Statement, Vec<u8>)> {
+    let admitted = Statement::admit(
+        bytes,
+        &change.keys.public.published.governance,
+        &change.config.url.to_string(),
+    );
+    Ok(admitted.inspect_err(|why| {
+        tracing::warn!(check = why.code(), "the log refused a statement: {why}")
+    })?)
+}
+
+/// The log at one signed head, from which proofs are made.
+pub(crate) struct View<'a> {
+    pub(crate) head: SignedHead,
+    sql: &'a Sql,
+    tiles: Tiles<'a>,
+}
+
+impl<'a> View<'a> {
+    /// The latest head, which covers every acknowledged write.
+    pub(crate) fn latest(sql: &'a Sql, keys: &Keyring) -> Result<Self> {
+        let head = AGTP.head(sql, None)?.ok_or_else(|| Error::store("the log has no head"))?;
+        let head = SignedHead::verify(&head.signed, &keys.public.published.log.key())
+            .map_err(Error::store)?;
+        Ok(Self::at(sql, head))
+    }
+
+    fn at(sql: &'a Sql, head: SignedHead) -> Self {
+        Self { head, sql, tiles: AGTP.tiles(sql) }
+    }
+
+    pub(crate) fn included(&mut self, position: u64) -> Result<Included> {
+        let path = self.path(position)?.iter().flat_map(|hash| hash.0).collect();
+        Ok(Included { statement: Blob(AGTP.entry(self.sql, position)?), path: Blob(path) })
+    }
+
+    pub(crate) fn receipt(&mut self, position: u64, keys: &Keyring) -> Result<Vec<u8>> {
+        let (statement, path) = (AGTP.entry(self.sql, position)?, self.path(position)?);
+        Ok(Receipt::issue(&statement, position, path, &self.head, &*keys.log_key)?)
+    }
+
+    /// Whether the statement at `position` records exactly `certificate`, under this head.
+    pub(crate) fn proves(&mut self, position: u64, certificate: &Certificate) -> Result<bool> {
+        let (leaf, path) = (AGTP.entry(self.sql, position)?, self.path(position)?);
+        let names_it = matches!(
+            Statement::read(&leaf).map(|statement| statement.event),
+            Ok(Event::CertificateIssued(issued)) if issued.cert_hash == certificate.fingerprint
+        );
+        Ok(names_it && self.head.root().check_inclusion(position, &leaf_hash(&leaf), &path).is_ok())
+    }
+
+    fn path(&mut self, position: u64) -> Result<Vec<Digest>> {
+        self.tiles.inclusion_path(position, self.head.root().size)
+    }
+}

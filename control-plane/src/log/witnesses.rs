@@ -1,0 +1,154 @@
+//! Collecting cosignatures (C2SP tlog-witness). Each witness is asked on its own, after the
+//! commit, so a slow one delays neither the others nor any write.
+
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
+
+use http::{Request, StatusCode, header::CONTENT_TYPE};
+use scopegate_client::WebClient;
+use scopegate_protocol::{
+    log::{
+        checkpoint::{self, AddCheckpoint, Checkpoint},
+        merkle::Subtrees,
+    },
+    text,
+};
+use tokio::time::sleep;
+
+use super::AGTP;
+use crate::{
+    config::WitnessConfig,
+    error::{Error, Result},
+    platform::Platform,
+    store::Sql,
+};
+
+/// The least time between two requests to one witness.
+const PACE: Duration = Duration::from_millis(100);
+const LONGEST_RETRY: Duration = Duration::from_secs(5);
+
+/// The latest checkpoint that each of `witnesses` has cosigned, the smallest first.
+pub(crate) fn cosigned(sql: &Sql, witnesses: &[WitnessConfig]) -> Result<Vec<Checkpoint>> {
+    let mut lines_by_size = BTreeMap::<u64, String>::new();
+    for witness in witnesses {
+        if let Some((size, line)) = latest(sql, witness)? {
+            lines_by_size.entry(size).or_default().push_str(&line);
+        }
+    }
+    lines_by_size.into_iter().map(|(size, lines)| checkpoint(sql, Some(size), &lines)).collect()
+}
+
+/// The checkpoint at `size`, or the latest, with further signature `lines`.
+pub(crate) fn checkpoint(sql: &Sql, size: Option<u64>, lines: &str) -> Result<Checkpoint> {
+    let head = AGTP.head(sql, size)?.ok_or_else(|| Error::store("a head of the log is missing"))?;
+    (head.checkpoint + lines).parse().map_err(Error::store)
+}
+
+fn latest(sql: &Sql, witness: &WitnessConfig) -> Result<Option<(u64, String)>> {
+    let query = "SELECT size, line FROM log_cosignatures WHERE tree = ?1 AND witness = ?2";
+    sql.optional(query, &[&AGTP.name(), &witness.key.to_string()], |row| {
+        Ok((row.at(0)?, row.at(1)?))
+    })
+}
+
+type Failure = Box<dyn std::error::Error + Send + Sync>;
+
+/// Keeps one witness up to date, until dropped.
+pub(crate) async fn keep_informed(
+    platform: Arc<Platform>,
+    witness: WitnessConfig,
+    client: WebClient,
+) {
+    let mut commits = platform.store.commits();
+    let (mut pause, mut last_failure) = (PACE, String::new());
+    loop {
+        commits.mark_unchanged();
+        match inform(&platform, &witness, &client).await {
+            Ok(()) => {
+                (pause, last_failure) = (PACE, String::new());
+                if commits.changed().await.is_err() {
+                    return;
+                }
+            }
+            Err(error) => {
+                let failure = text::with_causes(&*error);
+                if failure != last_failure {
+                    tracing::warn!(
+                        witness = witness.key.name(),
+                        "no cosignature, and retrying: {failure}"
+                    );
+                }
+                (pause, last_failure) = ((pause * 2).min(LONGEST_RETRY), failure);
+            }
+        }
+        sleep(pause).await;
+    }
+}
+
+async fn inform(
+    platform: &Platform,
+    witness: &WitnessConfig,
+    client: &WebClient,
+) -> Result<(), Failure> {
+    let ours = witness.clone();
+    let read =
+        platform.store.read(move |sql| Ok((latest(sql, &ours)?, checkpoint(sql, None, "")?)));
+    let (last, checkpoint) = read.await?;
+    let (mut old_size, size) = (last.map_or(0, |(size, _)| size), checkpoint.root.size);
+    if old_size == size {
+        return Ok(());
+    }
+
+    let (mut status, mut reply) = ask(platform, client, old_size, &checkpoint).await?;
+    if status == StatusCode::CONFLICT {
+        // It tells us where it really is.
+        old_size = reply.trim().parse()?;
+        if old_size > size {
+            return Err(format!(
+                "it has cosigned {old_size} entries, and this log has only {size}"
+            )
+            .into());
+        }
+        (status, reply) = ask(platform, client, old_size, &checkpoint).await?;
+    }
+    if status != StatusCode::OK {
+        return Err(format!(
+            "it answered {status}: {}",
+            text::printable(&text::excerpt(reply.trim()))
+        )
+        .into());
+    }
+
+    let cosigned: Checkpoint = format!("{checkpoint}{reply}").parse()?;
+    let line = cosigned
+        .signature_of(&witness.key)
+        .ok_or("its reply has no valid cosignature by the configured key")?;
+    let (key, line) = (witness.key.to_string(), line.to_owned());
+    let statement = "INSERT INTO log_cosignatures (tree, witness, size, line) VALUES (?1, ?2, ?3, ?4)
+                     ON CONFLICT (tree, witness) DO UPDATE SET size = excluded.size, line = excluded.line";
+    platform
+        .store
+        .write(move |sql| sql.execute(statement, &[&AGTP.name(), &key, &size, &line]))
+        .await?;
+    Ok(())
+}
+
+async fn ask(
+    platform: &Platform,
+    client: &WebClient,
+    old_size: u64,
+    checkpoint: &Checkpoint,
+) -> Result<(StatusCode, String), Failure> {
+    let size = checkpoint.root.size;
+    let path = match old_size {
+        0 => Vec::new(),
+        _ => {
+            platform.store.read(move |sql| AGTP.tiles(sql).consistency_path(old_size, size)).await?
+        }
+    };
+    let body = AddCheckpoint { old_size, path, checkpoint: checkpoint.clone() }.to_string();
+    let request = Request::post("/add-checkpoint")
+        .header(CONTENT_TYPE, "text/plain; charset=utf-8")
+        .body(body.into())?;
+    let (head, reply) = client.fetch(request, checkpoint::MAX_BYTES).await?.into_parts();
+    Ok((head.status, String::from_utf8(reply.into())?))
+}

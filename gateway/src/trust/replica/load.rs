@@ -1,0 +1,64 @@
+//! Reading the saved state back. Evidence was checked before a frame was saved, so only
+//! signatures and order are checked here.
+
+use scopegate_protocol::{
+    Timestamp,
+    feed::{Change, Frame, Message, Position},
+};
+
+use super::{Held, Pages, Rejected, Replica, evidence};
+use crate::trust::disk::{self, Reader};
+
+impl Replica {
+    pub(super) fn load(&self, mut reader: Reader) -> Result<Held, Box<dyn std::error::Error>> {
+        let apply = |changes: &[Change]| changes.iter().for_each(|change| self.trust.apply(change));
+        let mut pages = Pages::default();
+        let (mut position, mut latest_head) = loop {
+            let bytes = reader.next()?.ok_or("its snapshot is incomplete")?;
+            let frame = Frame::open(&bytes, &self.keys.feed)?;
+            let page = pages.next(&frame.message)?;
+            apply(page.changes);
+            if page.is_last {
+                break (page.at, page.head.clone());
+            }
+        };
+
+        let (snapshot_bytes, snapshot_sequence) = (reader.length(), position.sequence);
+        let mut frames_since_snapshot = 0;
+        while let Some(bytes) = reader.next()? {
+            let Message::Changes { from, to, head, changes } =
+                Frame::open(&bytes, &self.keys.feed)?.message
+            else {
+                return Err(Rejected::OutOfOrder.into());
+            };
+            // The first frames after a compaction repeat changes that its snapshot already has.
+            let overlaps =
+                position.sequence == snapshot_sequence && from.sequence < snapshot_sequence;
+            if from != position && !overlaps {
+                return Err(Rejected::OutOfOrder.into());
+            }
+            if to.sequence > position.sequence {
+                apply(
+                    changes.get((position.sequence - from.sequence) as usize..).unwrap_or_default(),
+                );
+                position = to;
+            }
+            latest_head = head;
+            frames_since_snapshot += 1;
+        }
+        let head = evidence::signed_head(&latest_head, &self.keys.published)?;
+        Ok(Held { position, head, log: reader.into_log(), snapshot_bytes, frames_since_snapshot })
+    }
+
+    /// A heartbeat from beyond the log's end shows that the log has lost changes.
+    pub(super) fn load_heartbeat(&self, position: Position, now: Timestamp) {
+        if let Some(bytes) = disk::read_heartbeat(&self.dir)
+            && let Ok(Frame { message: Message::Heartbeat { at, time, cosigned }, .. }) =
+                Frame::open(&bytes, &self.keys.feed)
+            && at.sequence <= position.sequence
+        {
+            self.trust.witness(&cosigned);
+            self.confirm(time, now);
+        }
+    }
+}
