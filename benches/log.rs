@@ -51,7 +51,9 @@ async fn main() {
     .await
     .unwrap();
     let control_plane =
-        ControlPlane::start(dir.path(), config, &prometheus::Registry::new()).await.unwrap();
+        ControlPlane::start(dir.path(), config, &Default::default(), &prometheus::Registry::new())
+            .await
+            .unwrap();
     let roots = pem::certificates(&made.gateway.issued.ca).unwrap();
     let url = format!("https://localhost:{}/agtp", control_plane.log_address().port());
     let log = Log::open(url.parse().unwrap(), Some(&roots), None).await.unwrap();

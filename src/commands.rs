@@ -13,6 +13,7 @@ mod policy;
 mod report;
 mod scaffold;
 mod serve;
+mod session;
 
 use scopegate_protocol::api::Page;
 
@@ -38,6 +39,9 @@ pub(crate) enum Command {
     /// Enrol and list gateways
     #[command(subcommand)]
     Gateway(gateway::Command),
+    /// List and close a running gateway's connections
+    #[command(subcommand)]
+    Session(session::Command),
     /// Exchange a one-time token for an Agent Certificate, with a key made here
     Enroll(enroll::Args),
     /// Send a request through a gateway as an agent
@@ -45,7 +49,7 @@ pub(crate) enum Command {
     /// Verify, monitor and witness the transparency log
     #[command(subcommand)]
     Log(log::Command),
-    /// Work with policy files
+    /// Check, explain and test policy files
     #[command(subcommand)]
     Policy(policy::Command),
 }
@@ -60,6 +64,7 @@ impl Command {
             Self::Cert(command) => command.run(deployment, output).await,
             Self::Key(command) => command.run(deployment, output).await,
             Self::Gateway(command) => command.run(deployment, output).await,
+            Self::Session(command) => command.run(deployment, output).await,
             Self::Enroll(args) => args.run(output).await,
             Self::Call(args) => args.run(output).await,
             Self::Log(command) => command.run(deployment, output).await,

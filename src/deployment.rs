@@ -82,7 +82,7 @@ impl Deployment {
     pub(crate) fn config(&self) -> Result<Config> {
         let mut config: Config = self.read_config()?;
         if let Some(gateway) = &mut config.gateway {
-            gateway.policy = self.path(&gateway.policy);
+            gateway.read_from(&self.path(CONFIG));
         }
         Ok(config)
     }

@@ -1,6 +1,7 @@
 //! The `scopegate` command: argument parsing and output. The work is done by the library crates.
 
 mod commands;
+mod control;
 mod credentials;
 mod deployment;
 mod failure;

@@ -2,11 +2,13 @@
 
 use std::{io::Write, sync::Arc};
 
-use scopegate_client::Endpoint;
+use prometheus::Registry;
+use scopegate_client::{Endpoint, Resources};
 use scopegate_control_plane::ControlPlane;
 use scopegate_gateway::{Enrolment, Gateway};
 use scopegate_protocol::{Timestamp, Token};
-use tokio_util::task::AbortOnDropHandle;
+use tokio::{net::TcpListener, sync::RwLock};
+use tokio_util::{sync::CancellationToken, task::AbortOnDropHandle};
 
 use crate::{
     deployment::{ADMIN_KEY, CONTROL_PLANE, Config, Deployment, GATEWAY},
@@ -17,7 +19,9 @@ use crate::{
 
 pub(crate) struct Node {
     gateway: Option<Gateway>,
-    control_plane: Option<ControlPlane>,
+    control_plane: RwLock<Option<ControlPlane>>,
+    resources: Resources,
+    replaced: CancellationToken,
     _operations: Option<AbortOnDropHandle<()>>,
 }
 
@@ -26,45 +30,58 @@ impl Node {
     pub(crate) async fn start(
         deployment: &Deployment,
         config: Config,
+        resources: Resources,
+        metrics: Registry,
         log: Box<dyn Write + Send>,
     ) -> Result<Arc<Self>> {
-        let subject = Subject::default();
-        let mut node = Self { gateway: None, control_plane: None, _operations: None };
-        if let Some(operations) = &config.operations {
-            let listener =
-                operations.bind(config.gateway.is_none() || config.control_plane.is_none()).await?;
-            if let Ok(address) = listener.local_addr() {
-                tracing::info!("health and metrics are at http://{address}");
-            }
-            node._operations = Some(AbortOnDropHandle::new(tokio::spawn(plain_http::serve(
-                listener,
-                operations::routes(subject.clone()),
-            ))));
-        }
+        let (subject, replaced) =
+            (Subject { metrics, node: Arc::default() }, CancellationToken::new());
+        let may_be_second = config.gateway.is_none() || config.control_plane.is_none();
+        let mut listener =
+            config.operations.map(|it| it.bind(&resources, may_be_second)).transpose()?;
+        let report = |listener| report_on(subject.clone(), listener, replaced.clone());
+        // Until a successor is ready, its predecessor answers for the port that they share.
+        let early = listener.take_if(|_| !resources.is_successor()).map(report);
+
+        let (mut control_plane, mut gateway) = (None, None);
         if let Some(config) = config.control_plane {
-            let control_plane =
-                ControlPlane::start(&deployment.path(CONTROL_PLANE), config, &subject.metrics)
-                    .await?;
-            tracing::info!("the control plane is listening on {}", control_plane.address());
-            tracing::info!("the transparency log is listening on {}", control_plane.log_address());
-            node.control_plane = Some(control_plane);
+            let dir = deployment.path(CONTROL_PLANE);
+            let started = control_plane
+                .insert(ControlPlane::start(&dir, config, &resources, &subject.metrics).await?);
+            tracing::info!("the control plane is listening on {}", started.address());
+            tracing::info!("the transparency log is listening on {}", started.log_address());
         }
         if let Some(config) = config.gateway {
             if let Err(failure) = enrol_again_if_expired(deployment).await {
                 tracing::warn!("the gateway cannot enrol again by itself: {failure}");
             }
-            let gateway =
-                Gateway::start(&deployment.path(GATEWAY), config, &subject.metrics, log).await?;
-            tracing::info!("the gateway is listening on {}", gateway.address());
-            node.gateway = Some(gateway);
+            let dir = deployment.path(GATEWAY);
+            let started = gateway
+                .insert(Gateway::start(&dir, config, &resources, &subject.metrics, log).await?);
+            tracing::info!("the gateway is listening on {}", started.address());
         }
-        let node = Arc::new(node);
-        subject.node.get_or_init(|| Arc::downgrade(&node));
-        Ok(node)
+        Ok(Arc::new_cyclic(|node| {
+            subject.node.get_or_init(|| node.clone());
+            Self {
+                gateway,
+                control_plane: control_plane.into(),
+                resources,
+                _operations: early.or_else(|| listener.map(report)),
+                replaced: replaced.clone(),
+            }
+        }))
+    }
+
+    pub(crate) fn gateway(&self) -> Option<&Gateway> {
+        self.gateway.as_ref()
+    }
+
+    pub(crate) fn resources(&self) -> &Resources {
+        &self.resources
     }
 
     pub(crate) async fn readiness(&self) -> Result<(), String> {
-        if let Some(control_plane) = &self.control_plane {
+        if let Some(control_plane) = &*self.control_plane.read().await {
             control_plane
                 .readiness()
                 .await
@@ -76,14 +93,47 @@ impl Node {
         Ok(())
     }
 
+    pub(crate) fn set_successor(&self, has_successor: bool) {
+        self.gateway.iter().for_each(|gateway| gateway.set_successor(has_successor));
+    }
+
+    /// Leaves everything to a successor, except the gateway's open connections.
+    pub(crate) async fn step_aside(&self) {
+        self.replaced.cancel();
+        self.control_plane.write().await.take();
+    }
+
+    /// Lets the gateway's connections finish. The control plane serves on, so revocations still arrive.
+    pub(crate) async fn drain(&self) {
+        self.resources.release();
+        if let Some(gateway) = &self.gateway {
+            gateway.drain().await;
+        }
+    }
+
     pub(crate) async fn stop(&self) {
         if let Some(gateway) = &self.gateway {
             gateway.stop().await;
         }
-        if let Some(control_plane) = &self.control_plane {
+        if let Some(control_plane) = &*self.control_plane.read().await {
             control_plane.prepare_to_stop().await;
         }
     }
+}
+
+fn report_on(
+    subject: Subject,
+    listener: TcpListener,
+    until: CancellationToken,
+) -> AbortOnDropHandle<()> {
+    if let Ok(address) = listener.local_addr() {
+        tracing::info!("health and metrics are at http://{address}");
+    }
+    AbortOnDropHandle::new(tokio::spawn(plain_http::serve(
+        listener,
+        operations::routes(subject),
+        until,
+    )))
 }
 
 /// A gateway that shares its directory with an admin key need not wait for a person.

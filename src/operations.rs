@@ -9,6 +9,7 @@ use std::{
 use axum::{Router, extract::State, http::StatusCode, routing::get};
 use http::header::CONTENT_TYPE;
 use prometheus::{Registry, TEXT_FORMAT, TextEncoder};
+use scopegate_client::Resources;
 use serde::Deserialize;
 use tokio::net::TcpListener;
 
@@ -34,16 +35,16 @@ pub(crate) struct Subject {
 }
 
 impl Config {
-    pub(crate) async fn bind(&self, may_be_second: bool) -> Result<TcpListener> {
-        let (mut address, mut bound) = (self.listen, TcpListener::bind(self.listen).await);
+    pub(crate) fn bind(&self, resources: &Resources, may_be_second: bool) -> Result<TcpListener> {
+        let (mut address, mut bound) = (self.listen, resources.listen(self.listen));
         if let (Err(error), Some(second), true) = (&bound, self.second_listen, may_be_second)
             && error.kind() == io::ErrorKind::AddrInUse
         {
-            (address, bound) = (second, TcpListener::bind(second).await);
+            (address, bound) = (second, resources.listen(second));
         }
         bound.map_err(|error| {
             Failure::usage(format!("cannot listen on {address}: {error}"))
-                .hint("if scopegate is not already running, free the port or change [operations] in scopegate.toml")
+                .hint("to replace a running scopegate, pass --take-over; otherwise free the port or change [operations] in scopegate.toml")
         })
     }
 }

@@ -6,15 +6,15 @@ use axum::Router;
 use hyper::server::conn::http1;
 use hyper_util::{rt::TokioIo, service::TowerToHyperService};
 use tokio::{net::TcpListener, task::JoinSet, time::timeout};
+use tokio_util::sync::CancellationToken;
 
 const MAX_CONNECTIONS: usize = 64;
 const CONNECTION_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// Serves one request a connection, until dropped.
-pub(crate) async fn serve(listener: TcpListener, router: Router) {
+/// Serves one request a connection. Once `until` is cancelled, it finishes those it has accepted.
+pub(crate) async fn serve(listener: TcpListener, router: Router, until: CancellationToken) {
     let mut connections = JoinSet::new();
-    loop {
-        let accepted = listener.accept().await;
+    while let Some(accepted) = until.run_until_cancelled(listener.accept()).await {
         while connections.try_join_next().is_some() {}
         match accepted {
             Ok((tcp, _)) if connections.len() < MAX_CONNECTIONS => {
@@ -28,4 +28,6 @@ pub(crate) async fn serve(listener: TcpListener, router: Router) {
             Err(_) => tokio::time::sleep(Duration::from_millis(250)).await,
         }
     }
+    drop(listener);
+    connections.join_all().await;
 }

@@ -12,7 +12,7 @@ use hyper::{
 use hyper_util::rt::{TokioExecutor, TokioIo};
 use rustls::ClientConfig;
 use tokio::{net::TcpStream, sync::Mutex, task::JoinHandle};
-use tokio_rustls::TlsConnector;
+use tokio_rustls::{TlsConnector, client::TlsStream};
 use tokio_util::either::Either;
 
 use crate::{Error, HttpsUrl, error::within, url::Server};
@@ -52,14 +52,10 @@ impl Connection {
     }
 
     async fn connect(server: &Server, tls: Option<Arc<ClientConfig>>) -> Result<Self, Error> {
-        let tcp = TcpStream::connect((&*server.name.to_str(), server.port))
-            .await
-            .and_then(|tcp| tcp.set_nodelay(true).map(|()| tcp))
-            .map_err(|source| Error::Unreachable { url: server.to_string(), source })?;
+        let tcp = dial(server).await?;
         let (is_http2, stream) = match tls {
             Some(tls) => {
-                let stream = (TlsConnector::from(tls).connect(server.name.clone(), tcp).await)
-                    .map_err(|source| Error::Handshake { url: server.to_string(), source })?;
+                let stream = secure(server, tls, tcp).await?;
                 (stream.get_ref().1.alpn_protocol() == Some(b"h2"), Either::Left(stream))
             }
             None => (false, Either::Right(tcp)),
@@ -120,4 +116,28 @@ impl Drop for Connection {
     fn drop(&mut self) {
         self.driver.get_mut().abort();
     }
+}
+
+/// Opens a TLS connection within ten seconds, for a protocol other than HTTP.
+pub async fn connect_tls(
+    url: &HttpsUrl,
+    tls: Arc<ClientConfig>,
+) -> Result<TlsStream<TcpStream>, Error> {
+    within(CONNECT_TIMEOUT, Box::pin(async { secure(&url.0, tls, dial(&url.0).await?).await }))
+        .await
+}
+
+async fn dial(server: &Server) -> Result<TcpStream, Error> {
+    (TcpStream::connect((&*server.name.to_str(), server.port)).await)
+        .and_then(|tcp| tcp.set_nodelay(true).map(|()| tcp))
+        .map_err(|source| Error::Unreachable { url: server.to_string(), source })
+}
+
+async fn secure(
+    server: &Server,
+    tls: Arc<ClientConfig>,
+    tcp: TcpStream,
+) -> Result<TlsStream<TcpStream>, Error> {
+    (TlsConnector::from(tls).connect(server.name.clone(), tcp).await)
+        .map_err(|source| Error::Handshake { url: server.to_string(), source })
 }

@@ -14,6 +14,8 @@ use serde::{Deserialize, de::DeserializeOwned};
 /// The longest PEM or JSON file that is read.
 pub const MAX_BYTES: usize = 1024 * 1024;
 
+pub(crate) const LOCK: &str = "lock";
+
 /// A problem with one file.
 #[derive(Debug, thiserror::Error)]
 #[error("{}: {cause}", text::printable(&.path.to_string_lossy()))]
@@ -152,7 +154,7 @@ pub fn create_private_dir(path: &Path) -> Result<(), FileError> {
 
 /// Claims `directory` for this process until the returned file is dropped.
 pub fn lock(directory: &Path) -> Result<File, FileError> {
-    let path = directory.join("lock");
+    let path = directory.join(LOCK);
     let file = fs::OpenOptions::new().create(true).append(true).open(&path).at(&path)?;
     match file.try_lock() {
         Ok(()) => Ok(file),

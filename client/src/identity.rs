@@ -62,6 +62,11 @@ impl Identity {
         &self.leaf
     }
 
+    /// The chain and key as rustls presents them.
+    pub fn for_tls(&self) -> Arc<CertifiedKey> {
+        self.certified.clone()
+    }
+
     /// All the certificates, leaf first.
     pub fn chain(&self) -> &[CertificateDer<'static>] {
         &self.certified.cert

@@ -53,6 +53,9 @@ pub enum AuditError {
         .0[0].root().size, .0[1].root().size
     )]
     SplitView(Box<[SignedHead; 2]>),
+    /// The log showed a head, and gave no proof that it extends an earlier one.
+    #[error("the log gives no proof that its head of {} entries extends that of {}", .0[1].root().size, .0[0].root().size)]
+    Unproved(Box<[SignedHead; 2]>),
     /// Too few of the required witnesses have cosigned.
     #[error(
         "fewer than {needed} of the witnesses have cosigned entry {position}; enough have seen {witnessed} entries"
@@ -125,9 +128,11 @@ impl Log {
         let (a, b) = (earlier.root(), later.root());
         // A tree never shrinks, so no proof could excuse that.
         let has_shrunk = b.size < a.size && later.head().timestamp > earlier.head().timestamp;
-        match !has_shrunk && self.is_one_history(a, b).await? {
-            true => Ok(()),
-            false => Err(AuditError::SplitView([earlier.clone(), later.clone()].into())),
+        let heads = || [earlier.clone(), later.clone()].into();
+        match if has_shrunk { Ok(false) } else { self.is_one_history(a, b).await } {
+            Ok(true) => Ok(()),
+            Ok(false) => Err(AuditError::SplitView(heads())),
+            Err(_) => Err(AuditError::Unproved(heads())),
         }
     }
 
@@ -170,7 +175,9 @@ impl Log {
         );
         let proof: ConsistencyProof = match self.get(&path).await {
             // It says that it has no tree of a size that it signed.
-            Err(Error::Refused { status: 400, .. }) => return Ok(false),
+            Err(Error::Refused { status: 400, problem }) if problem.code == "invalid-request" => {
+                return Ok(false);
+            }
             reply => wire::decode(&reply?).checking("the consistency proof")?,
         };
         Ok(new.check_extends(&old, &proof.consistency_path).is_ok())

@@ -9,11 +9,13 @@ use rustls::{
         WantsClientCert, WebPkiServerVerifier,
         danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier},
     },
-    crypto::{CryptoProvider, aws_lc_rs, verify_tls13_signature},
+    crypto::{
+        CryptoProvider, aws_lc_rs, verify_tls13_signature, verify_tls13_signature_with_raw_key,
+    },
     pki_types::{CertificateDer, ServerName, UnixTime},
     version::TLS13,
 };
-use scopegate_protocol::{CONTROL_PLANE_NAME, Digest};
+use scopegate_protocol::{CONTROL_PLANE_NAME, Digest, cert::Certificate};
 
 use crate::{Error, RotatingIdentity};
 
@@ -73,6 +75,22 @@ pub fn web_client(
             .with_root_certificates(store),
         identity,
     ))
+}
+
+/// Checks a handshake's signature against `leaf`'s key. rustls's usual check parses the
+/// certificate with webpki, which refuses the critical AGTP extensions.
+pub fn verify_possession(
+    leaf: &Certificate,
+    message: &[u8],
+    signature: &DigitallySignedStruct,
+) -> Result<HandshakeSignatureValid, rustls::Error> {
+    let algorithms = &provider().signature_verification_algorithms;
+    verify_tls13_signature_with_raw_key(
+        message,
+        &leaf.public_key.as_slice().into(),
+        signature,
+        algorithms,
+    )
 }
 
 /// `roots` as rustls's trust store.

@@ -1,6 +1,7 @@
 //! The HTTPS API. Each handler names, in its first argument, who may call it.
 
 mod agents;
+mod agtp;
 mod auth;
 mod extract;
 mod gateways;
@@ -20,8 +21,9 @@ use axum::{
 use http::{HeaderValue, StatusCode, header};
 use prometheus::{IntCounter, IntCounterVec, Opts, Registry};
 use scopegate_protocol::api::{ErrorBody, Problem, Propagation};
+use tokio::sync::Semaphore;
 
-pub(crate) use self::auth::Peer;
+pub(crate) use self::{agtp::Translator, auth::Peer};
 use crate::{
     error::{Error, Result},
     feed::{self, Feed},
@@ -33,13 +35,14 @@ struct App {
     platform: Arc<Platform>,
     feed: Arc<Feed>,
     unlogged_certificates: IntCounter,
+    unsent: Arc<Semaphore>,
 }
 
-/// The routers of the admin port and of the log's port.
+/// The routers of the admin port and of the log's port, and what answers AGTP on both.
 pub(crate) fn routers(
     platform: Arc<Platform>,
     metrics: &Registry,
-) -> prometheus::Result<[Router; 2]> {
+) -> prometheus::Result<([Router; 2], Translator)> {
     let options =
         Opts::new("scopegate_api_requests_total", "Control-plane requests, by route and status");
     let requests = IntCounterVec::new(options, &["route", "status"])?;
@@ -50,8 +53,10 @@ pub(crate) fn routers(
     metrics.register(Box::new(requests.clone()))?;
     metrics.register(Box::new(unlogged_certificates.clone()))?;
 
-    let app = App { feed: Feed::new(platform.clone()), platform, unlogged_certificates };
-    Ok([admin_routes(), log::routes()].map(|routes| {
+    let server_id = platform.config.url.host().try_into().expect("a host is valid in a header");
+    let unsent = Arc::new(Semaphore::new(log::MAX_UNSENT_BYTES));
+    let app = App { unsent, feed: Feed::new(platform.clone()), platform, unlogged_certificates };
+    let [admin, log] = [admin_routes(), log::routes()].map(|routes| {
         routes
             .fallback(async || Error::NotFound("the API has no such path".into()))
             .method_not_allowed_fallback(async || {
@@ -63,7 +68,8 @@ pub(crate) fn routers(
             })
             .layer(middleware::from_fn_with_state(requests.clone(), finish))
             .with_state(app.clone())
-    }))
+    });
+    Ok(([admin.clone(), log.clone()], Translator { admin, log, server_id }))
 }
 
 fn admin_routes() -> Router<App> {

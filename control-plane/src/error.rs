@@ -34,8 +34,8 @@ pub enum Error {
     Statement(#[from] Rejection),
     /// Going on could give the log two histories.
     #[error(
-        "the log has stopped, so nothing can be changed: {0}; put the newest database back and \
-         restart, or see \"When the log stops\" in the manual"
+        "the log has stopped, so nothing can be changed: {0}; before touching any file, read \
+         \"When the log stops\" in the manual"
     )]
     LogStopped(String),
     /// A bounded resource is exhausted.

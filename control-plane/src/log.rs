@@ -103,26 +103,35 @@ impl<'a> View<'a> {
     }
 
     pub(crate) fn included(&mut self, position: u64) -> Result<Included> {
-        let path = self.path(position)?.iter().flat_map(|hash| hash.0).collect();
-        Ok(Included { statement: Blob(AGTP.entry(self.sql, position)?), path: Blob(path) })
+        let (statement, path) = self.proved(position)?;
+        Ok(Included {
+            statement: Blob(statement),
+            path: Blob(path.iter().flat_map(|hash| hash.0).collect()),
+        })
     }
 
     pub(crate) fn receipt(&mut self, position: u64, keys: &Keyring) -> Result<Vec<u8>> {
-        let (statement, path) = (AGTP.entry(self.sql, position)?, self.path(position)?);
+        let (statement, path) = self.proved(position)?;
         Ok(Receipt::issue(&statement, position, path, &self.head, &*keys.log_key)?)
     }
 
     /// Whether the statement at `position` records exactly `certificate`, under this head.
     pub(crate) fn proves(&mut self, position: u64, certificate: &Certificate) -> Result<bool> {
-        let (leaf, path) = (AGTP.entry(self.sql, position)?, self.path(position)?);
-        let names_it = matches!(
-            Statement::read(&leaf).map(|statement| statement.event),
+        Ok(matches!(
+            Statement::read(&self.proved(position)?.0).map(|statement| statement.event),
             Ok(Event::CertificateIssued(issued)) if issued.cert_hash == certificate.fingerprint
-        );
-        Ok(names_it && self.head.root().check_inclusion(position, &leaf_hash(&leaf), &path).is_ok())
+        ))
     }
 
-    fn path(&mut self, position: u64) -> Result<Vec<Digest>> {
-        self.tiles.inclusion_path(position, self.head.root().size)
+    /// An entry and its inclusion path. They are checked here, where damage can be named.
+    fn proved(&mut self, position: u64) -> Result<(Vec<u8>, Vec<Digest>)> {
+        let (root, leaf) = (self.head.root(), AGTP.entry(self.sql, position)?);
+        let path = self.tiles.inclusion_path(position, root.size)?;
+        match root.check_inclusion(position, &leaf_hash(&leaf), &path) {
+            Ok(()) => Ok((leaf, path)),
+            Err(_) => Err(Error::store(format!(
+                "entry {position} of the log, or a hash above it, is damaged"
+            ))),
+        }
     }
 }

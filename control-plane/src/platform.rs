@@ -76,6 +76,10 @@ impl Platform {
         let write = move |sql: &Sql| {
             apply(&Change { sql, config: &config, keys: &keys, now: Timestamp::now() })
         };
-        self.store.write(write).await
+        // If this very commit stopped the log, that is the reason to give.
+        self.store
+            .write(write)
+            .await
+            .map_err(|error| self.log_guard.check_running().err().unwrap_or(error))
     }
 }

@@ -2,17 +2,21 @@
 
 #[cfg(feature = "bench")]
 mod bench;
+mod client_verifier;
 mod listener;
 mod own_certificate;
 
-use std::{fs::File, net::SocketAddr, path::Path, sync::Arc, time::Duration};
+use std::{fs::File, net::SocketAddr, path::Path, sync::Arc};
 
-use prometheus::Registry;
+use prometheus::{IntGauge, Registry};
 use rustls::server::WebPkiClientVerifier;
-use scopegate_client::{WebClient, files, tls};
+use scopegate_client::{Resources, WebClient, tls};
+use scopegate_protocol::{agtp, cert::ClientChainVerifier};
 use tokio::{net::TcpListener, task::JoinSet};
 
-use self::own_certificate::OwnCertificate;
+use self::{
+    client_verifier::OptionalCertificate, listener::Allowance, own_certificate::OwnCertificate,
+};
 use crate::{Config, Error, api, log::witnesses, platform::Platform};
 
 /// A running control plane. Dropping it stops it.
@@ -26,37 +30,48 @@ pub struct ControlPlane {
 
 impl ControlPlane {
     /// Opens the deployment in `dir` and serves it on the current runtime.
-    pub async fn start(dir: &Path, config: Config, metrics: &Registry) -> Result<Self, Error> {
-        let lock = files::lock(dir)?;
-        let (listener, address) = bind(config.listen).await?;
-        let (log_listener, log_address) = bind(config.log.listen).await?;
+    pub async fn start(
+        dir: &Path,
+        config: Config,
+        resources: &Resources,
+        metrics: &Registry,
+    ) -> Result<Self, Error> {
+        let lock = resources.lock(dir)?;
+        let (listener, address) = bind(resources, config.listen)?;
+        let (log_listener, log_address) = bind(resources, config.log.listen)?;
         let platform = Arc::new(Platform::open(dir, config).await?);
         let certificate = OwnCertificate::load_or_issue(platform.clone(), dir).await?;
 
         // Gateways present certificates; people and agents present secrets.
-        let roots =
-            tls::root_store(std::slice::from_ref(&platform.keys.root)).map_err(Error::store)?;
-        let clients =
-            WebPkiClientVerifier::builder_with_provider(roots.into(), tls::provider().clone());
-        let clients = clients.allow_unauthenticated().build().map_err(Error::store)?;
+        let chains = ClientChainVerifier::new(std::slice::from_ref(&platform.keys.root));
+        let clients = Arc::new(OptionalCertificate(chains.map_err(Error::store)?));
         let [api_tls, log_tls] = [clients, WebPkiClientVerifier::no_client_auth()].map(|clients| {
             let mut tls = tls::server_builder()
                 .with_client_cert_verifier(clients)
                 .with_cert_resolver(certificate.identity());
-            tls.alpn_protocols = tls::HTTP_PROTOCOLS.map(Vec::from).into();
+            tls.alpn_protocols =
+                tls::HTTP_PROTOCOLS.into_iter().chain([agtp::ALPN]).map(Vec::from).collect();
             Arc::new(tls)
         });
-        let [api, log] = api::routers(platform.clone(), metrics).map_err(Error::store)?;
+        let ([api, log], agtp) = api::routers(platform.clone(), metrics).map_err(Error::store)?;
 
         let mut tasks = JoinSet::new();
-        tasks.spawn(listener::serve(listener, api_tls, api, Duration::from_secs(10)));
-        tasks.spawn(listener::serve(log_listener, log_tls, log, Duration::from_secs(300)));
+        tasks.spawn(listener::serve(listener, api_tls, api, agtp.clone(), Allowance::API));
+        tasks.spawn(listener::serve(log_listener, log_tls, log, agtp, Allowance::LOG));
         tasks.spawn(certificate.keep_renewed());
+        let help = "Witnesses that have cosigned more entries than the log has";
+        let ahead = IntGauge::new("scopegate_log_witnesses_ahead", help).map_err(Error::store)?;
+        metrics.register(Box::new(ahead.clone())).map_err(Error::store)?;
         for witness in &platform.config.log.witnesses {
             // A witness is trusted for its signature, so any CA that this machine knows will do.
             let client = WebClient::new(witness.url.clone(), None)
                 .map_err(|error| Error::Invalid(error.to_string()))?;
-            tasks.spawn(witnesses::keep_informed(platform.clone(), witness.clone(), client));
+            tasks.spawn(witnesses::keep_informed(
+                platform.clone(),
+                witness.clone(),
+                client,
+                ahead.clone(),
+            ));
         }
         Ok(Self { platform, address, log_address, _tasks: tasks, _lock: lock })
     }
@@ -85,10 +100,9 @@ impl ControlPlane {
     }
 }
 
-async fn bind(address: SocketAddr) -> Result<(TcpListener, SocketAddr), Error> {
-    let bound = TcpListener::bind(address)
-        .await
-        .and_then(|listener| Ok((listener.local_addr()?, listener)));
+fn bind(resources: &Resources, address: SocketAddr) -> Result<(TcpListener, SocketAddr), Error> {
+    let bound =
+        resources.listen(address).and_then(|listener| Ok((listener.local_addr()?, listener)));
     bound
         .map(|(bound, listener)| (listener, bound))
         .map_err(|cause| Error::Listen { address, cause })

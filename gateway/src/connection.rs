@@ -1,90 +1,109 @@
 //! One admitted caller's connection, whatever protocol it speaks.
 
+mod stream;
+
 use std::{
-    cell::Cell,
-    io::{self, IoSlice},
-    net::SocketAddr,
-    pin::Pin,
+    cell::{Cell, OnceCell},
     rc::Rc,
-    task::{Context, Poll},
     time::Duration,
 };
 
+use base64::{Engine, engine::general_purpose::STANDARD};
+use http::HeaderValue;
 use scopegate_policies::{Caller, Conditions};
 use scopegate_protocol::{Status, Timestamp};
-use tokio::{
-    io::{AsyncRead, AsyncWrite, ReadBuf},
-    net::TcpStream,
-    time::Instant,
-};
+use tokio::{net::TcpStream, time::Instant};
 use tokio_rustls::server::TlsStream;
 
+pub(crate) use self::stream::Stream;
 use crate::{
+    config::Limits,
     decision_log::Event,
-    handshake::Admitted,
+    exchange::Tunnel,
+    handshake::{Admitted, Credential},
     headers::IdentityHeaders,
     listener::Slot,
-    sessions::{Cut, Registration},
+    sessions::{Cut, Protocol, Registration},
+    setup::Setup,
     worker::Worker,
 };
 
-const IDLE_TIMEOUT: Duration = Duration::from_secs(300);
-const HEAD_TIMEOUT: Duration = Duration::from_secs(10);
+/// How long a connection is idle before it gives up its buffers.
+const PARK_AFTER: Duration = Duration::from_millis(200);
+/// How long an idle connection is kept while draining. A busy one is told to close in a response,
+/// which unlike closing under it cannot cross with its next request.
+const DRAIN_IDLE: Duration = Duration::from_secs(2);
+/// How long a peer has to notice that it has been asked to close.
+const CLOSE_GRACE: Duration = Duration::from_secs(10);
 
 /// The socket and every request hold this, so the session stays registered until all are gone.
 pub(crate) struct Connection {
     pub(crate) worker: Rc<Worker>,
-    pub(crate) peer: SocketAddr,
     pub(crate) caller: Caller,
     pub(crate) identity: IdentityHeaders,
-    /// Whether it carries several requests at once, as HTTP/2 does.
-    pub(crate) is_multiplexed: bool,
+    /// A WebSocket that takes over once its 101 has been sent.
+    pub(crate) tunnel: Cell<Option<Box<Tunnel>>>,
+    credential: Credential,
+    client_cert: OnceCell<HeaderValue>,
     status: Option<Status>,
     not_after: Timestamp,
+    crl_until: Cell<Option<Timestamp>>,
     in_flight: Cell<u32>,
     /// When the last request ended, if a tick has noticed that there is none.
     idle_since: Cell<Option<Instant>>,
     head: Cell<Head>,
-    closes_soon: Cell<bool>,
+    order: Cell<Order>,
+    /// Whether all that was written has reached the socket.
+    is_flushed: Cell<bool>,
     place: usize,
     _slot: Slot,
     pub(crate) session: Registration,
 }
 
 /// How far the next request's head has come.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 enum Head {
     Awaited,
     Begun,
     NoticedAt(Instant),
 }
 
+/// What the worker wants of the protocol's task.
+#[derive(Clone, Copy, PartialEq)]
+enum Order {
+    Serve,
+    Park,
+    Close,
+}
+
 impl Connection {
     pub(crate) fn open(
         worker: Rc<Worker>,
-        stream: TlsStream<TcpStream>,
+        tls: TlsStream<TcpStream>,
         admitted: Admitted,
-        peer: SocketAddr,
         slot: Slot,
     ) -> (Rc<Self>, Stream) {
-        let Admitted { caller, status, not_after, session } = admitted;
+        let Admitted { caller, status, not_after, crl_until, credential, session } = admitted;
         let connection = worker.connections.add(|place| Self {
             worker: worker.clone(),
-            peer,
-            identity: IdentityHeaders::new(&caller, peer),
+            identity: IdentityHeaders::new(&caller, credential.ca.as_ref(), session.info.peer),
             caller,
-            is_multiplexed: stream.get_ref().1.alpn_protocol() == Some(b"h2"),
+            tunnel: Cell::new(None),
+            credential,
+            client_cert: OnceCell::new(),
             status,
             not_after,
+            crl_until: Cell::new(crl_until),
             in_flight: Cell::new(0),
             idle_since: Cell::new(None),
             head: Cell::new(Head::Awaited),
-            closes_soon: Cell::new(false),
+            order: Cell::new(Order::Serve),
+            is_flushed: Cell::new(true),
             place,
             _slot: slot,
             session,
         });
-        (connection.clone(), Stream { tls: stream, connection })
+        (connection.clone(), Stream::new(tls, connection))
     }
 
     /// Runs `serve`, and drops it, socket and all, the moment the session is cut.
@@ -94,13 +113,17 @@ impl Connection {
             _ = self.session.until_cut() => {}
             () = serve => {}
         }
+        // One that never started would hold this connection, which holds it.
+        self.tunnel.take();
+    }
+
+    pub(crate) fn protocol(&self) -> Protocol {
+        self.session.info.protocol
     }
 
     /// What the decision needs to know, or why no request may start.
     pub(crate) fn conditions(&self, now: Timestamp) -> Result<Conditions, Cut> {
-        if now > self.not_after {
-            self.session.cut(Cut::CertificateExpired);
-        }
+        self.check_validity(now);
         if let Some(why) = self.session.why_cut() {
             return Err(why);
         }
@@ -112,6 +135,12 @@ impl Connection {
         })
     }
 
+    /// The caller's certificate as RFC 9440 writes it.
+    pub(crate) fn client_cert(&self) -> &HeaderValue {
+        let encode = || format!(":{}:", STANDARD.encode(&self.credential.chain[0])).try_into();
+        self.client_cert.get_or_init(|| encode().expect("base64 is valid in a header"))
+    }
+
     /// Whether every request on this connection is refused, whatever happens later.
     pub(crate) fn is_barred(&self) -> bool {
         self.status != Some(Status::Active)
@@ -119,17 +148,22 @@ impl Connection {
 
     /// Asks the protocol to close the connection once its responses are sent.
     pub(crate) fn close_soon(&self) {
-        self.closes_soon.set(true);
-        self.session.wake();
+        self.give(Order::Close);
     }
 
     pub(crate) fn closes_soon(&self) -> bool {
-        self.closes_soon.get()
+        self.order.get() == Order::Close
+    }
+
+    /// Whether the protocol is between requests, has been for a while, and has nothing left to send.
+    pub(crate) fn may_park(&self) -> bool {
+        self.order.get() == Order::Park && self.is_flushed.get() && self.head.get() == Head::Awaited
     }
 
     pub(crate) fn head_received(&self) {
         self.head.set(Head::Awaited);
         self.idle_since.set(None);
+        self.order.update(|order| if order == Order::Park { Order::Serve } else { order });
     }
 
     pub(crate) fn request_started(&self) {
@@ -140,24 +174,62 @@ impl Connection {
         self.in_flight.update(|count| count - 1);
     }
 
-    pub(crate) fn check_deadlines(&self, now: Instant, time: Timestamp) {
-        if time > self.not_after {
-            return self.session.cut(Cut::CertificateExpired);
+    pub(crate) fn recheck(&self, setup: &Setup) {
+        match self.credential.recheck(
+            &self.caller,
+            &self.session.info,
+            setup,
+            &self.worker.shared.trust,
+        ) {
+            Ok(crl_until) => self.crl_until.set(crl_until),
+            Err(why) => self.session.cut(why),
+        }
+    }
+
+    pub(crate) fn check_deadlines(&self, now: Instant, time: Timestamp, limits: &Limits) {
+        self.check_validity(time);
+        let is_draining = self.worker.shared.is_draining();
+        if is_draining && self.protocol() == Protocol::Http2 {
+            self.close_soon();
         }
         if self.in_flight.get() > 0 {
             return;
         }
+        let idle = now - self.idle_since.get().unwrap_or(now);
+        self.idle_since.set(Some(now - idle));
         match self.head.get() {
             Head::Begun => self.head.set(Head::NoticedAt(now)),
-            Head::NoticedAt(begun) if now - begun > HEAD_TIMEOUT => self.session.cut(Cut::Timeout),
-            _ => {}
-        }
-        match self.idle_since.get().map(|since| now - since) {
-            None => self.idle_since.set(Some(now)),
+            Head::NoticedAt(begun) if now - begun > limits.header_timeout.duration() => {
+                self.session.cut(Cut::HeaderTimeout)
+            }
+            Head::NoticedAt(_) => {}
             // The peer is not reading, or it would have seen the polite close by now.
-            Some(idle) if idle > IDLE_TIMEOUT + HEAD_TIMEOUT => self.session.cut(Cut::Timeout),
-            Some(idle) if idle > IDLE_TIMEOUT => self.close_soon(),
-            Some(_) => {}
+            Head::Awaited if idle > limits.idle_timeout.duration() + CLOSE_GRACE => {
+                self.session.cut(Cut::IdleTimeout)
+            }
+            Head::Awaited
+                if idle > limits.idle_timeout.duration() || (is_draining && idle > DRAIN_IDLE) =>
+            {
+                self.close_soon()
+            }
+            Head::Awaited if idle >= PARK_AFTER && self.order.get() == Order::Serve => {
+                self.give(Order::Park)
+            }
+            Head::Awaited => {}
+        }
+    }
+
+    fn check_validity(&self, now: Timestamp) {
+        if now > self.not_after {
+            self.session.cut(Cut::CertificateExpired);
+        } else if self.crl_until.get().is_some_and(|until| now > until) {
+            self.session.cut(Cut::CrlStale);
+        }
+    }
+
+    fn give(&self, order: Order) {
+        if self.order.replace(order) != order {
+            self.session.wake();
         }
     }
 }
@@ -166,76 +238,14 @@ impl Drop for Connection {
     fn drop(&mut self) {
         self.worker.connections.remove(self.place);
         if let Some(code) = self.session.why_cut().map(Cut::code) {
-            let shared = &self.worker.shared;
+            let (shared, info) = (&self.worker.shared, &self.session.info);
             shared.metrics.sessions_ended.with_label_values(&[code]).inc();
-            let (agent_id, serial) = (self.session.agent_id, self.session.serial);
-            shared.log.write(&Event::SessionEnded { peer: self.peer, agent_id, serial, code });
+            shared.log.write(&Event::SessionEnded {
+                peer: info.peer,
+                agent_id: info.agent_id,
+                serial: info.serial,
+                code,
+            });
         }
-    }
-}
-
-/// The connection's bytes, in the clear.
-pub(crate) struct Stream {
-    // Dropped first, so the socket is closed before the session can leave the registry.
-    tls: TlsStream<TcpStream>,
-    connection: Rc<Connection>,
-}
-
-impl Drop for Stream {
-    fn drop(&mut self) {
-        // A reset discards what the kernel still holds, and reaches a peer that has stopped reading.
-        if self.connection.session.why_cut().is_some() {
-            let _ = self.tls.get_ref().0.set_zero_linger();
-        }
-    }
-}
-
-impl AsyncRead for Stream {
-    fn poll_read(
-        mut self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-        buf: &mut ReadBuf<'_>,
-    ) -> Poll<io::Result<()>> {
-        let read = Pin::new(&mut self.tls).poll_read(cx, buf);
-        let Connection { head, in_flight, is_multiplexed, .. } = &*self.connection;
-        // HTTP/2 also sends pings and settings, so its bytes do not show that a request has begun.
-        if read.is_ready()
-            && !is_multiplexed
-            && in_flight.get() == 0
-            && matches!(head.get(), Head::Awaited)
-        {
-            head.set(Head::Begun);
-        }
-        read
-    }
-}
-
-impl AsyncWrite for Stream {
-    fn poll_write(
-        mut self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-        buf: &[u8],
-    ) -> Poll<io::Result<usize>> {
-        Pin::new(&mut self.tls).poll_write(cx, buf)
-    }
-
-    fn poll_write_vectored(
-        mut self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-        bufs: &[IoSlice<'_>],
-    ) -> Poll<io::Result<usize>> {
-        Pin::new(&mut self.tls).poll_write_vectored(cx, bufs)
-    }
-
-    fn is_write_vectored(&self) -> bool {
-        true
-    }
-
-    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.tls).poll_flush(cx)
-    }
-
-    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.tls).poll_shutdown(cx)
     }
 }

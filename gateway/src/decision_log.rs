@@ -45,6 +45,8 @@ pub(crate) enum Event<'a> {
 #[derive(Serialize)]
 pub(crate) struct RequestEvent<'a> {
     pub(crate) request_id: &'a str,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) trace_id: Option<String>,
     pub(crate) decision: &'static str,
     pub(crate) peer: SocketAddr,
     pub(crate) agent_id: AgentId,

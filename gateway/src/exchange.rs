@@ -1,6 +1,8 @@
 //! An allowed request from its decision to the end of its response.
 
 mod body;
+mod interruption;
+mod tunnel;
 
 use std::{
     cell::{Cell, RefCell},
@@ -10,57 +12,51 @@ use std::{
     time::Duration,
 };
 
-use http::{HeaderValue, Method, Request, Response, Uri};
-use scopegate_policies::Route;
+use http::{HeaderMap, HeaderValue, Method, Request, Response, StatusCode, Uri, header};
+use scopegate_policies::{Route, header::AUTHORITY_SCOPE};
+use scopegate_protocol::{Timestamp, text};
 use tokio::time::Instant;
 
-pub(crate) use self::body::{RequestBody, ResponseBody};
+pub(crate) use self::{
+    body::{RequestBody, ResponseBody},
+    interruption::Interruption,
+    tunnel::Tunnel,
+};
 use crate::{
     connection::Connection,
-    decision_log::{Event, RequestEvent},
-    headers, proxy,
+    decision_log::RequestEvent,
+    headers,
+    problem::Problem,
+    proxy::{Answer, SessionEnded},
     routing::Routing,
-    sessions::Cut,
+    sessions::{Cut, Protocol},
+    traces::Trace,
     upstream::{self, Pool, UpstreamBody},
 };
 
-/// How long a response may go without a byte moving in either direction.
-const STREAM_IDLE_TIMEOUT: Duration = Duration::from_secs(3600);
-
-/// What is remembered of a request once it has been sent on.
+/// What is remembered of a request once it has been sent on: enough to log it and to decide it again.
 pub(crate) struct Summary {
     pub(crate) id: HeaderValue,
     pub(crate) method: Method,
     pub(crate) host: HeaderValue,
+    /// As the caller sent it.
     pub(crate) uri: Uri,
+    pub(crate) claimed_scopes: Option<HeaderValue>,
+    pub(crate) is_grpc: bool,
+    pub(crate) trace: Option<Box<Trace>>,
 }
 
-/// Why an allowed request did not run to its end.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-pub(crate) enum Interruption {
-    #[error("the upstream could not be reached")]
-    UpstreamUnreachable,
-    #[error("the upstream broke off or sent an invalid response")]
-    UpstreamFailed,
-    #[error("the upstream did not answer within response_timeout")]
-    ResponseTimeout,
-    #[error("nothing was sent in either direction within stream_idle_timeout")]
-    IdleTimeout,
-    #[error("the gateway has not confirmed its revocation list recently enough; retry later")]
-    TrustStateStale,
-    #[error("the request's body was cut off or malformed")]
-    BadRequestBody,
-}
-
-impl Interruption {
-    fn status_and_code(self) -> (u16, &'static str) {
-        match self {
-            Self::UpstreamUnreachable => (502, "upstream-unreachable"),
-            Self::UpstreamFailed => (502, "upstream-failed"),
-            Self::ResponseTimeout => (504, "upstream-timeout"),
-            Self::IdleTimeout => (504, "stream-idle-timeout"),
-            Self::TrustStateStale => (503, "trust-state-stale"),
-            Self::BadRequestBody => (400, "bad-request-body"),
+impl Summary {
+    pub(crate) fn as_request<'a>(
+        &'a self,
+        headers: &'a HeaderMap,
+    ) -> scopegate_policies::Request<'a> {
+        let authority = self.host.to_str().unwrap_or_default();
+        scopegate_policies::Request {
+            method: self.method.as_str(),
+            authority,
+            path: self.uri.path(),
+            headers,
         }
     }
 }
@@ -69,8 +65,11 @@ pub(crate) struct Exchange {
     /// Kept here rather than in the response, so that it can be dropped while the caller is not
     /// reading. Dropped before `connection`, which is what a revocation waits for.
     response: RefCell<Option<UpstreamBody>>,
+    /// The setup that it started under, and its route there.
     routing: Rc<Routing>,
     route: usize,
+    /// The limits of its route in the latest setup.
+    deadlines: Cell<Deadlines>,
     summary: Summary,
     started: Instant,
     /// When bytes last moved, as of the last tick, and whether any have since.
@@ -83,6 +82,25 @@ pub(crate) struct Exchange {
     task: RefCell<Waker>,
     place: usize,
     connection: Rc<Connection>,
+}
+
+#[derive(Clone, Copy)]
+struct Deadlines {
+    max_staleness: Duration,
+    stream_idle: Duration,
+}
+
+impl Deadlines {
+    fn of(route: &Route, routing: &Routing, connection: &Connection) -> Self {
+        Self {
+            max_staleness: route
+                .max_staleness(connection.worker.shared.config.max_staleness.duration()),
+            stream_idle: route
+                .stream_idle_timeout
+                .unwrap_or(routing.limits.stream_idle_timeout)
+                .duration(),
+        }
+    }
 }
 
 impl Exchange {
@@ -98,6 +116,7 @@ impl Exchange {
             response: RefCell::new(None),
             routing: routing.clone(),
             route: route.index(),
+            deadlines: Cell::new(Deadlines::of(route, routing, connection)),
             summary,
             started,
             quiet_since: Cell::new(started),
@@ -112,62 +131,111 @@ impl Exchange {
     }
 
     /// Sends the request upstream, and returns its response or the gateway's account of the failure.
-    pub(crate) async fn forward(
-        self: Rc<Self>,
-        request: Request<RequestBody>,
-    ) -> Response<ResponseBody> {
+    pub(crate) async fn forward(self: Rc<Self>, request: Request<RequestBody>) -> Answer {
+        // An HTTP/2 stream is a task of its own, and may first run after its session was cut.
+        if self.connection.session.why_cut().is_some() {
+            return Err(SessionEnded);
+        }
+        let sent = self.pool().send(
+            request,
+            &self.summary.host,
+            self.connection.caller.agent_id,
+            &self.routing.limits,
+        );
         let answered = tokio::select! {
             biased;
             why = poll_fn(|cx| self.poll_interruption(cx)) => Err(why),
-            sent = self.pool().send(request, &self.summary.host) => sent.map_err(|error| self.upstream_failed(&error)),
+            sent = sent => sent.map_err(|error| self.upstream_failed(&error)),
         };
-        let response = match answered {
-            Ok(response) => {
-                self.pool().observe(self.started.elapsed());
-                self.has_progressed.set(true);
-                let (mut head, body) = response.into_parts();
-                headers::prepare_response(&mut head.headers, &self.summary.id);
-                // An upstream's HTTP/1.0 must not end keep-alive towards the caller.
-                head.version = http::Version::default();
-                self.response.replace(Some(body));
-                Response::from_parts(head, ResponseBody::streamed(self.clone()))
-            }
-            Err(why) => {
+        let mut response =
+            answered.and_then(|response| self.relay(response)).unwrap_or_else(|why| {
                 let (status, code) = why.status_and_code();
-                proxy::problem(status, code, &why.to_string(), &self.summary.id, ())
-            }
-        };
+                Problem { status, code, message: &why.to_string(), id: &self.summary.id }
+                    .into_response(self.summary.is_grpc, ())
+            });
+        if response.status() != StatusCode::SWITCHING_PROTOCOLS {
+            headers::announce_close(response.headers_mut(), &self.connection);
+        }
         self.status.set(Some(response.status().as_u16()));
-        response
+        Ok(response)
+    }
+
+    fn relay(
+        self: &Rc<Self>,
+        response: Response<UpstreamBody>,
+    ) -> Result<Response<ResponseBody>, Interruption> {
+        self.pool().observe(self.started.elapsed());
+        self.has_progressed.set(true);
+        let (mut head, body) = response.into_parts();
+        headers::prepare_response(&mut head.headers, &self.summary.id);
+        // An upstream's HTTP/1.0 must not end keep-alive towards the caller.
+        head.version = http::Version::default();
+        if head.status == StatusCode::SWITCHING_PROTOCOLS {
+            let (upstream, early) =
+                body.into_upgraded().ok_or_else(|| self.interrupt(Interruption::UpstreamFailed))?;
+            self.connection.tunnel.set(Some(Box::new(Tunnel {
+                upstream,
+                early,
+                exchange: self.clone(),
+            })));
+            head.headers.insert(header::CONNECTION, HeaderValue::from_static("upgrade"));
+            head.headers.insert(header::UPGRADE, HeaderValue::from_static("websocket"));
+            return Ok(Response::from_parts(head, ResponseBody::whole(Default::default())));
+        }
+        // AGTP's 262 is a refusal, which an HTTP client would take for success.
+        if head.status == 262 && self.connection.protocol() != Protocol::Agtp {
+            head.status = StatusCode::FORBIDDEN;
+        }
+        self.response.replace(Some(body));
+        Ok(Response::from_parts(head, ResponseBody::streamed(self.clone())))
+    }
+
+    /// Ends the exchange if a new policy would not have let it start.
+    pub(crate) fn decide_again(&self, routing: &Routing) {
+        let Ok(conditions) = self.connection.conditions(Timestamp::now()) else {
+            return;
+        };
+        let claims = self
+            .summary
+            .claimed_scopes
+            .iter()
+            .map(|scopes| (AUTHORITY_SCOPE.clone(), scopes.clone()))
+            .collect();
+        match routing.policy.decide(
+            &self.connection.caller,
+            conditions,
+            self.summary.as_request(&claims),
+        ) {
+            Ok(allowed) => {
+                self.deadlines.set(Deadlines::of(allowed.route, routing, &self.connection))
+            }
+            Err((refusal, _)) => {
+                self.cause.borrow_mut().get_or_insert_with(|| refusal.to_string());
+                self.stop(Interruption::PolicyChanged);
+            }
+        }
     }
 
     pub(crate) fn check_deadlines(&self, now: Instant, trust_age: Duration) {
         if self.has_progressed.replace(false) {
             self.quiet_since.set(now);
         }
-        let quiet = now - self.quiet_since.get();
-        let why = if trust_age
-            > self
-                .route()
-                .max_staleness(self.connection.worker.shared.config.max_staleness.duration())
-        {
-            Interruption::TrustStateStale
-        } else if self.status.get().is_none()
-            && quiet > self.pool().config().response_timeout.duration()
-        {
-            Interruption::ResponseTimeout
-        } else if quiet > STREAM_IDLE_TIMEOUT {
-            Interruption::IdleTimeout
-        } else {
-            return;
-        };
-        self.stop(why);
+        let (quiet, deadlines) = (now - self.quiet_since.get(), self.deadlines.get());
+        match self.status.get() {
+            _ if trust_age > deadlines.max_staleness => self.stop(Interruption::TrustStateStale),
+            None if quiet > self.pool().config().response_timeout.duration() => {
+                self.stop(Interruption::ResponseTimeout)
+            }
+            Some(_) if quiet > deadlines.stream_idle => self.stop(Interruption::IdleTimeout),
+            _ => {}
+        }
     }
 
     /// Ends the exchange from outside, even if its caller has stopped reading.
     fn stop(&self, why: Interruption) {
         self.interrupt(why);
-        if self.response.take().is_some() && !self.connection.is_multiplexed {
+        let has_begun = self.response.take().is_some() || self.status.get() == Some(101);
+        if has_begun && self.connection.protocol() == Protocol::Http1 {
             self.connection.session.cut(Cut::StreamInterrupted);
         }
     }
@@ -183,28 +251,25 @@ impl Exchange {
     }
 
     fn upstream_failed(&self, error: &upstream::Error) -> Interruption {
-        self.cause.replace(Some(scopegate_protocol::text::with_causes(error)));
+        self.cause.replace(Some(text::with_causes(error)));
         self.interrupt(match error {
-            upstream::Error::Connect { .. } => Interruption::UpstreamUnreachable,
-            upstream::Error::Http(_) | upstream::Error::UnexpectedUpgrade => {
-                Interruption::UpstreamFailed
+            upstream::Error::Connect { .. } | upstream::Error::NoAddress => {
+                Interruption::UpstreamUnreachable
             }
+            _ => Interruption::UpstreamFailed,
         })
     }
 
     fn poll_interruption(&self, cx: &Context<'_>) -> Poll<Interruption> {
         self.task.borrow_mut().clone_from(cx.waker());
-        match self.interruption.get() {
-            Some(why) => Poll::Ready(why),
-            None => Poll::Pending,
-        }
+        self.interruption.get().map_or(Poll::Pending, Poll::Ready)
     }
 
     fn route(&self) -> &Route {
-        &self.routing.policy().routes()[self.route]
+        &self.routing.policy.routes()[self.route]
     }
 
-    fn pool(&self) -> &Rc<Pool> {
+    fn pool(&self) -> &Pool {
         self.routing.pool(self.route())
     }
 }
@@ -220,26 +285,31 @@ impl Drop for Exchange {
                 session.why_cut().map(Cut::code)
             }
         };
-        let shared = &worker.shared;
+        let (shared, trace) = (&worker.shared, self.summary.trace.as_deref());
         if let Some(code) = code {
             shared.metrics.interrupted.with_label_values(&[self.route().name(), code]).inc();
-        } else if !shared.config.access_log {
+        }
+        let is_logged = code.is_some() || shared.config.access_log;
+        if !is_logged && trace.is_none() {
             return;
         }
-        shared.log.write(&Event::Request(RequestEvent {
+        let cause = self.cause.take();
+        let event = RequestEvent {
             request_id: self.summary.id.to_str().unwrap_or_default(),
+            trace_id: trace.map(Trace::id),
             decision: "allow",
-            peer: self.connection.peer,
-            agent_id: session.agent_id,
-            serial: session.serial,
+            peer: session.info.peer,
+            agent_id: session.info.agent_id,
+            serial: session.info.serial,
             method: self.summary.method.as_str(),
             host: self.summary.host.to_str().unwrap_or_default(),
             path: self.summary.uri.path(),
             route: Some(self.route().name()),
             status: self.status.get(),
             code,
-            message: self.cause.borrow().as_deref(),
+            message: cause.as_deref(),
             duration_us: self.started.elapsed().as_micros().try_into().unwrap_or(u64::MAX),
-        }));
+        };
+        shared.record(event, trace, is_logged);
     }
 }

@@ -3,28 +3,35 @@
 use std::net::SocketAddr;
 
 use http::{HeaderMap, HeaderName, HeaderValue, header};
-use scopegate_policies::{Caller, header as agtp};
-use scopegate_protocol::Scope;
+use scopegate_policies::{Caller, Route, Upstream, header as agtp};
+use scopegate_protocol::{Name, Scope};
+
+use crate::{connection::Connection, exchange::Summary, sessions::Protocol};
 
 pub(crate) static REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
 static TRUST_TIER: HeaderName = HeaderName::from_static("agent-trust-tier");
+static AGENT_CA: HeaderName = HeaderName::from_static("agent-ca");
+static CLIENT_CERT: HeaderName = HeaderName::from_static("client-cert");
+static FORWARDED_AGENT_ID: HeaderName = HeaderName::from_static("x-forwarded-agent-id");
 static FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
 static FORWARDED_HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
 static FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
 
 /// What the gateway tells upstreams about a caller, built once per session.
 pub(crate) struct IdentityHeaders {
+    /// `Agent-ID` is the first.
     fixed: Vec<(&'static HeaderName, HeaderValue)>,
     committed_scopes: HeaderValue,
 }
 
 impl IdentityHeaders {
-    pub(crate) fn new(caller: &Caller, peer: SocketAddr) -> Self {
+    pub(crate) fn new(caller: &Caller, ca: Option<&Name>, peer: SocketAddr) -> Self {
         let fixed = [
             (&agtp::AGENT_ID, Some(value(&caller.agent_id))),
             (&agtp::PRINCIPAL_ID, caller.principal.as_ref().map(value)),
             (&agtp::ZONE_ID, caller.zone.as_ref().map(value)),
             (&TRUST_TIER, caller.tier.as_ref().map(value)),
+            (&AGENT_CA, ca.map(value)),
             (&FORWARDED_FOR, Some(value(&peer.ip().to_canonical()))),
             (&FORWARDED_PROTO, Some(HeaderValue::from_static("https"))),
         ];
@@ -32,6 +39,10 @@ impl IdentityHeaders {
             fixed: fixed.into_iter().filter_map(|(name, value)| Some((name, value?))).collect(),
             committed_scopes: value(&caller.scopes),
         }
+    }
+
+    pub(crate) fn agent_id(&self) -> &HeaderValue {
+        &self.fixed[0].1
     }
 }
 
@@ -43,16 +54,21 @@ fn value(checked: &impl ToString) -> HeaderValue {
 /// Makes an allowed request's headers fit for its upstream.
 pub(crate) fn prepare_request(
     headers: &mut HeaderMap,
-    identity: &IdentityHeaders,
-    host: &HeaderValue,
-    request_id: &HeaderValue,
+    connection: &Connection,
+    request: &Summary,
+    route: &Route,
+    upstream: &Upstream,
+    is_websocket: bool,
 ) {
-    let claimed = claimed_scopes(headers);
     let accepts_trailers =
         list(headers, &header::TE).any(|coding| coding.eq_ignore_ascii_case(b"trailers"));
-    remove_where(headers, |name| is_hop_by_hop(name) || is_reserved(name));
+    // The gateway answers `Expect` itself, once the upstream is ready for the body.
+    remove_where(headers, |name| {
+        is_hop_by_hop(name) || name == header::EXPECT || is_reserved(name)
+    });
     join_cookies(headers);
 
+    let identity = &connection.identity;
     headers.reserve(identity.fixed.len() + 4);
     for (name, value) in &identity.fixed {
         headers.insert(*name, value.clone());
@@ -60,12 +76,33 @@ pub(crate) fn prepare_request(
     // Always sent, so that an upstream never has to assume a grant.
     headers.insert(
         &agtp::AUTHORITY_SCOPE,
-        claimed.unwrap_or_else(|| identity.committed_scopes.clone()),
+        request.claimed_scopes.as_ref().unwrap_or(&identity.committed_scopes).clone(),
     );
-    headers.insert(&FORWARDED_HOST, host.clone());
-    headers.insert(&REQUEST_ID, request_id.clone());
+    headers.insert(&FORWARDED_HOST, request.host.clone());
+    headers.insert(&REQUEST_ID, request.id.clone());
+
+    if let Some(target) = &route.target_agent_id {
+        headers.insert(&agtp::AGENT_ID, value(target));
+        headers.insert(&FORWARDED_AGENT_ID, identity.agent_id().clone());
+    }
+    if upstream.client_cert_header {
+        headers.insert(&CLIENT_CERT, connection.client_cert().clone());
+    }
     if accepts_trailers {
         headers.insert(header::TE, HeaderValue::from_static("trailers"));
+    }
+    if is_websocket {
+        headers.insert(header::CONNECTION, HeaderValue::from_static("upgrade"));
+        headers.insert(header::UPGRADE, HeaderValue::from_static("websocket"));
+    }
+}
+
+/// Tells an HTTP/1.1 caller not to send another request, if the connection will not take one.
+pub(crate) fn announce_close(headers: &mut HeaderMap, connection: &Connection) {
+    if connection.protocol() == Protocol::Http1
+        && (connection.closes_soon() || connection.worker.shared.is_draining())
+    {
+        headers.insert(header::CONNECTION, HeaderValue::from_static("close"));
     }
 }
 
@@ -87,7 +124,7 @@ pub(crate) fn request_id(headers: &HeaderMap) -> Option<HeaderValue> {
 }
 
 /// The scopes the caller claimed, in one spelling.
-fn claimed_scopes(headers: &HeaderMap) -> Option<HeaderValue> {
+pub(crate) fn claimed_scopes(headers: &HeaderMap) -> Option<HeaderValue> {
     headers.get(&agtp::AUTHORITY_SCOPE)?;
     Some(join(list(headers, &agtp::AUTHORITY_SCOPE), b", "))
 }
@@ -159,7 +196,7 @@ fn is_reserved(name: &HeaderName) -> bool {
     letters.starts_with(b"xforwarded")
         || matches!(
             letters,
-            b"agentid" | b"principalid" | b"authorityscope" | b"agtpzoneid" | b"agenttrusttier" | b"ansname"
+            b"agentid" | b"principalid" | b"authorityscope" | b"agtpzoneid" | b"agenttrusttier" | b"agentca" | b"ansname"
                 // The AGTP reference implementation reads both as Agent-ID.
                 | b"xagentid" | b"targetagent"
                 | b"clientcert" | b"clientcertchain" | b"forwarded" | b"xrealip" | b"xrequestid"

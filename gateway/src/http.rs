@@ -1,27 +1,28 @@
 //! HTTP/1.1 and HTTP/2 towards callers.
+//!
+//! An error from hyper is the peer's leaving, or bad framing that hyper has already answered.
 
 use std::{
     future::poll_fn,
     pin::{Pin, pin},
     rc::Rc,
+    task::Poll,
 };
 
-use http::Request;
+use http::{Request, Response};
 use hyper::{
     body::Incoming,
     server::conn::{http1, http2},
-    service::service_fn,
+    service::{Service, service_fn},
 };
 use hyper_util::rt::TokioIo;
 
 use crate::{
     connection::{Connection, Stream},
-    proxy,
+    exchange::ResponseBody,
+    payload::Payload,
+    proxy::{self, SessionEnded},
 };
-
-/// Room for an `Authority-Scope` that lists the longest commitment.
-const MAX_HEAD_BYTES: u32 = 64 * 1024;
-const MAX_STREAMS: u32 = 256;
 
 /// Runs HTTP/2's streams on the worker that owns their connection.
 #[derive(Clone, Copy)]
@@ -33,37 +34,73 @@ impl<F: Future + 'static> hyper::rt::Executor<F> for LocalExecutor {
     }
 }
 
-pub(crate) async fn serve(connection: &Rc<Connection>, stream: Stream) {
-    let owner = connection.clone();
-    let service =
-        service_fn(move |request: Request<Incoming>| proxy::handle(owner.clone(), request));
-    let io = TokioIo::new(stream);
-    if connection.is_multiplexed {
-        let served = http2::Builder::new(LocalExecutor)
-            .max_concurrent_streams(MAX_STREAMS)
-            .max_header_list_size(MAX_HEAD_BYTES)
-            .serve_connection(io, service);
-        drive(connection, Box::pin(served).as_mut(), http2::Connection::graceful_shutdown).await;
-    } else {
-        let served = http1::Builder::new()
-            .header_read_timeout(None)
-            .max_header_size(MAX_HEAD_BYTES as usize)
-            .serve_connection(io, service);
-        drive(connection, pin!(served), http1::Connection::graceful_shutdown).await;
+fn service(
+    connection: Rc<Connection>,
+) -> impl Service<
+    Request<Incoming>,
+    Response = Response<ResponseBody>,
+    Error = SessionEnded,
+    Future: 'static,
+> + Unpin {
+    service_fn(move |request: Request<Incoming>| {
+        proxy::handle(&connection, request.map(Payload::Streamed))
+    })
+}
+
+/// hyper, with its buffers, exists only while the connection is busy.
+pub(crate) async fn serve_http1(connection: &Rc<Connection>, mut stream: Stream) {
+    while stream.has_more().await {
+        let is_parked;
+        (stream, is_parked) = Box::pin(serve_while_busy(connection, stream)).await;
+        if !is_parked {
+            break;
+        }
+    }
+    match connection.tunnel.take() {
+        Some(tunnel) => Box::pin(tunnel.run(stream)).await,
+        None => Box::pin(stream.close()).await,
     }
 }
 
-/// Polls `served` to its end. Its error is the peer's leaving or bad framing, which hyper answers.
-async fn drive<S: Future>(
-    connection: &Connection,
-    mut served: Pin<&mut S>,
-    close: fn(Pin<&mut S>),
-) {
+/// Returns the stream, and whether it may carry more requests.
+async fn serve_while_busy(connection: &Rc<Connection>, stream: Stream) -> (Stream, bool) {
+    let mut served = http1::Builder::new()
+        .header_read_timeout(None)
+        .max_header_size(connection.worker.routing().limits.header_size.0 as usize)
+        .serve_connection(TokioIo::new(stream), service(connection.clone()));
     let mut is_closing = false;
-    poll_fn(|cx| {
+    let is_parked = poll_fn(|cx| {
         if !is_closing && connection.closes_soon() {
             is_closing = true;
-            close(served.as_mut());
+            Pin::new(&mut served).graceful_shutdown();
+        }
+        match Pin::new(&mut served).poll(cx) {
+            Poll::Pending if connection.may_park() => Poll::Ready(true),
+            polled => polled.map(|_| false),
+        }
+    })
+    .await;
+    let parts = served.into_parts();
+    let mut stream = parts.io.into_inner();
+    stream.give_back(&parts.read_buf);
+    (stream, is_parked)
+}
+
+pub(crate) async fn serve_http2(connection: &Rc<Connection>, stream: Stream) {
+    let limits = connection.worker.routing().limits.clone();
+    let mut served = pin!(
+        http2::Builder::new(LocalExecutor)
+            .max_concurrent_streams(limits.http2_streams.get())
+            .max_pending_accept_reset_streams(limits.http2_resets.get() as usize)
+            .max_local_error_reset_streams(limits.http2_resets.get() as usize)
+            .max_header_list_size(limits.header_size.0 as u32)
+            .serve_connection(TokioIo::new(stream), service(connection.clone()))
+    );
+    let mut is_closing = false;
+    let _ = poll_fn(|cx| {
+        if !is_closing && connection.closes_soon() {
+            is_closing = true;
+            served.as_mut().graceful_shutdown();
         }
         served.as_mut().poll(cx)
     })

@@ -3,6 +3,7 @@
 //! Traffic runs on workers, each a thread with its own runtime and upstream pools, so a request
 //! crosses no thread. The trust feed has a thread of its own, and so has the decision log.
 
+mod agtp;
 mod config;
 mod connection;
 mod decision_log;
@@ -12,13 +13,22 @@ mod exchange;
 mod handshake;
 mod headers;
 mod http;
+mod limiter;
 mod listener;
 mod metrics;
+mod partners;
+mod payload;
+mod problem;
 mod proxy;
 mod routing;
 mod server;
 mod sessions;
+mod setup;
+mod sources;
+mod threads;
+mod traces;
 mod trust;
+mod upkeep;
 mod upstream;
 mod worker;
 
@@ -26,6 +36,7 @@ pub use crate::{
     config::Config,
     enrolment::{Enrolment, enrolled},
     error::Error,
-    routing::load_policy,
     server::Gateway,
+    sessions::{Protocol, SessionInfo},
+    setup::load_policy,
 };

@@ -1,7 +1,8 @@
 //! Accepting connections and handing each to the least busy worker.
 
 use std::{
-    net::SocketAddr,
+    net::{IpAddr, SocketAddr},
+    num::NonZeroU32,
     sync::{
         Arc,
         atomic::{AtomicUsize, Ordering},
@@ -9,21 +10,26 @@ use std::{
     time::Duration,
 };
 
+use dashmap::DashMap;
 use prometheus::IntGauge;
-use tokio::{
-    net::{TcpListener, TcpSocket},
-    sync::mpsc,
-};
+use tokio::{net::TcpListener, sync::mpsc};
 
-use crate::{Error, server::Shared};
+use crate::server::Shared;
 
-const BACKLOG: u32 = 4096;
-const MAX_CONNECTIONS: i64 = 65_536;
+const QUEUE: usize = 4096;
+
+/// Which of the gateway's ports a connection came to.
+#[derive(Clone, Copy)]
+pub(crate) enum Port {
+    Http,
+    Agtp,
+}
 
 /// A connection on its way to a worker.
 pub(crate) struct Accepted {
     pub(crate) tcp: std::net::TcpStream,
     pub(crate) peer: SocketAddr,
+    pub(crate) port: Port,
     pub(crate) slot: Slot,
 }
 
@@ -35,7 +41,7 @@ pub(crate) struct Inbox {
 
 impl Inbox {
     pub(crate) fn new() -> (Self, mpsc::Receiver<Accepted>) {
-        let (queue, accepted) = mpsc::channel(BACKLOG as usize);
+        let (queue, accepted) = mpsc::channel(QUEUE);
         (Self { queue, load: Arc::default() }, accepted)
     }
 }
@@ -61,21 +67,45 @@ impl Drop for Slot {
     }
 }
 
-pub(crate) fn bind(address: SocketAddr) -> Result<TcpListener, Error> {
-    let listen = || {
-        let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
-        socket.set_reuseaddr(true)?;
-        // Accepted sockets inherit both.
-        socket.set_nodelay(true)?;
-        socket.set_keepalive(true)?;
-        socket.bind(address)?;
-        socket.listen(BACKLOG)
-    };
-    listen().map_err(|cause| Error::Listen { address, cause })
+/// The handshakes under way, by the address that they come from.
+#[derive(Default)]
+pub(crate) struct Handshakes(DashMap<IpAddr, u32>);
+
+/// Counts a handshake until it is dropped.
+pub(crate) struct Pending<'a>(&'a Handshakes, IpAddr);
+
+impl Handshakes {
+    /// `None` if `address` already has `limit` of them.
+    pub(crate) fn count(&self, address: IpAddr, limit: NonZeroU32) -> Option<Pending<'_>> {
+        // One IPv6 host has a whole /64 to choose from.
+        let address = match address.to_canonical() {
+            IpAddr::V6(address) => IpAddr::V6((address.to_bits() >> 64 << 64).into()),
+            address => address,
+        };
+        let mut count = self.0.entry(address).or_default();
+        (*count < limit.get()).then(|| {
+            *count += 1;
+            Pending(self, address)
+        })
+    }
+}
+
+impl Drop for Pending<'_> {
+    fn drop(&mut self) {
+        self.0.0.remove_if_mut(&self.1, |_, count| {
+            *count -= 1;
+            *count == 0
+        });
+    }
 }
 
 /// Accepts until dropped.
-pub(crate) async fn accept(listener: TcpListener, workers: Vec<Inbox>, shared: Arc<Shared>) {
+pub(crate) async fn accept(
+    listener: TcpListener,
+    port: Port,
+    workers: Arc<[Inbox]>,
+    shared: Arc<Shared>,
+) {
     let metrics = &shared.metrics;
     loop {
         let (tcp, peer) =
@@ -89,13 +119,16 @@ pub(crate) async fn accept(listener: TcpListener, workers: Vec<Inbox>, shared: A
             };
         let least_busy = workers.iter().min_by_key(|worker| worker.load.load(Ordering::Relaxed));
         let is_taken = least_busy
-            .filter(|_| metrics.connections.get() < MAX_CONNECTIONS)
+            .filter(|_| {
+                metrics.connections.get() < shared.setup.load().limits.connections.get().into()
+            })
             .is_some_and(|worker| {
                 worker
                     .queue
                     .try_send(Accepted {
                         tcp,
                         peer,
+                        port,
                         slot: Slot::take(worker, &metrics.connections),
                     })
                     .is_ok()

@@ -1,14 +1,19 @@
 //! Prometheus metrics. Every label comes from the policy or from a fixed list, never from a peer.
 
 use prometheus::{
-    Gauge, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, IntGauge, Opts, Registry,
-    core::Collector,
+    Gauge, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts,
+    Registry, core::Collector,
 };
 
 pub(crate) struct Metrics {
     pub(crate) requests: IntCounterVec,
     pub(crate) upstream_seconds: HistogramVec,
     pub(crate) interrupted: IntCounterVec,
+    pub(crate) shadowed: IntCounterVec,
+    pub(crate) healthy_servers: IntGaugeVec,
+    pub(crate) loaded_certificates: IntGaugeVec,
+    pub(crate) reloads: IntCounterVec,
+    pub(crate) spans_dropped: IntCounter,
     pub(crate) handshakes: IntCounterVec,
     pub(crate) unlogged_certificates: IntCounter,
     pub(crate) split_view: IntGauge,
@@ -28,6 +33,9 @@ impl Metrics {
         let counter = |name, help| add(registry, IntCounter::with_opts(named(name, help)));
         let counters = |name, help, labels: &[&str]| {
             add(registry, IntCounterVec::new(named(name, help), labels))
+        };
+        let gauges = |name, help, labels: &[&str]| {
+            add(registry, IntGaugeVec::new(named(name, help), labels))
         };
         let gauge = |name, help| add(registry, IntGauge::with_opts(named(name, help)));
 
@@ -50,6 +58,26 @@ impl Metrics {
                 "requests_interrupted_total",
                 "Allowed requests that did not run to their end",
                 &["route", "code"],
+            )?,
+            shadowed: counters(
+                "requests_shadowed_total",
+                "What shadow routes would have refused",
+                &["route", "code"],
+            )?,
+            healthy_servers: gauges("upstream_healthy_servers", "Addresses in use", &["upstream"])?,
+            loaded_certificates: gauges(
+                "server_certificate_expiry_timestamp_seconds",
+                "When each loaded one expires",
+                &["host", "serial"],
+            )?,
+            reloads: counters(
+                "reloads_total",
+                "Readings of the policy and certificates after the first",
+                &["result"],
+            )?,
+            spans_dropped: counter(
+                "spans_dropped_total",
+                "Spans that did not reach the collector",
             )?,
             handshakes: counters("handshakes_total", "TLS handshakes, by outcome", &["code"])?,
             unlogged_certificates: counter(

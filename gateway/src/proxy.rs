@@ -1,19 +1,24 @@
 //! One request's way through the gateway. Every protocol enters here, and only what the policy
 //! allows leaves for an upstream.
 
-use std::{borrow::Cow, rc::Rc};
+use std::{borrow::Cow, future::ready, rc::Rc};
 
-use http::{HeaderValue, Method, Request, Response, StatusCode, Uri, header, request::Parts};
-use hyper::{body::Incoming, ext::ReasonPhrase};
-use scopegate_policies::{Refusal, Route};
-use scopegate_protocol::{Timestamp, text};
-use serde::Serialize;
+use futures_util::future::Either;
+use http::{HeaderValue, Method, Request, Response, Uri, Version, header, request::Parts};
+use hyper::body::Body;
+use scopegate_policies::{Allowed, Refusal, Route, Scheme};
+use scopegate_protocol::{Size, Timestamp, agtp, text};
 
 use crate::{
     connection::Connection,
-    decision_log::{Event, RequestEvent},
+    decision_log::RequestEvent,
     exchange::{Exchange, RequestBody, ResponseBody, Summary},
     headers,
+    payload::Payload,
+    problem::{self, Problem},
+    routing::Routing,
+    sessions::Protocol,
+    traces::Trace,
 };
 
 /// The session has been cut, so the request gets no answer at all.
@@ -21,41 +26,128 @@ use crate::{
 #[error("the session has ended")]
 pub(crate) struct SessionEnded;
 
-pub(crate) async fn handle(
-    connection: Rc<Connection>,
-    request: Request<Incoming>,
-) -> Result<Response<ResponseBody>, SessionEnded> {
-    connection.head_received();
-    let conditions = connection.conditions(Timestamp::now()).map_err(|_| SessionEnded)?;
-    let worker = &connection.worker;
-    let routing = worker.routing.clone();
-    let (mut head, body) = request.into_parts();
-    let id = headers::request_id(&head.headers).unwrap_or_else(|| worker.new_request_id());
-    let host = authority(&head);
+pub(crate) type Answer = Result<Response<ResponseBody>, SessionEnded>;
 
-    let asked = scopegate_policies::Request {
-        method: head.method.as_str(),
-        authority: host.to_str().unwrap_or_default(),
-        path: head.uri.path(),
-        headers: &head.headers,
+/// Decides at once. Only the forwarding is left to the future.
+pub(crate) fn handle(
+    connection: &Rc<Connection>,
+    request: Request<Payload>,
+) -> impl Future<Output = Answer> + use<> {
+    connection.head_received();
+    let Ok(conditions) = connection.conditions(Timestamp::now()) else {
+        return Either::Left(ready(Err(SessionEnded)));
     };
-    let decision =
-        routing.policy().decide(&connection.caller, conditions, asked).and_then(|allowed| {
-            let uri = check_framing(&head).and_then(|()| target(&head.uri, allowed.path));
-            uri.map(|uri| (allowed.route, uri)).map_err(|refusal| (refusal, Some(allowed.route)))
+    let (worker, routing) = (&connection.worker, connection.worker.routing());
+    let (mut head, body) = request.into_parts();
+    let mut summary = Summary {
+        id: headers::request_id(&head.headers).unwrap_or_else(|| worker.new_id()),
+        method: head.method.clone(),
+        host: authority(&head),
+        uri: head.uri.clone(),
+        claimed_scopes: None,
+        is_grpc: problem::is_grpc(&head.headers),
+        trace: Trace::enter(&mut head.headers, worker.shared.exporter.as_ref()),
+    };
+
+    let decision = routing
+        .policy
+        .decide(&connection.caller, conditions, summary.as_request(&head.headers))
+        .and_then(|allowed| {
+            let route = allowed.route;
+            admit(connection, &routing, allowed, &head, &body, &summary)
+                .map(|uri| (route, uri))
+                .map_err(|refusal| (refusal, Some(route)))
         });
-    let (route, uri) = match decision {
+    let route;
+    (route, head.uri) = match decision {
         Ok(allowed) => allowed,
-        Err((refusal, route)) => return Ok(refuse(&connection, asked, &id, &refusal, route)),
+        Err((refusal, route)) => {
+            return Either::Left(ready(Ok(refuse(connection, &summary, &refusal, route))));
+        }
     };
 
     routing.count_allowed(route, &worker.shared.metrics);
-    headers::prepare_request(&mut head.headers, &connection.identity, &host, &id);
-    head.uri = uri;
-    let summary = Summary { id, method: head.method.clone(), host, uri: head.uri.clone() };
-    let exchange = Exchange::start(&connection, &routing, route, summary);
-    let request = Request::from_parts(head, RequestBody::new(body, &exchange));
-    Ok(exchange.forward(request).await)
+    let is_websocket = connection.protocol() == Protocol::Http1 && is_websocket(&head, &body);
+    summary.claimed_scopes = headers::claimed_scopes(&head.headers);
+    headers::prepare_request(
+        &mut head.headers,
+        connection,
+        &summary,
+        route,
+        routing.pool(route).config(),
+        is_websocket,
+    );
+    let max_body = max_body(&routing, route);
+    let exchange = Exchange::start(connection, &routing, route, summary);
+    let request = Request::from_parts(head, RequestBody::new(body, max_body, &exchange));
+    Either::Right(exchange.forward(request))
+}
+
+/// The checks that follow the policy's, because they need the body or the gateway's counters.
+/// Returns the target to forward.
+fn admit(
+    connection: &Connection,
+    routing: &Routing,
+    allowed: Allowed<'_, '_>,
+    head: &Parts,
+    body: &Payload,
+    summary: &Summary,
+) -> Result<Uri, Refusal> {
+    let Allowed { route, path, would_refuse, .. } = allowed;
+    check_framing(head)?;
+    let max_body = max_body(routing, route);
+    if body.size_hint().lower() > max_body.0 {
+        return Err(Refusal::BodyTooLarge { max_body });
+    }
+    // A revocation reaches a gateway only on the signed feed, and must not reach what is behind it
+    // from an agent. A streamed body cannot be looked at first.
+    if head.method.as_str() == "NOTIFY"
+        && !matches!(body, Payload::Whole(body) if !agtp::speaks_for_the_platform(body))
+    {
+        return Err(Refusal::PlatformOnly {});
+    }
+
+    let (limiter, agent_id) = (&connection.worker.shared.limiter, connection.caller.agent_id);
+    let would_refuse = match limiter.admit(agent_id, Some(route), route.rate_limit) {
+        Err(refusal) if !route.shadow => return Err(refusal),
+        counted => would_refuse.or_else(|| counted.err().map(Box::new)),
+    };
+    limiter.admit(agent_id, None, routing.limits.rate_limit)?;
+    if let Some(refusal) = would_refuse {
+        let problem = Problem {
+            status: refusal.status(),
+            code: refusal.code(),
+            message: &refusal.to_string(),
+            id: &summary.id,
+        };
+        connection
+            .worker
+            .shared
+            .metrics
+            .shadowed
+            .with_label_values(&[route.name(), problem.code])
+            .inc();
+        log_refusal(connection, "would-refuse", Some(summary), Some(route), &problem, None);
+    }
+    target(&head.uri, path)
+}
+
+fn max_body(routing: &Routing, route: &Route) -> Size {
+    let limit = route.max_body.unwrap_or(routing.limits.max_body);
+    match routing.pool(route).config().urls.iter().any(|url| url.scheme() == Scheme::Agtp) {
+        true => limit.min(routing.limits.max_agtp_body),
+        false => limit,
+    }
+}
+
+/// The only upgrade that is relayed. Any other, such as h2c, would carry requests past the decision.
+fn is_websocket(head: &Parts, body: &Payload) -> bool {
+    head.headers
+        .get(header::UPGRADE)
+        .is_some_and(|protocol| protocol.as_bytes().eq_ignore_ascii_case(b"websocket"))
+        && (head.method == Method::GET && head.version == Version::HTTP_11 && body.is_end_stream())
+        && headers::list(&head.headers, &header::CONNECTION)
+            .any(|option| option.eq_ignore_ascii_case(b"upgrade"))
 }
 
 /// The host that the request is for, or nothing if it names none or several.
@@ -100,76 +192,81 @@ fn target(uri: &Uri, path: Cow<'_, str>) -> Result<Uri, Refusal> {
 
 fn refuse(
     connection: &Connection,
-    asked: scopegate_policies::Request<'_>,
-    id: &HeaderValue,
+    summary: &Summary,
     refusal: &Refusal,
     route: Option<&Route>,
 ) -> Response<ResponseBody> {
-    let shared = &connection.worker.shared;
-    let (route, message) = (route.map(Route::name), refusal.to_string());
-    shared.metrics.requests.with_label_values(&[route.unwrap_or_default(), refusal.code()]).inc();
-    shared.log.write(&Event::Request(RequestEvent {
-        request_id: id.to_str().unwrap_or_default(),
-        decision: "refuse",
-        peer: connection.peer,
-        agent_id: connection.caller.agent_id,
-        serial: connection.session.serial,
-        method: &text::excerpt(asked.method),
-        host: &text::excerpt(asked.authority),
-        path: &text::excerpt(asked.path),
-        route,
-        status: Some(refusal.status()),
-        code: Some(refusal.code()),
-        message: Some(&message),
-        duration_us: 0,
-    }));
-
-    let mut response = problem(refusal.status(), refusal.code(), &message, id, refusal);
-    if let Refusal::MethodNotAllowed { allowed_methods } = refusal
-        && let Ok(methods) = allowed_methods.join(", ").try_into()
-    {
-        response.headers_mut().insert(header::ALLOW, methods);
-    }
+    let problem = Problem {
+        status: refusal.status(),
+        code: refusal.code(),
+        message: &refusal.to_string(),
+        id: &summary.id,
+    };
+    record_refusal(connection, Some(summary), route, &problem, summary.trace.as_deref());
+    let mut response = problem.into_response(summary.is_grpc, refusal);
+    let advice = match refusal {
+        Refusal::MethodNotAllowed { allowed_methods } => {
+            allowed_methods.join(", ").try_into().ok().map(|it| (header::ALLOW, it))
+        }
+        Refusal::RateLimited { retry_after } => {
+            Some((header::RETRY_AFTER, HeaderValue::from(*retry_after)))
+        }
+        _ => None,
+    };
+    response.headers_mut().extend(advice);
     // A caller that is let in again must make a new handshake to find that out.
     if connection.is_barred() {
         connection.close_soon();
-        if !connection.is_multiplexed {
-            response.headers_mut().insert(header::CONNECTION, HeaderValue::from_static("close"));
-        }
     }
+    headers::announce_close(response.headers_mut(), connection);
     response
 }
 
-/// A response that the gateway makes itself. The members of `facts` join the error object.
-pub(crate) fn problem(
-    status: u16,
-    code: &str,
-    message: &str,
-    id: &HeaderValue,
-    facts: impl Serialize,
-) -> Response<ResponseBody> {
-    #[derive(Serialize)]
-    struct Problem<'a, F> {
-        code: &'a str,
-        message: &'a str,
-        request_id: &'a str,
-        #[serde(flatten)]
-        facts: F,
-    }
-    let error = Problem { code, message, request_id: id.to_str().unwrap_or_default(), facts };
-    let body = format!("{}\n", serde_json::json!({ "error": error }));
+/// Counts, logs and traces a refusal. There is no `summary` of a request that could not be read.
+pub(crate) fn record_refusal(
+    connection: &Connection,
+    summary: Option<&Summary>,
+    route: Option<&Route>,
+    problem: &Problem<'_>,
+    trace: Option<&Trace>,
+) {
+    connection
+        .worker
+        .shared
+        .metrics
+        .requests
+        .with_label_values(&[route.map_or("", Route::name), problem.code])
+        .inc();
+    log_refusal(connection, "refuse", summary, route, problem, trace);
+}
 
-    let mut response = Response::new(ResponseBody::whole(body.into()));
-    *response.status_mut() =
-        StatusCode::from_u16(status).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);
-    response
-        .headers_mut()
-        .insert(header::CONTENT_TYPE, HeaderValue::from_static("application/json"));
-    response.headers_mut().insert(&headers::REQUEST_ID, id.clone());
-    match status {
-        455 => response.extensions_mut().insert(ReasonPhrase::from_static(b"Scope Violation")),
-        457 => response.extensions_mut().insert(ReasonPhrase::from_static(b"Zone Violation")),
-        _ => None,
+fn log_refusal(
+    connection: &Connection,
+    decision: &'static str,
+    summary: Option<&Summary>,
+    route: Option<&Route>,
+    problem: &Problem<'_>,
+    trace: Option<&Trace>,
+) {
+    let asked = summary.map(|it| {
+        [it.method.as_str(), it.host.to_str().unwrap_or_default(), it.uri.path()].map(text::excerpt)
+    });
+    let ([method, host, path], info) = (&asked.unwrap_or_default(), &connection.session.info);
+    let event = RequestEvent {
+        request_id: problem.id.to_str().unwrap_or_default(),
+        trace_id: trace.map(Trace::id),
+        decision,
+        peer: info.peer,
+        agent_id: info.agent_id,
+        serial: info.serial,
+        method,
+        host,
+        path,
+        route: route.map(Route::name),
+        status: Some(problem.status),
+        code: Some(problem.code),
+        message: Some(problem.message),
+        duration_us: 0,
     };
-    response
+    connection.worker.shared.record(event, trace, true);
 }

@@ -1,62 +1,34 @@
-//! A policy made ready to serve: read once for the gateway, then given pools on each worker.
+//! One worker's view of a setup: its own pools, and counters that need no lookup.
 
-use std::{cell::OnceCell, path::Path, rc::Rc, sync::Arc};
+use std::{cell::OnceCell, ops::Deref, rc::Rc, sync::Arc};
 
 use prometheus::IntCounter;
-use scopegate_client::files::{self, AtPath, FileError};
-use scopegate_policies::{Policy, Route};
+use scopegate_policies::Route;
 
-use crate::{
-    metrics::Metrics,
-    upstream::{Cluster, Pool},
-};
+use crate::{metrics::Metrics, setup::Setup, upstream::Pool};
 
-/// Reads and compiles a policy file, and checks the files that it names.
-pub fn load_policy(path: &Path) -> Result<Policy, FileError> {
-    Ok(Loaded::read(path)?.policy)
-}
-
-/// What all workers share.
-pub(crate) struct Loaded {
-    policy: Policy,
-    clusters: Vec<Arc<Cluster>>,
-}
-
-impl Loaded {
-    pub(crate) fn read(path: &Path) -> Result<Self, FileError> {
-        let policy = Policy::compile(&files::read_text(path, Policy::MAX_BYTES)?).at(path)?;
-        let clusters =
-            policy.upstreams().iter().map(|upstream| Cluster::new(upstream, path).map(Arc::new));
-        Ok(Self { clusters: clusters.collect::<Result<_, _>>()?, policy })
-    }
-}
-
-/// One worker's view of a policy.
 pub(crate) struct Routing {
-    loaded: Arc<Loaded>,
+    setup: Arc<Setup>,
     pools: Vec<Rc<Pool>>,
     /// By route. Made on first use, so that unused routes add no time series.
     allowed: Vec<OnceCell<IntCounter>>,
 }
 
 impl Routing {
-    pub(crate) fn new(loaded: Arc<Loaded>, metrics: &Metrics) -> Self {
-        Self {
-            pools: loaded
-                .clusters
+    /// Takes over those of the `previous` pools whose upstreams have not changed.
+    pub(crate) fn new(setup: Arc<Setup>, previous: &[Rc<Pool>], metrics: &Metrics) -> Rc<Self> {
+        let pool = |cluster| {
+            previous
                 .iter()
-                .map(|cluster| Pool::new(cluster.clone(), metrics))
-                .collect(),
-            allowed: vec![OnceCell::new(); loaded.policy.routes().len()],
-            loaded,
-        }
+                .find(|pool| pool.serves(cluster))
+                .cloned()
+                .unwrap_or_else(|| Pool::new(cluster.clone(), metrics))
+        };
+        let pools = setup.clusters.iter().map(pool).collect();
+        Rc::new(Self { pools, allowed: vec![OnceCell::new(); setup.policy.routes().len()], setup })
     }
 
-    pub(crate) fn policy(&self) -> &Policy {
-        &self.loaded.policy
-    }
-
-    pub(crate) fn pool(&self, route: &Route) -> &Rc<Pool> {
+    pub(crate) fn pool(&self, route: &Route) -> &Pool {
         &self.pools[route.upstream_index()]
     }
 
@@ -68,5 +40,13 @@ impl Routing {
         self.allowed[route.index()]
             .get_or_init(|| metrics.requests.with_label_values(&[route.name(), "allowed"]))
             .inc();
+    }
+}
+
+impl Deref for Routing {
+    type Target = Setup;
+
+    fn deref(&self) -> &Setup {
+        &self.setup
     }
 }

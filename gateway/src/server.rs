@@ -1,44 +1,92 @@
 //! Starting and stopping a gateway.
 
 use std::{
-    cell::RefCell, fs::File, io::Write, net::SocketAddr, path::Path, sync::Arc, thread,
+    cell::RefCell,
+    fs::File,
+    io::Write,
+    net::SocketAddr,
+    path::Path,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+    },
+    thread,
     time::Duration,
 };
 
+use arc_swap::ArcSwap;
 use prometheus::Registry;
 use rustls::ServerConfig;
-use scopegate_client::{Endpoint, RotatingIdentity, files};
-use scopegate_protocol::{Digest, Timestamp};
-use tokio::{runtime, task::LocalSet};
-use tokio_util::{
-    sync::{CancellationToken, DropGuard},
-    task::{AbortOnDropHandle, TaskTracker},
+use scopegate_client::{Endpoint, Resources, RotatingIdentity};
+use scopegate_protocol::{Digest, Timestamp, cert::ClientChainVerifier};
+use tokio::{
+    sync::{Notify, watch},
+    time::{sleep, timeout},
 };
+use tokio_util::{sync::CancellationToken, task::AbortOnDropHandle};
 
 use crate::{
     Config, Error,
-    decision_log::DecisionLog,
+    agtp::Attributor,
+    decision_log::{DecisionLog, Event, RequestEvent},
     enrolment::{self, Pins},
     handshake,
-    listener::{self, Inbox},
+    limiter::Limiter,
+    listener::{self, Handshakes, Inbox, Port},
     metrics::Metrics,
-    routing::Loaded,
-    sessions::Sessions,
-    trust::{Replica, Trust, follower::Follower},
+    sessions::{Cut, SessionInfo, Sessions},
+    setup::Setup,
+    sources::Sources,
+    threads::Threads,
+    traces::{Exporter, Trace},
+    trust::{self, Replica, Trust, follower::Follower},
+    upkeep,
     worker::Worker,
 };
 
 /// How long a starting gateway waits to learn what it missed before it serves on what it saved.
 const CATCH_UP: Duration = Duration::from_secs(3);
+/// How long it waits for cut sessions to close, or for its last spans to be sent.
+const LAST_WORDS: Duration = Duration::from_secs(2);
 
 /// What every thread of a gateway can reach.
 pub(crate) struct Shared {
     pub(crate) config: Config,
-    pub(crate) tls: Arc<ServerConfig>,
+    pub(crate) setup: Arc<ArcSwap<Setup>>,
+    pub(crate) setup_changed: watch::Sender<()>,
+    pub(crate) reload: Notify,
+    /// By [`Port`].
+    pub(crate) tls: [Arc<ServerConfig>; 2],
     pub(crate) trust: Arc<Trust>,
     pub(crate) sessions: Arc<Sessions>,
+    pub(crate) handshakes: Handshakes,
+    pub(crate) limiter: Limiter,
+    pub(crate) attributor: Option<Attributor>,
+    pub(crate) exporter: Option<Exporter>,
     pub(crate) metrics: Metrics,
     pub(crate) log: DecisionLog,
+    is_draining: AtomicBool,
+    has_successor: AtomicBool,
+}
+
+impl Shared {
+    pub(crate) fn is_draining(&self) -> bool {
+        self.is_draining.load(Ordering::Relaxed)
+    }
+
+    pub(crate) fn has_successor(&self) -> bool {
+        self.has_successor.load(Ordering::Relaxed)
+    }
+
+    /// Passes a finished request to its trace, if it has one, and to the log, if it `is_logged`.
+    pub(crate) fn record(&self, request: RequestEvent<'_>, trace: Option<&Trace>, is_logged: bool) {
+        if let (Some(exporter), Some(trace)) = (&self.exporter, trace) {
+            exporter.record(trace, &request);
+        }
+        if is_logged {
+            self.log.write(&Event::Request(request));
+        }
+    }
 }
 
 /// A running gateway. Dropping it stops it.
@@ -46,7 +94,7 @@ pub struct Gateway {
     shared: Arc<Shared>,
     identity: Arc<RotatingIdentity>,
     address: SocketAddr,
-    acceptor: AbortOnDropHandle<()>,
+    acceptors: Vec<AbortOnDropHandle<()>>,
     threads: Threads,
     _lock: File,
 }
@@ -56,27 +104,67 @@ impl Gateway {
     pub async fn start(
         dir: &Path,
         config: Config,
+        resources: &Resources,
         metrics: &Registry,
         log: Box<dyn Write + Send>,
     ) -> Result<Self, Error> {
-        let policy = Arc::new(Loaded::read(&config.policy)?);
         let pins = Pins::load(dir)?;
-        let root = pins.root(dir)?;
+        let (root, governance) = (pins.root(dir)?, pins.keys.published.governance);
+        let mut sources = Sources::default();
+        sources.watch(config.file.clone());
+        let setup = Arc::new(ArcSwap::from_pointee(
+            Setup::read(&config, &governance, None, &mut sources).await?,
+        ));
         let identity = RotatingIdentity::new(enrolment::load_identity(dir)?);
-        let lock = files::lock(dir)?;
-        let listener = listener::bind(config.listen)?;
-        let address = listener.local_addr().map_err(Error::system)?;
+        let lock = resources.lock(dir)?;
+        let addresses = [
+            (Port::Http, Some(config.listen)),
+            (Port::Agtp, config.agtp.as_ref().map(|agtp| agtp.listen)),
+        ];
+        let listen = |(port, address): (Port, Option<SocketAddr>)| {
+            address.map(|address| {
+                resources
+                    .listen(address)
+                    .map(|it| (port, it))
+                    .map_err(|cause| Error::Listen { address, cause })
+            })
+        };
+        let listeners = addresses.into_iter().filter_map(listen).collect::<Result<Vec<_>, _>>()?;
+        let address = listeners[0].1.local_addr().map_err(Error::system)?;
 
         let metrics = Metrics::register(metrics).map_err(Error::system)?;
-        let trust = Arc::new(Trust::new(config.witnesses.clone()));
+        let chains =
+            ClientChainVerifier::new(std::slice::from_ref(&root)).map_err(Error::system)?;
+        let trust = Arc::new(Trust::new(chains, config.witnesses.clone()));
+        let attributor = config
+            .agtp
+            .as_ref()
+            .filter(|agtp| agtp.attribution_records)
+            .map(|_| Attributor::open(dir));
+        let exporter = config
+            .tracing
+            .as_ref()
+            .map(|tracing| Exporter::new(tracing, &pins.name, metrics.spans_dropped.clone()));
         let shared = Arc::new(Shared {
-            tls: handshake::server_config(&root, identity.clone(), trust.clone())?.into(),
+            tls: handshake::server_configs(identity.clone(), trust.clone(), setup.clone())?,
             log: DecisionLog::start(log, metrics.log_dropped.clone()).map_err(Error::system)?,
+            attributor: attributor.transpose()?,
+            exporter: exporter.transpose()?,
+            setup_changed: watch::Sender::new(()),
+            reload: Notify::new(),
             sessions: Arc::default(),
+            handshakes: Handshakes::default(),
+            limiter: Limiter::new(),
+            is_draining: AtomicBool::new(false),
+            has_successor: AtomicBool::new(false),
             config,
+            setup,
             trust,
             metrics,
         });
+        if resources.is_successor() {
+            trust::displace(dir)?;
+        }
         let replica = Replica::open(
             dir,
             pins.keys,
@@ -104,35 +192,41 @@ impl Gateway {
         );
         threads
             .spawn("trust-feed".into(), async move || _ = tokio::join!(follower.run(), renewal))?;
-        let _ = tokio::time::timeout(CATCH_UP, first_attempt.cancelled()).await;
+        let ours = shared.clone();
+        threads.spawn("upkeep".into(), async move || {
+            let export = async {
+                if let Some(exporter) = &ours.exporter {
+                    exporter.run().await
+                }
+            };
+            tokio::join!(upkeep::run(ours.clone(), governance, sources), export);
+        })?;
+        let _ = timeout(CATCH_UP, first_attempt.cancelled()).await;
 
-        let cores = thread::available_parallelism().map_or(1, usize::from);
-        let mut inboxes = Vec::new();
-        for number in 0..shared.config.workers.map_or(cores, |workers| workers.get().into()) {
-            let (inbox, accepted) = Inbox::new();
-            let (shared, policy) = (shared.clone(), policy.clone());
-            threads.spawn(format!("worker-{number}"), async move || {
-                Worker::new(shared, policy).run(accepted).await
-            })?;
-            inboxes.push(inbox);
-        }
-        let acceptor = AbortOnDropHandle::new(tokio::spawn(listener::accept(
-            listener,
-            inboxes,
-            shared.clone(),
-        )));
-        Ok(Self { shared, identity, address, acceptor, threads, _lock: lock })
+        let workers = start_workers(&shared, &threads)?;
+        let accept = |(port, listener)| {
+            AbortOnDropHandle::new(tokio::spawn(listener::accept(
+                listener,
+                port,
+                workers.clone(),
+                shared.clone(),
+            )))
+        };
+        let acceptors = listeners.into_iter().map(accept).collect();
+        Ok(Self { shared, identity, address, acceptors, threads, _lock: lock })
     }
 
-    /// The address that agents connect to.
+    /// The address that agents connect to with HTTP.
     pub fn address(&self) -> SocketAddr {
         self.address
     }
 
-    /// Says why the gateway would refuse every request, if it would.
+    /// Says why the gateway should be sent no traffic, if it should not.
     pub fn readiness(&self) -> Result<(), &'static str> {
         let now = Timestamp::now();
-        if self.identity.current().leaf().not_after < now {
+        if self.shared.is_draining() {
+            Err("it is draining")
+        } else if self.identity.current().leaf().not_after < now {
             Err(
                 "its certificate has expired; enrol again with `scopegate gateway token` and `scopegate gateway join`",
             )
@@ -143,48 +237,72 @@ impl Gateway {
         }
     }
 
-    /// Closes every connection, and returns once the last log lines have had time to be written.
-    pub async fn stop(&self) {
-        self.acceptor.abort();
-        self.threads.stop().await;
-        self.shared.log.settle().await;
+    /// Reads the policy and certificates again now, rather than when a change is next noticed.
+    pub fn reload(&self) {
+        self.shared.reload.notify_one();
     }
-}
 
-/// Threads that each run one single-threaded runtime until they are stopped or dropped.
-struct Threads {
-    stop: DropGuard,
-    running: TaskTracker,
-}
-
-impl Default for Threads {
-    fn default() -> Self {
-        Self { stop: CancellationToken::new().drop_guard(), running: TaskTracker::new() }
+    /// Every open session, the oldest first.
+    pub fn sessions(&self) -> Vec<SessionInfo> {
+        self.shared.sessions.all().iter().map(|session| session.info.clone()).collect()
     }
-}
 
-impl Threads {
-    fn spawn(&self, name: String, work: impl AsyncFnOnce() + Send + 'static) -> Result<(), Error> {
-        let (stop, running) = (self.stop.token().clone(), self.running.token());
-        let (started, start) = std::sync::mpsc::sync_channel(1);
-        let run = move || {
-            let _running = running;
-            match runtime::Builder::new_current_thread().enable_all().build() {
-                Ok(runtime) => {
-                    let _ = started.send(Ok(()));
-                    LocalSet::new().block_on(&runtime, stop.run_until_cancelled(work()));
-                    runtime.shutdown_background();
-                }
-                Err(error) => _ = started.send(Err(error)),
+    /// Cuts the sessions that `is_doomed` picks, and returns them once they have closed.
+    pub async fn kill(&self, is_doomed: impl Fn(&SessionInfo) -> bool) -> Vec<SessionInfo> {
+        self.cut(is_doomed, Cut::Killed).await
+    }
+
+    /// Says whether another process is taking over this one's directory, and so owns its files.
+    pub fn set_successor(&self, has_successor: bool) {
+        self.shared.has_successor.store(has_successor, Ordering::Relaxed);
+    }
+
+    /// Stops accepting, and waits for the open connections to finish, for at most `drain_timeout`.
+    /// Revocations still reach them meanwhile.
+    pub async fn drain(&self) {
+        self.acceptors.iter().for_each(AbortOnDropHandle::abort);
+        self.shared.is_draining.store(true, Ordering::Relaxed);
+        let drained = async {
+            // The first pause lets an acceptor finish handing over a connection.
+            sleep(Duration::from_millis(20)).await;
+            while self.shared.metrics.connections.get() > 0 {
+                sleep(Duration::from_millis(20)).await;
             }
         };
-        thread::Builder::new().name(name).spawn(run).map_err(Error::system)?;
-        start.recv().map_err(Error::system)?.map_err(Error::system)
+        if timeout(self.shared.setup.load().limits.drain_timeout.duration(), drained).await.is_err()
+        {
+            self.cut(|_| true, Cut::DrainTimeout).await;
+        }
     }
 
-    async fn stop(&self) {
-        self.stop.token().cancel();
-        self.running.close();
-        self.running.wait().await;
+    /// Closes every connection, and returns once the last log lines and spans have had time to leave.
+    pub async fn stop(&self) {
+        self.acceptors.iter().for_each(AbortOnDropHandle::abort);
+        self.threads.stop().await;
+        if let Some(exporter) = &self.shared.exporter {
+            let _ = timeout(LAST_WORDS, exporter.export()).await;
+        }
+        self.shared.log.settle().await;
     }
+
+    async fn cut(&self, is_doomed: impl Fn(&SessionInfo) -> bool, why: Cut) -> Vec<SessionInfo> {
+        let mut sessions = self.shared.sessions.all();
+        sessions.retain(|session| is_doomed(&session.info));
+        sessions.iter().for_each(|session| session.cut(why));
+        let all_closed =
+            futures_util::future::join_all(sessions.iter().map(|session| session.until_closed()));
+        let _ = timeout(LAST_WORDS, all_closed).await;
+        sessions.iter().map(|session| session.info.clone()).collect()
+    }
+}
+
+fn start_workers(shared: &Arc<Shared>, threads: &Threads) -> Result<Arc<[Inbox]>, Error> {
+    let cores = thread::available_parallelism().map_or(1, usize::from);
+    let start = |number| {
+        let ((inbox, accepted), shared) = (Inbox::new(), shared.clone());
+        threads
+            .spawn(format!("worker-{number}"), async move || Worker::run(shared, accepted).await)
+            .map(|()| inbox)
+    };
+    (0..shared.config.workers.map_or(cores, |workers| workers.get().into())).map(start).collect()
 }

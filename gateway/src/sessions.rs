@@ -2,6 +2,9 @@
 
 use std::{
     future::poll_fn,
+    net::SocketAddr,
+    num::NonZeroU32,
+    ops::Deref,
     sync::{
         Arc, OnceLock,
         atomic::{AtomicU64, Ordering},
@@ -12,8 +15,52 @@ use std::{
 use dashmap::{DashMap, Entry};
 use foldhash::HashMap;
 use futures_util::task::AtomicWaker;
-use scopegate_protocol::{AgentId, cert::Serial};
+use scopegate_protocol::{AgentId, Timestamp, cert::Serial};
+use serde::{Deserialize, Serialize};
 use tokio_util::sync::CancellationToken;
+
+/// One connection from a caller.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct SessionInfo {
+    /// Unique within the process.
+    pub id: u64,
+    /// The caller.
+    pub agent_id: AgentId,
+    /// The common name in its certificate.
+    pub name: String,
+    /// That certificate's serial number.
+    pub serial: Serial,
+    /// Where it connected from.
+    pub peer: SocketAddr,
+    /// What it speaks.
+    pub protocol: Protocol,
+    /// When it was admitted.
+    pub since: Timestamp,
+}
+
+/// What a connection speaks.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum Protocol {
+    /// HTTP/1.1, and WebSocket after it.
+    Http1,
+    /// HTTP/2.
+    Http2,
+    /// AGTP/1.0.
+    Agtp,
+}
+
+impl std::fmt::Display for Protocol {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(match self {
+            Self::Http1 => "HTTP/1.1",
+            Self::Http2 => "HTTP/2",
+            Self::Agtp => "AGTP/1.0",
+        })
+    }
+}
 
 /// Why the gateway cut a session.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -22,12 +69,18 @@ pub(crate) enum Cut {
     /// CERT 6.2 ends every session of the agent, whichever certificate it used.
     OtherCertificateRevoked,
     CertificateExpired,
+    CrlStale,
+    /// A reload changed its pin, or its CA's standing or ceiling.
+    NoLongerTrusted,
     AgentSuspended,
     AgentReinstated,
     AgentRevoked,
     /// An HTTP/1.1 connection has no other way to stop a response that has begun.
     StreamInterrupted,
-    Timeout,
+    HeaderTimeout,
+    IdleTimeout,
+    Killed,
+    DrainTimeout,
 }
 
 impl Cut {
@@ -36,20 +89,23 @@ impl Cut {
             Self::CertificateRevoked => "certificate-revoked",
             Self::OtherCertificateRevoked => "other-certificate-revoked",
             Self::CertificateExpired => "certificate-expired",
+            Self::CrlStale => "crl-stale",
+            Self::NoLongerTrusted => "no-longer-trusted",
             Self::AgentSuspended => "agent-suspended",
             Self::AgentReinstated => "agent-reinstated",
             Self::AgentRevoked => "agent-revoked",
             Self::StreamInterrupted => "stream-interrupted",
-            Self::Timeout => "timeout",
+            Self::HeaderTimeout => "header-timeout",
+            Self::IdleTimeout => "idle-timeout",
+            Self::Killed => "killed",
+            Self::DrainTimeout => "drain-timeout",
         }
     }
 }
 
 /// The part of one TLS connection that other threads can reach.
 pub(crate) struct Session {
-    id: u64,
-    pub(crate) agent_id: AgentId,
-    pub(crate) serial: Serial,
+    pub(crate) info: SessionInfo,
     cut: OnceLock<Cut>,
     task: AtomicWaker,
     closed: CancellationToken,
@@ -86,12 +142,22 @@ impl Session {
     }
 }
 
-type BySerial = HashMap<Serial, HashMap<u64, Arc<Session>>>;
+#[derive(Default)]
+struct AgentSessions {
+    by_serial: HashMap<Serial, HashMap<u64, Arc<Session>>>,
+    count: u32,
+}
+
+impl AgentSessions {
+    fn iter(&self) -> impl Iterator<Item = Arc<Session>> {
+        self.by_serial.values().flat_map(HashMap::values).cloned()
+    }
+}
 
 #[derive(Default)]
 pub(crate) struct Sessions {
-    by_agent: DashMap<AgentId, BySerial, foldhash::fast::RandomState>,
-    next_id: AtomicU64,
+    by_agent: DashMap<AgentId, AgentSessions, foldhash::fast::RandomState>,
+    last_id: AtomicU64,
 }
 
 /// Keeps a session in the registry until it is dropped.
@@ -101,18 +167,30 @@ pub(crate) struct Registration {
 }
 
 impl Sessions {
-    pub(crate) fn register(self: &Arc<Self>, agent_id: AgentId, serial: Serial) -> Registration {
+    /// Gives the session its id, unless its agent already has `limit` of them.
+    pub(crate) fn register(
+        self: &Arc<Self>,
+        mut info: SessionInfo,
+        limit: NonZeroU32,
+    ) -> Option<Registration> {
+        let mut agent = self.by_agent.entry(info.agent_id).or_default();
+        if agent.count >= limit.get() {
+            return None;
+        }
+        info.id = self.last_id.fetch_add(1, Ordering::Relaxed) + 1;
         let session = Arc::new(Session {
-            id: self.next_id.fetch_add(1, Ordering::Relaxed),
-            agent_id,
-            serial,
+            info,
             cut: OnceLock::new(),
             task: AtomicWaker::new(),
             closed: CancellationToken::new(),
         });
-        let mut by_serial = self.by_agent.entry(agent_id).or_default();
-        by_serial.entry(serial).or_default().insert(session.id, session.clone());
-        Registration { sessions: self.clone(), session }
+        agent.count += 1;
+        agent
+            .by_serial
+            .entry(session.info.serial)
+            .or_default()
+            .insert(session.info.id, session.clone());
+        Some(Registration { sessions: self.clone(), session })
     }
 
     /// Cuts every session of one agent, and returns them.
@@ -121,18 +199,24 @@ impl Sessions {
         agent_id: AgentId,
         why: impl Fn(Serial) -> Cut,
     ) -> Vec<Arc<Session>> {
-        let sessions: Vec<_> = match self.by_agent.get(&agent_id) {
-            Some(by_serial) => by_serial.values().flat_map(HashMap::values).cloned().collect(),
-            None => Vec::new(),
-        };
+        let sessions: Vec<_> =
+            self.by_agent.get(&agent_id).map(|agent| agent.iter().collect()).unwrap_or_default();
         for session in &sessions {
-            session.cut(why(session.serial));
+            session.cut(why(session.info.serial));
         }
+        sessions
+    }
+
+    /// Every session, the oldest first.
+    pub(crate) fn all(&self) -> Vec<Arc<Session>> {
+        let mut sessions: Vec<_> =
+            self.by_agent.iter().flat_map(|agent| agent.iter().collect::<Vec<_>>()).collect();
+        sessions.sort_unstable_by_key(|session| session.info.id);
         sessions
     }
 }
 
-impl std::ops::Deref for Registration {
+impl Deref for Registration {
     type Target = Session;
 
     fn deref(&self) -> &Session {
@@ -142,20 +226,22 @@ impl std::ops::Deref for Registration {
 
 impl Drop for Registration {
     fn drop(&mut self) {
-        let Session { id, agent_id, serial, closed, .. } = &*self.session;
-        if let Entry::Occupied(mut agent) = self.sessions.by_agent.entry(*agent_id) {
-            let by_serial = agent.get_mut();
-            if by_serial
+        let SessionInfo { id, agent_id, serial, .. } = &self.info;
+        if let Entry::Occupied(mut entry) = self.sessions.by_agent.entry(*agent_id) {
+            let agent = entry.get_mut();
+            agent.count -= 1;
+            if agent
+                .by_serial
                 .get_mut(serial)
                 .is_some_and(|ids| ids.remove(id).is_some() && ids.is_empty())
             {
-                by_serial.remove(serial);
+                agent.by_serial.remove(serial);
             }
-            if by_serial.is_empty() {
-                agent.remove();
+            if agent.count == 0 {
+                entry.remove();
             }
         }
-        closed.cancel();
+        self.closed.cancel();
     }
 }
 
@@ -168,11 +254,26 @@ mod tests {
     #[test]
     fn a_cut_reaches_one_agent_and_closed_sessions_leave_nothing_behind() {
         let sessions = Arc::new(Sessions::default());
-        let [ours, theirs] = [b"a", b"b"].map(|name| AgentId(Digest::of(name)));
-        let serial = Serial::random();
+        let register = |(agent_id, serial)| {
+            let (name, peer, since) =
+                (String::new(), "127.0.0.1:1".parse().unwrap(), Timestamp::default());
+            let info = SessionInfo {
+                id: 0,
+                agent_id,
+                name,
+                serial,
+                peer,
+                protocol: Protocol::Http1,
+                since,
+            };
+            sessions.register(info, 3.try_into().unwrap())
+        };
+        let ([ours, theirs], serial) =
+            ([b"a", b"b"].map(|name| AgentId(Digest::of(name))), Serial::random());
         let open =
             [(ours, serial), (ours, serial), (ours, Serial::random()), (theirs, Serial::random())]
-                .map(|(agent_id, serial)| sessions.register(agent_id, serial));
+                .map(|it| register(it).unwrap());
+        assert!(register((ours, Serial::random())).is_none());
 
         assert_eq!(sessions.cut_agent(ours, |_| Cut::AgentSuspended).len(), 3);
         assert_eq!(

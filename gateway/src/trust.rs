@@ -15,15 +15,16 @@ use std::{
 
 use dashmap::DashMap;
 use foldhash::fast::RandomState;
+use rustls::pki_types::CertificateDer;
 use scopegate_protocol::{
     AgentId, Digest, Status, Timestamp,
-    cert::{BACKDATE, Certificate, Serial},
+    cert::{BACKDATE, Certificate, ChainError, ClientChainVerifier, Serial},
     feed::Change,
     log::checkpoint::{Checkpoint, Quorum},
 };
 use tokio::sync::Notify;
 
-pub(crate) use self::replica::Replica;
+pub(crate) use self::{disk::displace, replica::Replica};
 
 /// How long a handshake waits for the feed to bring a certificate that was just issued.
 const FEED_WAIT: Duration = Duration::from_millis(2500);
@@ -34,6 +35,8 @@ const ISSUANCE: Duration = Duration::from_secs(60);
 
 #[derive(Default)]
 pub(crate) struct Trust {
+    /// Our own root.
+    chains: ClientChainVerifier,
     /// An agent that is missing has been retired, and then forgotten.
     agents: DashMap<AgentId, Status, RandomState>,
     certificates: DashMap<Serial, Issued, RandomState>,
@@ -71,8 +74,23 @@ pub(crate) enum Verdict {
 }
 
 impl Trust {
-    pub(crate) fn new(quorum: Option<Quorum>) -> Self {
-        Self { quorum, ..Self::default() }
+    pub(crate) fn new(chains: ClientChainVerifier, quorum: Option<Quorum>) -> Self {
+        Self { chains, quorum, ..Self::default() }
+    }
+
+    /// Checks that `leaf`, read from `der`, chains to our root.
+    pub(crate) fn verify_chain(
+        &self,
+        leaf: &Certificate,
+        der: &[u8],
+        intermediates: &[CertificateDer<'_>],
+        now: Timestamp,
+    ) -> Result<(), ChainError> {
+        self.chains.verify(leaf, der, intermediates, now).map(drop)
+    }
+
+    pub(crate) fn knows_agent(&self, agent_id: AgentId) -> bool {
+        self.agents.contains_key(&agent_id)
     }
 
     pub(crate) fn verdict(&self, certificate: &Certificate) -> Verdict {

@@ -3,36 +3,55 @@
 mod cluster;
 mod lease;
 mod link;
+mod pool;
+mod server;
 
 use std::{
-    cell::Cell,
     io,
+    net::SocketAddr,
     pin::Pin,
-    rc::Rc,
-    sync::Arc,
     task::{Context, Poll},
-    time::Duration,
 };
 
 use bytes::Bytes;
-use http::{HeaderValue, Request, Response, StatusCode};
-use hyper::body::{Body, Frame, Incoming, SizeHint};
-use prometheus::local::LocalHistogram;
-use scopegate_policies::Upstream;
-use tokio::time::Instant;
+use http::Request;
+use hyper::body::{Body, Frame, SizeHint};
+use scopegate_client::agtp::AgtpError;
 
-pub(crate) use self::cluster::Cluster;
-use self::{lease::Lease, link::Link};
-use crate::{exchange::RequestBody, metrics::Metrics};
+use self::lease::Lease;
+pub(crate) use self::{cluster::Cluster, pool::Pool, server::Io};
+use crate::{
+    exchange::{Interruption, RequestBody},
+    payload::Payload,
+};
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum Error {
-    #[error("cannot connect to {url}")]
-    Connect { url: String, source: io::Error },
+    #[error("none of its names has an address")]
+    NoAddress,
+    #[error("cannot connect to {address}")]
+    Connect { address: SocketAddr, source: io::Error },
     #[error(transparent)]
     Http(#[from] hyper::Error),
+    #[error(transparent)]
+    Agtp(#[from] AgtpError),
+    #[error(transparent)]
+    Upload(#[from] Interruption),
+    #[error("the connection had closed")]
+    Closed,
     #[error("the upstream switched protocols without being asked")]
     UnexpectedUpgrade,
+}
+
+impl Error {
+    /// Whether it counts against the server, rather than against the request.
+    fn is_the_servers_fault(&self) -> bool {
+        match self {
+            Self::Http(error) => !error.is_user(),
+            Self::Upload(_) => false,
+            _ => true,
+        }
+    }
 }
 
 /// A failed attempt, with the request if it is safe to send again.
@@ -41,64 +60,15 @@ struct Failed {
     request: Option<Box<Request<RequestBody>>>,
 }
 
-/// One worker's connections to the servers of one upstream.
-pub(crate) struct Pool {
-    cluster: Arc<Cluster>,
-    links: Vec<Rc<Link>>,
-    turn: Cell<usize>,
-    latency: LocalHistogram,
-}
-
-impl Pool {
-    pub(crate) fn new(cluster: Arc<Cluster>, metrics: &Metrics) -> Rc<Self> {
-        Rc::new(Self {
-            links: cluster.servers.iter().map(|server| Link::new(server.clone())).collect(),
-            turn: Cell::new(0),
-            latency: metrics.upstream_seconds.with_label_values(&[&cluster.config.name]).local(),
-            cluster,
-        })
-    }
-
-    pub(crate) fn config(&self) -> &Upstream {
-        &self.cluster.config
-    }
-
-    /// Sends `request` to the next server, and on to others while that is known to be safe.
-    pub(crate) async fn send(
-        &self,
-        mut request: Request<RequestBody>,
-        caller_host: &HeaderValue,
-    ) -> Result<Response<UpstreamBody>, Error> {
-        let host = self.config().preserve_host.then_some(caller_host);
-        let mut turn = self.turn.replace(self.turn.get().wrapping_add(1));
-        let last_turn = turn.wrapping_add(self.links.len() - 1);
-        loop {
-            match self.links[turn % self.links.len()].send(request, host).await {
-                Ok(response) if response.status() == StatusCode::SWITCHING_PROTOCOLS => {
-                    return Err(Error::UnexpectedUpgrade);
-                }
-                Ok(response) => return Ok(response),
-                Err(Failed { request: Some(unsent), .. }) if turn != last_turn => request = *unsent,
-                Err(failed) => return Err(failed.error),
-            }
-            turn = turn.wrapping_add(1);
-        }
-    }
-
-    pub(crate) fn observe(&self, latency: Duration) {
-        self.latency.observe(latency.as_secs_f64());
-    }
-
-    /// Closes connections that have been idle too long, and publishes this worker's figures.
-    pub(crate) fn tidy(&self, now: Instant) {
-        self.links.iter().for_each(|link| link.tidy(now));
-        self.latency.flush();
+impl<E: Into<Error>> From<E> for Failed {
+    fn from(error: E) -> Self {
+        Self { error: error.into(), request: None }
     }
 }
 
 /// A response's body, with the connection that it is read from.
 pub(crate) struct UpstreamBody {
-    incoming: Incoming,
+    payload: Payload,
     lease: Option<Lease>,
 }
 
@@ -107,12 +77,13 @@ impl UpstreamBody {
         &mut self,
         cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, Error>>> {
-        let mut polled = Pin::new(&mut self.incoming).poll_frame(cx);
+        let mut polled = Pin::new(&mut self.payload).poll_frame(cx);
         if polled.is_pending()
             && let Some(lease) = &mut self.lease
         {
             lease.drive(cx);
-            polled = Pin::new(&mut self.incoming).poll_frame(cx);
+            lease.close_if_ended();
+            polled = Pin::new(&mut self.payload).poll_frame(cx);
         }
         match &polled {
             Poll::Ready(None) => self.release(),
@@ -123,11 +94,16 @@ impl UpstreamBody {
     }
 
     pub(crate) fn is_end_stream(&self) -> bool {
-        self.incoming.is_end_stream()
+        self.payload.is_end_stream()
     }
 
     pub(crate) fn size_hint(&self) -> SizeHint {
-        self.incoming.size_hint()
+        self.payload.size_hint()
+    }
+
+    /// The connection of a 101, and what has already been read from it.
+    pub(crate) fn into_upgraded(mut self) -> Option<(Io, Bytes)> {
+        self.lease.take()?.into_upgraded()
     }
 
     fn release(&mut self) {
@@ -139,7 +115,7 @@ impl UpstreamBody {
 
 impl Drop for UpstreamBody {
     fn drop(&mut self) {
-        if self.incoming.is_end_stream() {
+        if self.payload.is_end_stream() {
             self.release();
         }
     }

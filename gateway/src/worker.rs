@@ -15,76 +15,120 @@ use scopegate_protocol::{Timestamp, key};
 use slab::Slab;
 use tokio::{
     net::TcpStream,
-    sync::mpsc,
+    sync::{Semaphore, mpsc},
     task::spawn_local,
     time::{Instant, MissedTickBehavior},
 };
 
 use crate::{
-    connection::Connection,
+    connection::{Connection, Stream},
     exchange::Exchange,
     handshake,
     listener::Accepted,
-    routing::{Loaded, Routing},
+    routing::Routing,
     server::Shared,
+    sessions::Protocol,
 };
 
 /// How often deadlines are checked, and so how late one may be noticed.
 const TICK: Duration = Duration::from_millis(100);
+/// The handshake steps that run between two looks at the other sockets.
+const HANDSHAKE_TURNS: usize = 4;
 
 pub(crate) struct Worker {
     pub(crate) shared: Arc<Shared>,
-    pub(crate) routing: Rc<Routing>,
     pub(crate) connections: Roster<Connection>,
     pub(crate) exchanges: Roster<Exchange>,
-    next_request_id: Cell<u128>,
+    pub(crate) handshake_turns: Semaphore,
+    routing: RefCell<Rc<Routing>>,
+    next_id: Cell<u128>,
 }
 
 impl Worker {
-    pub(crate) fn new(shared: Arc<Shared>, policy: Arc<Loaded>) -> Rc<Self> {
-        Rc::new(Self {
-            routing: Routing::new(policy, &shared.metrics).into(),
+    pub(crate) async fn run(shared: Arc<Shared>, mut inbox: mpsc::Receiver<Accepted>) {
+        let mut setup_changed = shared.setup_changed.subscribe();
+        let worker = Rc::new(Self {
+            routing: Routing::new(shared.setup.load_full(), &[], &shared.metrics).into(),
             shared,
             connections: Roster::default(),
             exchanges: Roster::default(),
-            next_request_id: u128::from_be_bytes(key::random()).into(),
-        })
-    }
-
-    pub(crate) async fn run(self: Rc<Self>, mut inbox: mpsc::Receiver<Accepted>) {
+            handshake_turns: Semaphore::new(HANDSHAKE_TURNS),
+            next_id: u128::from_be_bytes(key::random()).into(),
+        });
         let mut ticks = tokio::time::interval(TICK);
         ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
-        loop {
-            tokio::select! {
-                Some(accepted) = inbox.recv() => drop(spawn_local(self.clone().serve(accepted))),
-                _ = ticks.tick() => self.check_deadlines(),
+        let chores = async move {
+            loop {
+                tokio::select! {
+                    biased;
+                    Ok(()) = setup_changed.changed() => worker.take_up_setup(),
+                    _ = ticks.tick() => worker.check_deadlines(),
+                    Some(accepted) = inbox.recv() => drop(spawn_local(worker.clone().serve(accepted))),
+                }
             }
-        }
+        };
+        // As a task it is polled only when it has work, not whenever any other task has.
+        let _ = spawn_local(chores).await;
+    }
+
+    /// The setup in force.
+    pub(crate) fn routing(&self) -> Rc<Routing> {
+        self.routing.borrow().clone()
     }
 
     /// Unique, though not secret: a random start, counted up from.
-    pub(crate) fn new_request_id(&self) -> HeaderValue {
-        let id = self.next_request_id.replace(self.next_request_id.get().wrapping_add(1));
+    pub(crate) fn new_id(&self) -> HeaderValue {
+        let id = self.next_id.replace(self.next_id.get().wrapping_add(1));
         let mut digits = [0; 32];
         hex::encode_to_slice(id.to_be_bytes(), &mut digits).expect("16 bytes make 32 digits");
         HeaderValue::from_bytes(&digits).expect("hex digits are valid in a header")
     }
 
-    async fn serve(self: Rc<Self>, Accepted { tcp, peer, slot }: Accepted) -> Option<()> {
-        let tcp = TcpStream::from_std(tcp).ok()?;
+    async fn serve(self: Rc<Self>, accepted: Accepted) -> Option<()> {
         // Boxed, so that an open connection does not go on paying for the handshake's state.
-        let (stream, admitted) = Box::pin(handshake::accept(&self.shared, tcp, peer)).await?;
-        let (connection, stream) = Connection::open(self, stream, admitted, peer, slot);
-        connection.until_cut(crate::http::serve(&connection, stream)).await;
+        let (connection, stream) = Box::pin(self.admit(accepted)).await?;
+        match connection.session.info.protocol {
+            Protocol::Http1 => {
+                connection.until_cut(crate::http::serve_http1(&connection, stream)).await
+            }
+            Protocol::Http2 => {
+                connection.until_cut(Box::pin(crate::http::serve_http2(&connection, stream))).await
+            }
+            Protocol::Agtp => {
+                connection.until_cut(Box::pin(crate::agtp::serve(&connection, stream))).await
+            }
+        }
         Some(())
     }
 
+    async fn admit(
+        self: Rc<Self>,
+        Accepted { tcp, peer, port, slot }: Accepted,
+    ) -> Option<(Rc<Connection>, Stream)> {
+        let (tls, admitted) =
+            handshake::accept(&self, port, TcpStream::from_std(tcp).ok()?, peer).await?;
+        Some(Connection::open(self, tls, admitted, slot))
+    }
+
+    /// Switches to the latest setup, and ends only what it no longer allows.
+    fn take_up_setup(&self) {
+        let routing = Routing::new(
+            self.shared.setup.load_full(),
+            self.routing().pools(),
+            &self.shared.metrics,
+        );
+        self.routing.replace(routing.clone());
+        self.connections.for_each(|connection| connection.recheck(&routing));
+        self.exchanges.for_each(|exchange| exchange.decide_again(&routing));
+    }
+
     fn check_deadlines(&self) {
-        let (instant, time) = (Instant::now(), Timestamp::now());
+        let (instant, time, routing) = (Instant::now(), Timestamp::now(), self.routing());
         let trust_age = self.shared.trust.age(time);
         self.exchanges.for_each(|exchange| exchange.check_deadlines(instant, trust_age));
-        self.connections.for_each(|connection| connection.check_deadlines(instant, time));
-        self.routing.pools().iter().for_each(|pool| pool.tidy(instant));
+        self.connections
+            .for_each(|connection| connection.check_deadlines(instant, time, &routing.limits));
+        routing.pools().iter().for_each(|pool| pool.tidy(instant, time));
     }
 }
 

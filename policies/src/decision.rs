@@ -27,7 +27,7 @@ pub mod header {
 }
 
 /// Who is calling, as read from the certificate once per session (CERT 5.2).
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct Caller {
     /// The agent.
@@ -91,8 +91,10 @@ pub struct Request<'a> {
 pub struct Allowed<'policy, 'request> {
     /// The route that allows it.
     pub route: &'policy Route,
-    /// The path that was authorised, and so the one to forward.
+    /// The path that was authorised, with the route's prefix rewritten: the one to forward.
     pub path: Cow<'request, str>,
+    /// What the route would have answered, were it not in shadow mode.
+    pub would_refuse: Option<Box<Refusal>>,
 }
 
 impl Policy {
@@ -107,17 +109,24 @@ impl Policy {
         check_fresh(conditions.trust_age, conditions.max_staleness).map_err(before_routing)?;
         check_status(conditions.status).map_err(before_routing)?;
         check_asserted_identity(caller, request.headers).map_err(before_routing)?;
-        let allowed = self.route(request).map_err(before_routing)?;
-        match check_route(allowed.route, caller, conditions, request.headers) {
-            Ok(()) => Ok(allowed),
-            Err(refusal) => Err((refusal, Some(allowed.route))),
-        }
+        let (route, path) = self.route(request).map_err(before_routing)?;
+
+        let on_route = |refusal| (refusal, Some(route));
+        check_fresh(conditions.trust_age, route.max_staleness(conditions.max_staleness))
+            .map_err(on_route)?;
+        let would_refuse = match check_route(route, caller, request.headers) {
+            Err(refusal) if !route.shadow => return Err(on_route(refusal)),
+            checked => checked.err().map(Box::new),
+        };
+        let rewritten =
+            route.rewrite_prefix.as_ref().map(|prefix| prefix.apply(&route.path, &path));
+        Ok(Allowed { route, path: rewritten.map_or(path, Cow::Owned), would_refuse })
     }
 
     fn route<'request>(
         &self,
         request: Request<'request>,
-    ) -> Result<Allowed<'_, 'request>, Refusal> {
+    ) -> Result<(&Route, Cow<'request, str>), Refusal> {
         let ambiguous = |part, why| Refusal::Ambiguous { part, why };
         if !is_method(request.method) {
             return Err(ambiguous("method", "it is not a word in capitals"));
@@ -136,7 +145,7 @@ impl Policy {
             route.methods.as_ref().is_none_or(|methods| methods.contains(request.method))
         };
         match routes.clone().find(takes_method) {
-            Some(route) => Ok(Allowed { route, path }),
+            Some(route) => Ok((route, path)),
             None => {
                 let methods = routes.filter_map(|route| route.methods.as_ref());
                 let mut allowed_methods: Vec<_> =
@@ -179,13 +188,7 @@ fn check_asserted_identity(caller: &Caller, headers: &HeaderMap) -> Result<(), R
     values(headers, &header::ZONE_ID).try_for_each(|sent| check_zone(caller, sent))
 }
 
-fn check_route(
-    route: &Route,
-    caller: &Caller,
-    conditions: Conditions,
-    headers: &HeaderMap,
-) -> Result<(), Refusal> {
-    check_fresh(conditions.trust_age, route.max_staleness(conditions.max_staleness))?;
+fn check_route(route: &Route, caller: &Caller, headers: &HeaderMap) -> Result<(), Refusal> {
     if let Some(zone) = &route.zone {
         check_zone(caller, zone.as_str().as_bytes())?;
     }

@@ -4,21 +4,25 @@
 //! A decision does no I/O and parses no certificate. Its cost follows the length of the request,
 //! not the number of scopes, routes or agents.
 
+mod cases;
 mod decision;
 mod lint;
 mod path;
 mod pattern;
 mod policy;
+mod rate;
 mod refusal;
 mod router;
 pub mod toml_file;
 mod upstream;
 
 pub use crate::{
+    cases::Outcome,
     decision::{Allowed, Caller, Conditions, Request, header},
     policy::{MaxStaleness, Policy, Route},
+    rate::RateLimit,
     refusal::Refusal,
-    upstream::{Scheme, Upstream, UpstreamUrl},
+    upstream::{Balance, HealthCheck, Scheme, Upstream, UpstreamUrl},
 };
 
 /// Property tests run from a fixed seed, so that a failure can be repeated.

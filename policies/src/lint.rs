@@ -9,7 +9,16 @@ pub(crate) fn warnings(policy: &Policy) -> Vec<Diagnostic> {
         let message = "there are no routes, so every request is refused".into();
         return vec![Diagnostic { line: 1, message }];
     }
-    policy.routes.iter().filter_map(|route| weaker_way_in(policy, route)).collect()
+    let in_shadow = |route: &Route| {
+        let message =
+            format!("route {:?} is in shadow mode, so its guards refuse nothing", route.name());
+        route.shadow.then_some(Diagnostic { line: route.line, message })
+    };
+    policy
+        .routes
+        .iter()
+        .filter_map(|route| in_shadow(route).or_else(|| weaker_way_in(policy, route)))
+        .collect()
 }
 
 fn weaker_way_in(policy: &Policy, guarded: &Route) -> Option<Diagnostic> {
@@ -33,7 +42,10 @@ fn weaker_way_in(policy: &Policy, guarded: &Route) -> Option<Diagnostic> {
 }
 
 fn is_weaker(route: &Route, than: &Route) -> bool {
-    asks_no_more(route, than) && !asks_no_more(than, route)
+    match route.shadow {
+        true => !than.scopes.is_empty() || than.zone.is_some() || than.min_tier.is_some(),
+        false => asks_no_more(route, than) && !asks_no_more(than, route),
+    }
 }
 
 fn asks_no_more(route: &Route, than: &Route) -> bool {

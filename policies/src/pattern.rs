@@ -87,6 +87,36 @@ impl TryFrom<String> for Pattern {
     }
 }
 
+/// A normal path, without its final slash, that replaces what a pattern matched before `**`.
+#[derive(Clone, Debug, Deserialize)]
+#[serde(try_from = "String")]
+pub(crate) struct Prefix(String);
+
+impl TryFrom<String> for Prefix {
+    type Error = InvalidValue;
+
+    fn try_from(text: String) -> Result<Self, InvalidValue> {
+        match path::normalise(&text) {
+            Ok(normal) if normal == text && !text.contains('*') => {
+                Ok(Self(text.trim_end_matches('/').into()))
+            }
+            _ => Err(InvalidValue::new("prefix", &text, "write a plain path, such as / or /v2")),
+        }
+    }
+}
+
+impl Prefix {
+    /// Rewrites a normal `path` that `pattern` matched. What is kept has no dot segment, so the
+    /// result is always beneath the prefix.
+    pub(crate) fn apply(&self, pattern: &Pattern, path: &str) -> String {
+        let kept = path
+            .match_indices('/')
+            .nth(pattern.segments.len())
+            .map_or("", |(start, _)| &path[start..]);
+        if self.0.is_empty() && kept.is_empty() { "/".into() } else { format!("{}{kept}", self.0) }
+    }
+}
+
 /// Calls `find` with `segment` decoded and without letter case, unless no literal could equal it.
 pub(crate) fn with_folded<T>(segment: &str, find: impl FnOnce(&[u8]) -> Option<T>) -> Option<T> {
     if !segment.bytes().any(|byte| byte == b'%' || byte.is_ascii_uppercase()) {

@@ -3,13 +3,13 @@
 use std::{collections::BTreeMap, time::Duration};
 
 use foldhash::HashSet;
-use scopegate_protocol::{Host, InvalidValue, Name, Period, ScopeSet, Tier, Zone};
-use serde::Deserialize;
+use scopegate_protocol::{AgentId, Host, InvalidValue, Name, Period, ScopeSet, Size, Tier, Zone};
+use serde::{Deserialize, Serialize, Serializer, ser::SerializeMap};
 use toml::Spanned;
 
 use crate::{
-    Scheme, Upstream, lint,
-    pattern::Pattern,
+    RateLimit, Upstream, lint,
+    pattern::{Pattern, Prefix},
     router::Router,
     toml_file::{self, Diagnostic},
 };
@@ -25,6 +25,7 @@ pub struct Policy {
 /// A `[[routes]]` table: which requests it takes, what they need, and where they go.
 #[derive(Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
+#[non_exhaustive]
 pub struct Route {
     /// Names the route in logs and metrics. By default its methods, host and path.
     name: Option<Name>,
@@ -42,6 +43,19 @@ pub struct Route {
     pub(crate) min_tier: Option<Tier>,
     /// Refuses sooner than the gateway's own `max_staleness`.
     max_staleness: Option<MaxStaleness>,
+    /// Log what the zone, scopes, tier and rate would refuse, and let it through.
+    #[serde(default)]
+    pub shadow: bool,
+    /// The limit on each agent's requests to this route, at each gateway.
+    pub rate_limit: Option<RateLimit>,
+    /// Replaces the gateway's limit on a request's body.
+    pub max_body: Option<Size>,
+    /// Replaces the gateway's limit on how long a stream may be quiet.
+    pub stream_idle_timeout: Option<Period>,
+    /// Takes the place of the segments before `**` in the forwarded path.
+    pub(crate) rewrite_prefix: Option<Prefix>,
+    /// Sent as `Agent-ID`, for AGTP servers that read that header as the agent being called.
+    pub target_agent_id: Option<AgentId>,
 
     #[serde(skip)]
     label: String,
@@ -120,10 +134,14 @@ impl Policy {
         if !(1..=Self::MAX_URLS).contains(&upstream.urls.len()) {
             return Err(format!("upstream {name} needs 1 to {} urls", Self::MAX_URLS));
         }
-        if upstream.ca_file.is_some()
-            && upstream.urls.iter().all(|url| url.scheme() != Scheme::Https)
-        {
-            return Err(format!("upstream {name} has a ca_file but no https URL to use it for"));
+        let has_tls_keys = upstream.ca_file.is_some()
+            || upstream.cert_file.is_some()
+            || upstream.server_name.is_some();
+        if has_tls_keys && !upstream.urls.iter().any(|url| upstream.uses_tls(url)) {
+            return Err(format!("upstream {name} has TLS settings but no URL that uses TLS"));
+        }
+        if upstream.key_file.is_some() && upstream.cert_file.is_none() {
+            return Err(format!("upstream {name} has a key_file but no cert_file"));
         }
         upstream.name = name.to_string();
         self.upstreams.push(upstream);
@@ -164,6 +182,11 @@ impl Policy {
 }
 
 impl Route {
+    /// The line of the policy file where it starts.
+    pub fn line(&self) -> usize {
+        self.line
+    }
+
     /// Its name in logs and metrics.
     pub fn name(&self) -> &str {
         &self.label
@@ -188,6 +211,22 @@ impl Route {
         let methods = self.methods.as_ref().map(|methods| methods.0.join(",") + " ");
         let host = self.host.as_ref().map_or("", Host::as_str);
         format!("{}{host}{}", methods.unwrap_or_default(), self.path.text)
+    }
+}
+
+/// Where the route is, and what it asks of a caller.
+impl Serialize for Route {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let mut map = serializer.serialize_map(None)?;
+        map.serialize_entry("name", &self.label)?;
+        map.serialize_entry("line", &self.line)?;
+        map.serialize_entry("matches", &self.describe())?;
+        map.serialize_entry("upstream", self.upstream.get_ref())?;
+        map.serialize_entry("scopes", &self.scopes)?;
+        map.serialize_entry("zone", &self.zone)?;
+        map.serialize_entry("min_tier", &self.min_tier)?;
+        map.serialize_entry("shadow", &self.shadow)?;
+        map.end()
     }
 }
 

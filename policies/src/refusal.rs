@@ -3,7 +3,7 @@
 
 use std::time::Duration;
 
-use scopegate_protocol::{Scope, Tier, Zone};
+use scopegate_protocol::{Scope, Size, Tier, Zone};
 use serde::Serialize;
 
 /// A refusal. It serialises as the facts that tell a caller what was missing.
@@ -82,6 +82,23 @@ pub enum Refusal {
         /// The caller's tier, if its certificate has one.
         tier: Option<Tier>,
     },
+    /// The agent has used up a rate limit.
+    #[error("too many requests; retry in {retry_after} s")]
+    RateLimited {
+        /// Whole seconds until the next one would be allowed.
+        retry_after: u64,
+    },
+    /// The request's body is over the limit.
+    #[error("the body is longer than the limit of {max_body}")]
+    BodyTooLarge {
+        /// The limit.
+        max_body: Size,
+    },
+    /// An agent sent what only the control plane may.
+    #[error(
+        "only the platform may announce a revocation, and an agent's NOTIFY must come over AGTP"
+    )]
+    PlatformOnly {},
 }
 
 impl Refusal {
@@ -93,11 +110,6 @@ impl Refusal {
     /// The fixed word for programs, logs and metrics.
     pub fn code(&self) -> &'static str {
         self.status_and_code().1
-    }
-
-    /// Whether nothing more on this connection could succeed.
-    pub fn closes_connection(&self) -> bool {
-        matches!(self, Self::AgentRevoked {} | Self::AgentSuspended {})
     }
 
     fn status_and_code(&self) -> (u16, &'static str) {
@@ -114,6 +126,9 @@ impl Refusal {
             Self::MethodNotAllowed { .. } => (405, "method-not-allowed"),
             Self::ScopeRequired { .. } => (455, "scope-required"),
             Self::TierTooLow { .. } => (403, "tier-too-low"),
+            Self::RateLimited { .. } => (429, "rate-limited"),
+            Self::BodyTooLarge { .. } => (413, "body-too-large"),
+            Self::PlatformOnly {} => (403, "platform-only"),
         }
     }
 }

@@ -1,10 +1,10 @@
 //! Where allowed requests go.
 
-use std::{fmt, path::PathBuf, str::FromStr};
+use std::{fmt, net::IpAddr, num::NonZeroU32, path::PathBuf, str::FromStr};
 
 use http::{Uri, uri::Authority};
-use scopegate_protocol::{InvalidValue, Period};
-use serde::Deserialize;
+use scopegate_protocol::{Host, InvalidValue, Period, agtp};
+use serde::{Deserialize, Deserializer, de};
 
 /// An `[upstreams.NAME]` table.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
@@ -14,29 +14,103 @@ pub struct Upstream {
     /// The table's name.
     #[serde(skip)]
     pub name: String,
-    /// The servers, used in turn.
+    /// The servers. Every address of a DNS name counts as one.
     pub urls: Vec<UpstreamUrl>,
-    /// A PEM file of the CAs that `https` servers must chain to, relative to the policy file.
+    /// How a server is chosen. By default in turn.
+    #[serde(default)]
+    pub balance: Balance,
+    /// A PEM file of the CAs that TLS servers must chain to, relative to the policy file.
     /// By default the system's.
     pub ca_file: Option<PathBuf>,
+    /// The name to expect in their certificates. By default the URL's host.
+    pub server_name: Option<Host>,
+    /// A PEM chain for the gateway to present to them. By default none.
+    pub cert_file: Option<PathBuf>,
+    /// That chain's key. By default it is in `cert_file`.
+    pub key_file: Option<PathBuf>,
+    /// Send the caller's certificate in `Client-Cert` (RFC 9440). By default off.
+    #[serde(default)]
+    pub client_cert_header: bool,
     /// Send the caller's `Host` instead of the server's own. By default off, so that a caller
     /// cannot choose among a server's virtual hosts.
     #[serde(default)]
     pub preserve_host: bool,
     /// How long connecting may take, TLS included. By default 5 s.
-    #[serde(default = "default_connect_timeout")]
+    #[serde(default = "seconds::<5>")]
     pub connect_timeout: Period,
     /// How long the response's head may take after the last of the request. By default 60 s.
-    #[serde(default = "default_response_timeout")]
+    #[serde(default = "seconds::<60>")]
     pub response_timeout: Period,
+    /// How often DNS names are looked up again. By default every 30 s.
+    #[serde(default = "seconds::<30>")]
+    pub dns_refresh: Period,
+    /// How many failures in a row take a server out of use. By default 3.
+    #[serde(default = "default_eject_after")]
+    pub eject_after: NonZeroU32,
+    /// For how long. By default 10 s.
+    #[serde(default = "seconds::<10>")]
+    pub eject_for: Period,
+    /// Asks each server regularly whether it is well. By default off.
+    pub health_check: Option<HealthCheck>,
 }
 
-fn default_connect_timeout() -> Period {
-    Period::seconds(5)
+impl Upstream {
+    /// Whether connections to `url` use TLS.
+    ///
+    /// AGTP requires it. Only on loopback, and with no CA named, is it spoken in the clear, as the
+    /// reference server expects.
+    pub fn uses_tls(&self, url: &UpstreamUrl) -> bool {
+        let is_loopback = url.host() == "localhost"
+            || url.host().parse().is_ok_and(|ip: IpAddr| ip.is_loopback());
+        match url.scheme {
+            Scheme::Http | Scheme::H2c => false,
+            Scheme::Https => true,
+            Scheme::Agtp => self.ca_file.is_some() || !is_loopback,
+        }
+    }
 }
 
-fn default_response_timeout() -> Period {
-    Period::seconds(60)
+fn seconds<const N: u64>() -> Period {
+    Period::seconds(N)
+}
+
+fn default_eject_after() -> NonZeroU32 {
+    NonZeroU32::MIN.saturating_add(2)
+}
+
+/// How a server is chosen for a request.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Balance {
+    /// Each in turn.
+    #[default]
+    RoundRobin,
+    /// The same one for an agent, on every gateway, for as long as it is healthy.
+    Agent,
+}
+
+/// An upstream's `health_check` table.
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields)]
+#[non_exhaustive]
+pub struct HealthCheck {
+    /// What to GET, or on AGTP to DESCRIBE, expecting a 2xx. By default a connection is enough.
+    #[serde(default, deserialize_with = "path")]
+    pub path: Option<Uri>,
+    /// The pause between checks. By default 5 s.
+    #[serde(default = "seconds::<5>")]
+    pub interval: Period,
+    /// How long one may take. By default 2 s.
+    #[serde(default = "seconds::<2>")]
+    pub timeout: Period,
+}
+
+fn path<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Uri>, D::Error> {
+    let text = String::deserialize(deserializer)?;
+    let path = text.parse().ok().filter(|_| text.starts_with('/'));
+    path.map(Some).ok_or_else(|| {
+        de::Error::custom(InvalidValue::new("path", &text, "write it like /healthz"))
+    })
 }
 
 /// The protocol spoken to a server.
@@ -48,6 +122,8 @@ pub enum Scheme {
     Https,
     /// HTTP/2 in the clear.
     H2c,
+    /// AGTP/1.0.
+    Agtp,
 }
 
 /// One server's address.
@@ -94,16 +170,20 @@ impl FromStr for UpstreamUrl {
             ));
         }
         let invalid = |rule| InvalidValue::new("upstream URL", text, rule);
-        let malformed = || invalid("write it like http://127.0.0.1:9000, with http, https or h2c");
+        let malformed =
+            || invalid("write it like http://127.0.0.1:9000, with http, https, h2c or agtp");
         let uri: Uri = text.parse().map_err(|_| malformed())?;
         let (scheme, default_port) = match uri.scheme_str() {
             Some("http") => (Scheme::Http, 80),
             Some("https") => (Scheme::Https, 443),
             Some("h2c") => (Scheme::H2c, 80),
+            Some("agtp") => (Scheme::Agtp, agtp::PORT),
             _ => return Err(malformed()),
         };
         if uri.path() != "/" || text.contains(['?', '#']) {
-            return Err(invalid("give the host and port only; requests keep their own path"));
+            return Err(invalid(
+                "give the host and port only; a route's rewrite_prefix can add a path",
+            ));
         }
         let authority = uri.authority().filter(|it| !it.host().is_empty()).ok_or_else(malformed)?;
         let port = match authority.port_u16() {
@@ -129,6 +209,7 @@ impl fmt::Display for UpstreamUrl {
             Scheme::Http => "http",
             Scheme::Https => "https",
             Scheme::H2c => "h2c",
+            Scheme::Agtp => "agtp",
         };
         write!(f, "{scheme}://{}", self.authority)
     }

@@ -2,6 +2,7 @@
 
 mod build;
 mod claims;
+mod crl;
 mod csr;
 mod serial;
 #[cfg(test)]
@@ -20,6 +21,7 @@ use x509_parser::{
 pub use self::{
     build::{Extension, Purpose, Subject, Template},
     claims::{AgentClaims, AgtpExtension},
+    crl::Crl,
     csr::{Csr, CsrError},
     serial::Serial,
     verify::{ChainError, ClientChainVerifier},
@@ -39,6 +41,8 @@ pub struct Certificate {
     pub serial: Serial,
     /// The subject, for people to read.
     pub subject: String,
+    /// The subject's common name, for people to read.
+    pub name: String,
     /// The issuer, for people to read.
     pub issuer: String,
     /// The first instant of validity.
@@ -52,6 +56,7 @@ pub struct Certificate {
     /// The AGTP extensions; `None` for a transport-only certificate.
     pub claims: Option<AgentClaims>,
     subject_der: Vec<u8>,
+    issuer_der: Vec<u8>,
     key_id: Option<Vec<u8>>,
     key_usage: Option<x509_parser::extensions::KeyUsage>,
     /// Where the to-be-signed part lies in the DER.
@@ -96,6 +101,8 @@ impl Certificate {
             serial: Serial::from_bytes(x509.raw_serial())
                 .ok_or_else(|| malformed("its serial number is longer than 20 bytes"))?,
             subject: text::printable(&text::excerpt(&x509.subject().to_string())),
+            name: (x509.subject().iter_common_name().find_map(|name| name.as_str().ok()))
+                .map_or_else(String::new, |name| text::printable(&text::excerpt(name))),
             issuer: text::printable(&text::excerpt(&x509.issuer().to_string())),
             not_before: timestamp(x509.validity().not_before),
             not_after: timestamp(x509.validity().not_after),
@@ -103,6 +110,7 @@ impl Certificate {
             public_key: x509.public_key().raw.to_vec(),
             claims: None,
             subject_der: x509.subject().as_raw().to_vec(),
+            issuer_der: x509.issuer().as_raw().to_vec(),
             key_id: None,
             key_usage: None,
             signed_part: position(der, x509.tbs_certificate.as_ref())?,
@@ -141,6 +149,11 @@ impl Certificate {
     /// Whether the AGTP extensions are marked critical, as CERT 3.1.2 asks.
     pub fn has_critical_claims(&self) -> bool {
         !self.critical_flags.is_empty()
+    }
+
+    /// The SHA-256 of its SubjectPublicKeyInfo, by which a key is pinned.
+    pub fn key_hash(&self) -> Digest {
+        Digest::of(&self.public_key)
     }
 
     /// When to start renewing a certificate of ours: at 80% of its life (CERT 4.3).

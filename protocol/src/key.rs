@@ -198,7 +198,8 @@ impl VerifyingKey {
         bytes.try_into().ok().map(Self)
     }
 
-    pub(crate) fn to_pem(self) -> String {
+    /// The key as a PEM `PUBLIC KEY`.
+    pub fn to_pem(self) -> String {
         pem::encode("PUBLIC KEY", &[Self::SPKI_PREFIX, &self.0].concat())
     }
 

@@ -7,6 +7,7 @@
 mod macros;
 
 mod agent;
+pub mod agtp;
 pub mod api;
 mod blob;
 mod canonical;
@@ -20,6 +21,7 @@ pub mod log;
 pub mod pem;
 mod platform;
 mod scope;
+mod size;
 pub mod text;
 mod time;
 
@@ -29,6 +31,7 @@ pub use crate::{
     digest::Digest,
     platform::{CONTROL_PLANE_NAME, Host, PlatformKeys, Secret, Token},
     scope::{Scope, ScopeSet},
+    size::Size,
     time::{Period, Timestamp},
 };
 

@@ -39,6 +39,11 @@ pub fn certificates(text: &str) -> Result<Vec<CertificateDer<'static>>, PemError
     Ok(blocks.into_iter().map(|block| block.into_contents().into()).collect())
 }
 
+/// The DER of every revocation list in `text`, of which there must be at least one.
+pub fn revocation_lists(text: &str) -> Result<Vec<Vec<u8>>, PemError> {
+    Ok(blocks(text, &["X509 CRL"])?.into_iter().map(Pem::into_contents).collect())
+}
+
 /// The first block with one of `labels`.
 pub(crate) fn first(text: &str, labels: &[&'static str]) -> Result<Pem, PemError> {
     Ok(blocks(text, labels)?.swap_remove(0))

@@ -69,6 +69,11 @@ impl ScopeSet {
         Self::from_sorted(extra.cloned().collect())
     }
 
+    /// The scopes that `allowed` also has.
+    pub fn within(&self, allowed: &Self) -> Self {
+        self.beyond(&self.beyond(allowed))
+    }
+
     /// The scopes in order.
     pub fn iter(&self) -> impl ExactSizeIterator<Item = &Scope> {
         self.sorted.iter()

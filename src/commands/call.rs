@@ -6,12 +6,18 @@ use std::{
     time::Duration,
 };
 
-use http::{HeaderName, HeaderValue, Method, Request, Response, StatusCode};
+use bytes::Bytes;
+use http::{
+    HeaderMap, HeaderName, HeaderValue, Method, Request, Response, StatusCode, uri::Authority,
+};
 use http_body_util::{BodyExt, Full, Limited};
 use hyper::body::Incoming;
-use scopegate_client::{Body, Connection, HttpsUrl, Identity, RotatingIdentity, files, tls};
+use rustls::ClientConfig;
+use scopegate_client::{
+    Body, Connection, HttpsUrl, Identity, RotatingIdentity, agtp::Client, connect_tls, files, tls,
+};
 use scopegate_policies::header;
-use scopegate_protocol::{Period, Timestamp, Zone, text};
+use scopegate_protocol::{AgentId, Period, Timestamp, Zone, agtp, text};
 use serde_json::json;
 
 use super::cert::Scopes;
@@ -25,9 +31,11 @@ use crate::{
 /// The longest body that is held in memory: a request's, or a response's under `--json`.
 const MAX_BODY_BYTES: usize = 64 * 1024 * 1024;
 
+const SEE_ITS_LOG: &str = "if the gateway refused the certificate, its log says why";
+
 #[derive(clap::Args)]
 pub(crate) struct Args {
-    /// Such as https://localhost:8443/ledger
+    /// Such as https://localhost:8443/ledger, or agtp://localhost/ledger
     url: String,
 
     /// The directory with the agent's cert.pem, key.pem and ca.pem
@@ -46,13 +54,12 @@ pub(crate) struct Args {
     #[arg(long, value_name = "FILE")]
     ca: Option<PathBuf>,
 
-    /// The method [default: GET, or POST with --data]
+    /// The method [default: GET, or POST with --data; QUERY for AGTP]
     #[arg(short = 'X', long)]
     method: Option<Method>,
 
-    /// A header, as 'Name: value'. May be repeated
-    #[arg(short = 'H', long = "header", value_name = "HEADER")]
-    headers: Vec<String>,
+    #[command(flatten)]
+    headers: Headers,
 
     /// The body, or @FILE to read it from a file
     #[arg(short, long)]
@@ -74,24 +81,49 @@ pub(crate) struct Args {
     timeout: Period,
 }
 
+#[derive(clap::Args)]
+pub(super) struct Headers {
+    /// A header, as 'Name: value'. May be repeated
+    #[arg(short = 'H', long = "header", value_name = "HEADER")]
+    lines: Vec<String>,
+}
+
+impl Headers {
+    pub(super) fn parse(&self) -> Result<HeaderMap> {
+        let parse = |line: &String| {
+            let (name, value) = line.split_once(':')?;
+            Some((
+                HeaderName::try_from(name).ok()?,
+                HeaderValue::from_bytes(value.trim().as_bytes()).ok()?,
+            ))
+        };
+        let headers: Option<_> = self.lines.iter().map(parse).collect();
+        headers.ok_or_else(|| Failure::usage("write each --header like 'Name: value'"))
+    }
+}
+
 impl Args {
     pub(crate) async fn run(self, output: Output) -> Result {
-        let (server, target) = HttpsUrl::split(&self.url)?;
+        let agtp_address = self.url.strip_prefix("agtp://");
+        let (server, target) =
+            HttpsUrl::split(&agtp_address.map_or_else(|| self.url.clone(), as_https))?;
         let file = |given: &Option<PathBuf>, name| {
             given.clone().unwrap_or_else(|| self.identity.join(name))
         };
-        let connection =
-            connect(&server, &file(&self.cert, CERT), &file(&self.key, KEY), &file(&self.ca, CA));
-        let (include, timeout) = (self.include, self.timeout.duration());
-        let (connection, request) = (connection.await?, self.request(&target)?);
+        let caller =
+            Caller::load(&file(&self.cert, CERT), &file(&self.key, KEY), &file(&self.ca, CA))?;
+        let (is_agtp, include, timeout) =
+            (agtp_address.is_some(), self.include, self.timeout.duration());
+        let request = self.request(&target, is_agtp)?;
 
-        let response = send(&connection, request, timeout).await?;
-        let status = response.status();
-        if output.is_json() {
-            print_json(response, output).await
+        let status = if is_agtp {
+            let response = send_agtp(&server, caller, request, timeout).await?;
+            print(response.map(Full::new), include, output).await?
         } else {
-            print_raw(response, include, output).await
-        }?;
+            let connection = caller.connect(&server).await?;
+            let request = request.map(|body| Full::new(body).boxed_unsync());
+            print(send(&connection, request, timeout).await?, include, output).await?
+        };
         // AGTP's 262 is a refusal.
         if status.is_success() && status != 262 {
             return Ok(());
@@ -99,20 +131,16 @@ impl Args {
         Err(Failure::after_result(format!("the request was answered with {}", describe(status))))
     }
 
-    fn request(self, target: &str) -> Result<Request<Body>> {
-        let method =
-            self.method.unwrap_or(if self.data.is_some() { Method::POST } else { Method::GET });
-        let mut request = Request::builder().method(method).uri(target);
-        for line in &self.headers {
-            let parse = || {
-                let (name, value) = line.split_once(':')?;
-                Some((
-                    HeaderName::try_from(name).ok()?,
-                    HeaderValue::from_bytes(value.trim().as_bytes()).ok()?,
-                ))
-            };
-            let (name, value) =
-                parse().ok_or_else(|| Failure::usage("write each --header like 'Name: value'"))?;
+    fn request(self, target: &str, is_agtp: bool) -> Result<Request<Bytes>> {
+        let default = match (is_agtp, &self.data) {
+            (true, _) => "QUERY",
+            (false, Some(_)) => "POST",
+            (false, None) => "GET",
+        };
+        let mut request = Request::builder()
+            .method(self.method.as_ref().map_or(default, Method::as_str))
+            .uri(target);
+        for (name, value) in &self.headers.parse()? {
             request = request.header(name, value);
         }
         if let Some(scopes) = self.scopes.into_set()? {
@@ -126,32 +154,68 @@ impl Args {
             Some(path) => files::read(Path::new(path), MAX_BODY_BYTES)?,
             None => data.into_bytes(),
         };
-        request.body(Full::from(body).boxed_unsync()).map_err(Failure::usage)
+        request.body(body.into()).map_err(Failure::usage)
     }
 }
 
-/// Connects to a gateway as the agent with these files.
-pub(super) fn connect(
-    server: &HttpsUrl,
-    cert: &Path,
-    key: &Path,
-    ca: &Path,
-) -> impl Future<Output = Result<Connection>> + use<> {
-    let configure = || {
+/// The `https` URL with the same host, port and path as `agtp://{address}`.
+fn as_https(address: &str) -> String {
+    let (authority, target) = address.split_at(address.find(['/', '?']).unwrap_or(address.len()));
+    match authority.parse::<Authority>().is_ok_and(|authority| authority.port().is_none()) {
+        true => format!("https://{authority}:{}{target}", agtp::PORT),
+        false => format!("https://{address}"),
+    }
+}
+
+/// An agent's side of a TLS connection.
+pub(super) struct Caller {
+    tls: ClientConfig,
+    agent_id: Option<AgentId>,
+}
+
+impl Caller {
+    pub(super) fn load(cert: &Path, key: &Path, ca: &Path) -> Result<Self> {
         let identity = Identity::load(cert, key).map_err(|error| match error.is_not_found() {
             true => Failure::usage(error).hint("name the agent's directory with --identity"),
             false => error.into(),
         })?;
-        let not_after = identity.leaf().not_after;
-        if Timestamp::now() > not_after {
+        let leaf = identity.leaf();
+        if Timestamp::now() > leaf.not_after {
             return Err(Failure::failed(format!(
-                "the certificate expired at {not_after}; ask an admin for a new one"
+                "the certificate expired at {}; ask an admin for a new one",
+                leaf.not_after
             )));
         }
-        Ok(tls::client(&files::read_certificates(ca)?, Some(RotatingIdentity::new(identity)))?)
-    };
-    let (server, tls) = (server.clone(), configure());
-    async move { Ok(Connection::open(&server, tls?.into()).await?) }
+        Ok(Self {
+            agent_id: leaf.claims.as_ref().map(|claims| claims.agent_id),
+            tls: tls::client(
+                &files::read_certificates(ca)?,
+                Some(RotatingIdentity::new(identity)),
+            )?,
+        })
+    }
+
+    pub(super) async fn connect(self, server: &HttpsUrl) -> Result<Connection> {
+        Ok(Connection::open(server, self.tls.into()).await?)
+    }
+}
+
+async fn send_agtp(
+    server: &HttpsUrl,
+    mut caller: Caller,
+    mut request: Request<Bytes>,
+    timeout: Duration,
+) -> Result<Response<Bytes>> {
+    if let Some(id) = caller.agent_id.and_then(|id| HeaderValue::try_from(id.to_string()).ok()) {
+        request.headers_mut().entry(&header::AGENT_ID).or_insert(id);
+    }
+    caller.tls.alpn_protocols = vec![agtp::ALPN.into()];
+    let stream = connect_tls(server, caller.tls.into()).await?;
+    let limits = agtp::Limits { head_bytes: 64 * 1024, body_bytes: MAX_BODY_BYTES };
+    let response = tokio::time::timeout(timeout, Client::new(stream, limits).call(&request)).await;
+    response
+        .map_err(|_| scopegate_client::Error::Timeout(timeout))?
+        .map_err(|error| Failure::failed(error).hint(SEE_ITS_LOG))
 }
 
 pub(super) async fn send(
@@ -160,22 +224,38 @@ pub(super) async fn send(
     timeout: Duration,
 ) -> Result<Response<Incoming>> {
     let response = tokio::time::timeout(timeout, connection.send(request)).await;
-    response.map_err(|_| scopegate_client::Error::Timeout(timeout))?.map_err(|error| {
-        Failure::from(error).hint("if the gateway refused the certificate, its log says why")
-    })
+    response
+        .map_err(|_| scopegate_client::Error::Timeout(timeout))?
+        .map_err(|error| Failure::from(error).hint(SEE_ITS_LOG))
 }
 
 pub(super) fn describe(status: StatusCode) -> String {
-    let reason = match status.as_u16() {
-        262 => Some("Authorization Required"),
-        455 => Some("Scope Violation"),
-        457 => Some("Zone Violation"),
-        _ => status.canonical_reason(),
-    };
-    format!("{} {}", status.as_str(), reason.unwrap_or_default()).trim_end().to_owned()
+    format!("{} {}", status.as_str(), agtp::reason_phrase(status)).trim_end().to_owned()
 }
 
-async fn print_raw(response: Response<Incoming>, include: bool, output: Output) -> Result {
+/// The body of a response, in either protocol.
+trait ResponseBody:
+    hyper::body::Body<Data = Bytes, Error: std::error::Error + Send + Sync + 'static> + Unpin
+{
+}
+
+impl ResponseBody for Incoming {}
+impl ResponseBody for Full<Bytes> {}
+
+async fn print(
+    response: Response<impl ResponseBody>,
+    include: bool,
+    output: Output,
+) -> Result<StatusCode> {
+    let status = response.status();
+    match output.is_json() {
+        true => print_json(response, output).await?,
+        false => print_raw(response, include, output).await?,
+    }
+    Ok(status)
+}
+
+async fn print_raw(response: Response<impl ResponseBody>, include: bool, output: Output) -> Result {
     let (head, mut body) = response.into_parts();
     if include {
         let line = |(name, value): (_, &HeaderValue)| {
@@ -194,7 +274,7 @@ async fn print_raw(response: Response<Incoming>, include: bool, output: Output) 
     Ok(())
 }
 
-async fn print_json(response: Response<Incoming>, output: Output) -> Result {
+async fn print_json(response: Response<impl ResponseBody>, output: Output) -> Result {
     let (head, body) = response.into_parts();
     let body = Limited::new(body, MAX_BODY_BYTES)
         .collect()

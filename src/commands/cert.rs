@@ -171,6 +171,7 @@ struct Inspected<'a> {
     issuer: &'a str,
     serial: Serial,
     fingerprint: Digest,
+    key_hash: Digest,
     not_before: Timestamp,
     not_after: Timestamp,
     hosts: &'a [String],
@@ -201,6 +202,7 @@ fn inspect(path: &Path, output: Output) -> Result {
         issuer: &certificate.issuer,
         serial: certificate.serial,
         fingerprint: certificate.fingerprint,
+        key_hash: certificate.key_hash(),
         not_before: certificate.not_before,
         not_after: certificate.not_after,
         hosts: &certificate.hosts,
@@ -232,6 +234,7 @@ impl Inspected<'_> {
             ("issuer", self.issuer.to_owned()),
             ("serial", self.serial.to_string()),
             ("sha-256", self.fingerprint.to_string()),
+            ("key sha-256", self.key_hash.to_string()),
             (
                 "valid",
                 format!(

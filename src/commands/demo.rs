@@ -12,7 +12,8 @@ use std::{
 use http::{Request, Response};
 use http_body_util::BodyExt;
 use hyper::body::Incoming;
-use scopegate_client::{Body, Connection, ControlPlane, Endpoint, HttpsUrl, files};
+use prometheus::Registry;
+use scopegate_client::{Body, Connection, ControlPlane, Endpoint, HttpsUrl, Resources, files};
 use scopegate_protocol::{
     Digest, Secret,
     api::{NewAgent, NewCertificate, StatusChange, Transition},
@@ -56,7 +57,7 @@ struct Step {
 
 impl Args {
     pub(crate) async fn run(self, output: Output) -> Result {
-        let stop = serve::stop_requested()?;
+        let mut stop = serve::StopSignals::new()?;
         let dir = tempfile::TempDir::with_prefix("scopegate-demo-").map_err(Failure::failed)?;
         let deployment = Deployment::at(dir.path().to_owned());
         let (upstream, _ledger) = ledger::start().await?;
@@ -64,7 +65,14 @@ impl Args {
         let hosts = vec!["localhost".parse()?];
         let created =
             init::create(&deployment, hosts, &"Demo".parse()?, free_ports()?, &policy).await?;
-        let node = Node::start(&deployment, deployment.config()?, Box::new(io::sink())).await?;
+        let node = Node::start(
+            &deployment,
+            deployment.config()?,
+            Resources::default(),
+            Registry::new(),
+            Box::new(io::sink()),
+        )
+        .await?;
 
         let mut tour = Tour {
             dir: dir.path().to_owned(),
@@ -81,7 +89,7 @@ impl Args {
             }
         })?;
         if self.keep {
-            stop.await;
+            stop.next().await;
         }
         node.stop().await;
         Ok(())
@@ -154,7 +162,7 @@ impl Tour {
 
     async fn connect(&self, agent: &str) -> Result<Connection> {
         let (server, dir): (HttpsUrl, &Path) = (self.gateway_url.parse()?, &self.dir.join(agent));
-        call::connect(&server, &dir.join(CERT), &dir.join(KEY), &dir.join(CA)).await
+        call::Caller::load(&dir.join(CERT), &dir.join(KEY), &dir.join(CA))?.connect(&server).await
     }
 
     async fn call(

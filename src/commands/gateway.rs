@@ -114,9 +114,8 @@ impl Join {
                 let chain =
                     pem::certificates(&granted.issued.certificate).map_err(Failure::failed)?;
                 let hosts = Certificate::parse(&chain[0]).map_err(Failure::failed)?.hosts;
-                let listen = scaffold::listen_address(&hosts, self.ports.gateway());
                 let config = [
-                    scaffold::gateway_table(listen, &endpoint.url),
+                    scaffold::gateway_tables(&hosts, self.ports, &endpoint.url),
                     scaffold::operations_table(self.ports),
                 ];
                 staged.write(CONFIG, &config.join("\n"), Access::Public)?;

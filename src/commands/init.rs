@@ -96,10 +96,7 @@ pub(super) async fn create(
     let names: Vec<_> = hosts.iter().map(Host::as_str).collect();
     let api = scaffold::listen_address(&names, ports.control_plane());
     let config = [
-        scaffold::gateway_table(
-            scaffold::listen_address(&names, ports.gateway()),
-            &deployment::local_url(api)?,
-        ),
+        scaffold::gateway_tables(&names, ports, &deployment::local_url(api)?),
         scaffold::control_plane_tables(&names, ports, organization),
         scaffold::operations_table(ports),
     ];

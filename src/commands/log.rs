@@ -71,7 +71,7 @@ impl Source {
         let Some(path) = given_or_present(&self.keys, deployment.path(LOG_KEYS)) else {
             return Ok(None);
         };
-        Ok(serde_json::from_str(&files::read_text(&path, files::MAX_BYTES)?).at(&path)?)
+        Ok(Some(serde_json::from_str(&files::read_text(&path, files::MAX_BYTES)?).at(&path)?))
     }
 
     async fn open(&self, deployment: &Deployment, keys: Option<LogKeys>) -> Result<Log> {
@@ -100,8 +100,8 @@ impl Command {
             }
             Self::Keys(source) => {
                 let keys = match source.keys(deployment)? {
-                    Some(keys) => keys,
-                    None => source.open(deployment, None).await?.keys().clone(),
+                    Some(keys) if source.log.is_none() || source.keys.is_some() => keys,
+                    _ => source.open(deployment, None).await?.keys().clone(),
                 };
                 output.result(&keys, |keys| {
                     let facts = fields([("log key", keys.log.to_string()), ("governance key", keys.governance.to_string())]);

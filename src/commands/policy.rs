@@ -1,14 +1,18 @@
 //! `scopegate policy`.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
-use scopegate_policies::toml_file::Diagnostic;
+use http::{Method, Uri};
+use scopegate_client::files::{self, AtPath};
+use scopegate_policies::{Caller, Outcome, toml_file::Diagnostic};
+use scopegate_protocol::{AgentId, Digest, Tier, Zone, cert::Certificate};
 use serde::Serialize;
 
+use super::{call::Headers, cert::Scopes};
 use crate::{
     deployment::{Deployment, POLICY},
-    failure::Result,
-    output::{Output, count},
+    failure::{Failure, Result},
+    output::{Output, count, fields, or_dash},
 };
 
 #[derive(clap::Subcommand)]
@@ -18,13 +22,123 @@ pub(crate) enum Command {
         /// The policy file [default: the deployment's]
         file: Option<PathBuf>,
     },
+    /// Say what a policy would do with one request, and why. Needs no server
+    Explain(Box<Explain>),
+    /// Run a file of cases against a policy. Needs no server
+    Test {
+        /// A TOML file of [[cases]]
+        cases: PathBuf,
+
+        /// The policy file [default: the deployment's]
+        #[arg(long, value_name = "FILE")]
+        policy: Option<PathBuf>,
+    },
+}
+
+#[derive(clap::Args)]
+pub(crate) struct Explain {
+    /// An HTTP or AGTP method, such as GET
+    method: Method,
+
+    /// A path, or a whole URL
+    target: Uri,
+
+    /// The policy file [default: the deployment's]
+    #[arg(long, value_name = "FILE")]
+    policy: Option<PathBuf>,
+
+    /// The caller's certificate, instead of --scope, --zone and --tier
+    #[arg(long, value_name = "FILE", conflicts_with_all = ["Scopes", "zone", "tier"])]
+    cert: Option<PathBuf>,
+
+    #[command(flatten)]
+    scopes: Scopes,
+
+    /// The caller's zone
+    #[arg(long, value_name = "Z")]
+    zone: Option<Zone>,
+
+    /// The caller's tier
+    #[arg(long, value_name = "1|2|3", default_value_t = 2)]
+    tier: i64,
+
+    #[command(flatten)]
+    headers: Headers,
 }
 
 impl Command {
     pub(crate) fn run(self, deployment: &Deployment, output: Output) -> Result {
         match self {
             Self::Check { file } => check(policy_path(file, deployment)?, output),
+            Self::Explain(explain) => explain.run(deployment, output),
+            Self::Test { cases, policy } => test(&policy_path(policy, deployment)?, &cases, output),
         }
+    }
+}
+
+impl Explain {
+    fn run(self, deployment: &Deployment, output: Output) -> Result {
+        let file = policy_path(self.policy, deployment)?;
+        let policy = scopegate_gateway::load_policy(&file)?;
+        let mut caller = Caller::transport_only(AgentId(Digest::default()));
+        match &self.cert {
+            Some(path) => {
+                let certificate =
+                    Certificate::parse(&files::read_certificates(path)?[0]).at(path)?;
+                caller = certificate.claims.map_or(caller, Caller::from);
+            }
+            None => {
+                caller.scopes = self.scopes.into_set()?.unwrap_or_default();
+                (caller.zone, caller.tier) = (self.zone, Some(Tier::try_from(self.tier)?));
+            }
+        }
+        let outcome =
+            policy.explain(&caller, self.method.as_str(), &self.target, &self.headers.parse()?);
+        output.result(&outcome, |outcome| describe(outcome, &file))?;
+        match outcome.status {
+            Some(status) => {
+                Err(Failure::after_result(format!("the request would be refused with {status}")))
+            }
+            None => Ok(()),
+        }
+    }
+}
+
+fn describe(outcome: &Outcome<'_>, file: &Path) -> String {
+    let verdict = match (outcome.status, &outcome.message) {
+        (Some(status), _) => format!("refuse with {status} {}", outcome.code),
+        (None, Some(_)) => "allow, but only because the route is in shadow mode".to_owned(),
+        (None, None) => "allow".to_owned(),
+    };
+    let route = outcome
+        .route
+        .map(|route| format!("{} ({}, line {})", route.name(), file.display(), route.line()));
+    fields([
+        ("decision", verdict),
+        ("reason", or_dash(outcome.message.as_ref())),
+        ("route", or_dash(route)),
+        ("forwarded as", or_dash(outcome.forwarded_path.as_ref())),
+    ])
+}
+
+fn test(policy: &Path, file: &Path, output: Output) -> Result {
+    #[derive(Serialize)]
+    struct Tested {
+        cases: usize,
+        failures: Vec<Diagnostic>,
+    }
+
+    let policy = scopegate_gateway::load_policy(policy)?;
+    let (cases, failures) = policy.test(&files::read_text(file, files::MAX_BYTES)?).at(file)?;
+    let failed = failures.len();
+    output.result(&Tested { cases, failures }, |Tested { failures, .. }| {
+        let lines: String =
+            failures.iter().map(|failure| format!("{}: {failure}\n", file.display())).collect();
+        format!("{lines}{} of {} passed", cases - failed, count(cases, "case"))
+    })?;
+    match failed {
+        0 => Ok(()),
+        _ => Err(Failure::after_result(format!("{} failed", count(failed, "case")))),
     }
 }
 
@@ -34,7 +148,7 @@ fn policy_path(given: Option<PathBuf>, deployment: &Deployment) -> Result<PathBu
         None => deployment
             .config()?
             .gateway
-            .map_or_else(|| deployment.path(POLICY), |gateway| gateway.policy),
+            .map_or_else(|| deployment.path(POLICY), |gateway| gateway.policy_path()),
     })
 }
 

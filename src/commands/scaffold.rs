@@ -11,7 +11,7 @@ use scopegate_client::{
     files::{self, Access, AtPath},
 };
 use scopegate_policies::UpstreamUrl;
-use scopegate_protocol::{Name, api::GatewayEnrolment};
+use scopegate_protocol::{Name, agtp, api::GatewayEnrolment};
 use tempfile::TempDir;
 
 use crate::{
@@ -22,11 +22,14 @@ use crate::{
 /// The configuration comes last, because its presence is what marks a deployment.
 const ENTRIES: [&str; 7] = [CONTROL_PLANE, GATEWAY, ADMIN_KEY, CA, LOG_KEYS, POLICY, CONFIG];
 
+const DEFAULT_PORT: u16 = 8443;
+
 /// The ports of one deployment, counted from the gateway's.
 #[derive(Clone, Copy, clap::Args)]
 pub(super) struct Ports {
-    /// The gateway's port. The control plane takes N+1, the log N+2, and health and metrics N+3
-    #[arg(long, value_name = "N", default_value_t = 8443, value_parser = clap::value_parser!(u16).range(1..=65530))]
+    /// The gateway's port. The control plane takes N+1, the log N+2, health and metrics N+3, and
+    /// AGTP N+4 (with the default, its own port 4480)
+    #[arg(long, value_name = "N", default_value_t = DEFAULT_PORT, value_parser = clap::value_parser!(u16).range(1..=65530))]
     pub(super) base_port: u16,
 }
 
@@ -48,6 +51,10 @@ impl Ports {
 
     pub(super) fn operations(self) -> u16 {
         self.base_port + 3
+    }
+
+    pub(super) fn agtp(self) -> u16 {
+        if self.base_port == DEFAULT_PORT { agtp::PORT } else { self.base_port + 4 }
     }
 }
 
@@ -126,10 +133,15 @@ pub(super) fn url(host: &str, port: u16) -> String {
     }
 }
 
-pub(super) fn gateway_table(listen: SocketAddr, control_plane: &HttpsUrl) -> String {
+pub(super) fn gateway_tables(
+    hosts: &[impl AsRef<str>],
+    ports: Ports,
+    control_plane: &HttpsUrl,
+) -> String {
     format!(
         include_str!("../templates/gateway.toml"),
-        listen = listen,
+        listen = listen_address(hosts, ports.gateway()),
+        agtp_listen = listen_address(hosts, ports.agtp()),
         control_plane = control_plane
     )
 }
@@ -158,7 +170,8 @@ pub(super) fn operations_table(ports: Ports) -> String {
 /// A policy that lets any active agent reach `upstream`.
 pub(super) fn open_policy(upstream: &UpstreamUrl, ports: Ports) -> Result<String> {
     if is_local(upstream.host())
-        && (ports.gateway()..=ports.operations()).contains(&upstream.port())
+        && ((ports.gateway()..=ports.operations()).contains(&upstream.port())
+            || upstream.port() == ports.agtp())
     {
         return Err(Failure::usage(format!(
             "{upstream} is on one of Scopegate's own ports; choose others with --base-port"

@@ -1,15 +1,23 @@
 //! `scopegate serve`.
 
-use std::{io, num::NonZeroU8};
+use std::{io, num::NonZeroU8, sync::Arc};
 
+use prometheus::{PullingGauge, Registry};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-use tokio::signal::unix::{SignalKind, signal};
+use scopegate_client::Resources;
+use tokio::signal::unix::{Signal, SignalKind, signal};
+use tokio_util::task::AbortOnDropHandle;
+use tracing_appender::non_blocking::{ErrorCounter, NonBlockingBuilder, WorkerGuard};
 
 use crate::{
-    deployment::{CONFIG, Deployment},
+    control::{self, Predecessor},
+    deployment::{CONFIG, CONTROL_PLANE, Deployment, GATEWAY},
     failure::{Failure, Result},
     node::Node,
 };
+
+/// Messages waiting for a slow reader of standard error. Any more are dropped, and counted.
+const MAX_WAITING_MESSAGES: usize = 4096;
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -24,6 +32,10 @@ pub(crate) struct Args {
     #[arg(long, value_name = "on|off", env = "SCOPEGATE_ACCESS_LOG", hide_possible_values = true,
           value_parser = clap::builder::BoolishValueParser::new())]
     access_log: Option<bool>,
+
+    /// Replace the process that serves from this directory, without refusing a connection
+    #[arg(long)]
+    take_over: bool,
 }
 
 #[derive(Clone, Copy, clap::ValueEnum)]
@@ -49,35 +61,109 @@ impl Args {
             gateway.access_log = self.access_log.unwrap_or(gateway.access_log);
         }
 
-        log_to_stderr();
+        let (_flush_on_exit, dropped) = log_to_stderr();
+        let metrics = count_dropped_messages(dropped).map_err(Failure::failed)?;
         raise_open_file_limit();
-        let stop = stop_requested()?;
-        let node = Node::start(deployment, config, Box::new(io::stdout())).await?;
-        stop.await;
+        let (mut stop, hang_up) = (StopSignals::new()?, listen_for(SignalKind::hangup())?);
+        let dir = deployment.path(if config.gateway.is_some() { GATEWAY } else { CONTROL_PLANE });
+        let (predecessor, resources) = match self.take_over {
+            true => Predecessor::find(&dir)
+                .await
+                .map(|(it, handed)| (Some(it), Resources::inherit(handed)))?,
+            false => (None, Resources::default()),
+        };
+        let node =
+            Node::start(deployment, config, resources, metrics, Box::new(io::stdout())).await?;
+        if node.resources().close_unclaimed() {
+            return Err(Failure::usage(
+                "the running process has a role that this one lacks, so it stays; give both the same roles",
+            ));
+        }
+        let control = control::listen(&dir)?;
+        if let Some(predecessor) = predecessor {
+            predecessor.dismiss().await;
+            tracing::info!("took over from the running process");
+        }
+        let _reloads = AbortOnDropHandle::new(tokio::spawn(reload_on(hang_up, node.clone())));
+
+        let is_gentle = tokio::select! {
+            stop = stop.next() => stop == Stop::Gently,
+            () = control::serve_until_replaced(control, node.clone()) => {
+                tracing::info!("a new process has taken over");
+                node.step_aside().await;
+                true
+            }
+        };
+        if is_gentle {
+            tracing::info!("draining; a second signal stops at once");
+            tokio::select! {
+                () = node.drain() => {}
+                _ = stop.next() => {}
+            }
+        }
         tracing::info!("stopping");
         node.stop().await;
         Ok(())
     }
 }
 
-pub(super) fn log_to_stderr() {
+async fn reload_on(mut hang_up: Signal, node: Arc<Node>) {
+    while hang_up.recv().await.is_some() {
+        node.gateway().inspect(|gateway| gateway.reload());
+    }
+}
+
+/// Messages are written until the guard is dropped.
+pub(super) fn log_to_stderr() -> (WorkerGuard, ErrorCounter) {
+    let (writer, guard) = NonBlockingBuilder::default()
+        .buffered_lines_limit(MAX_WAITING_MESSAGES)
+        .finish(io::stderr());
+    let dropped = writer.error_counter();
     tracing_subscriber::fmt()
-        .with_writer(io::stderr)
+        .with_writer(writer)
         .with_target(false)
         .log_internal_errors(false)
         .init();
+    (guard, dropped)
 }
 
-/// Completes on Ctrl-C or SIGTERM. The handlers are in place on return.
-pub(super) fn stop_requested() -> Result<impl Future<Output = ()>> {
-    let mut interrupt = signal(SignalKind::interrupt()).map_err(Failure::failed)?;
-    let mut terminate = signal(SignalKind::terminate()).map_err(Failure::failed)?;
-    Ok(async move {
+fn count_dropped_messages(dropped: ErrorCounter) -> prometheus::Result<Registry> {
+    let (registry, read) = (Registry::new(), Box::new(move || dropped.dropped_lines() as f64));
+    let help = "Messages for standard error that were dropped because its reader was slow";
+    registry.register(Box::new(PullingGauge::new("scopegate_messages_dropped", help, read)?))?;
+    Ok(registry)
+}
+
+#[derive(PartialEq)]
+pub(super) enum Stop {
+    Gently,
+    AtOnce,
+}
+
+/// SIGTERM and Ctrl-C, which are caught from the moment that this is made.
+pub(super) struct StopSignals {
+    terminate: Signal,
+    interrupt: Signal,
+}
+
+impl StopSignals {
+    pub(super) fn new() -> Result<Self> {
+        Ok(Self {
+            terminate: listen_for(SignalKind::terminate())?,
+            interrupt: listen_for(SignalKind::interrupt())?,
+        })
+    }
+
+    pub(super) async fn next(&mut self) -> Stop {
         tokio::select! {
-            _ = interrupt.recv() => {}
-            _ = terminate.recv() => {}
+            _ = self.terminate.recv() => Stop::Gently,
+            _ = self.interrupt.recv() => Stop::AtOnce,
         }
-    })
+    }
+}
+
+fn listen_for(kind: SignalKind) -> Result<Signal> {
+    signal(kind).map_err(Failure::failed)
 }
 
 /// The usual soft limit of 1,024 would be spent on one busy agent.

@@ -146,8 +146,8 @@ async fn a_head_that_does_not_extend_the_last_is_kept_as_evidence() {
     .await;
 
     gateway.counts("log_split_view", 1).await;
-    until("it is logged", async || gateway.stderr().contains("split-view.json")).await;
-    let evidence: Value =
-        serde_json::from_slice(&fs::read(site.path("gateway/split-view.json")).unwrap()).unwrap();
+    until("it is logged", async || gateway.stderr().contains("both are kept in")).await;
+    let name = format!("gateway/split-view-{:.16}.json", Digest::of(head.to_string().as_bytes()));
+    let evidence: Value = serde_json::from_slice(&fs::read(site.path(&name)).unwrap()).unwrap();
     assert_eq!(evidence, json!({ "held": held, "offered": head }));
 }

@@ -205,7 +205,7 @@ async fn the_two_roles_of_one_directory_run_as_two_processes() {
     let site = Site::init(&upstream.url());
     let _servers = [site.serve(&["control-plane"]).await, site.serve(&["gateway"]).await];
     assert_eq!(site.agent("payer", "").status(&site, "/").await, Some(200));
-    site.run("serve gateway").fails(2, "already running");
+    site.run("serve gateway").fails(2, "--take-over");
 }
 
 #[tokio::test]

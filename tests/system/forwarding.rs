@@ -1,13 +1,10 @@
 //! What an upstream receives, and what comes back.
 
-use std::sync::Arc;
-
 use bytes::Bytes;
 use futures_util::stream;
 use http::Request;
 use http_body_util::{BodyExt, StreamBody};
 use hyper::body::Frame;
-use rustls::sign::{CertifiedKey, SingleCertAndKey};
 use scopegate_protocol::{cert::Purpose, pem};
 use serde_json::json;
 use tokio::sync::mpsc;
@@ -185,10 +182,9 @@ async fn an_https_upstream_must_chain_to_the_named_ca() {
     let authority = Authority::unrelated();
     let server =
         authority.sign(Purpose::Server(&["localhost".parse().unwrap()]).extensions(), |_| {});
-    let certified = SingleCertAndKey::from(CertifiedKey::new(server.chain, server.key.for_tls()));
     let mut tls = scopegate_client::tls::server_builder()
         .with_no_client_auth()
-        .with_cert_resolver(Arc::new(certified));
+        .with_cert_resolver(server.certified());
     tls.alpn_protocols = vec![b"h2".into()];
     let upstream = Upstream::with_tls(Some(tls));
 

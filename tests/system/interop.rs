@@ -1,8 +1,11 @@
 //! Tests against other people's programs and data. A missing one is a failure.
 
 mod clients;
+mod files;
 mod log;
+mod streams;
 mod vectors;
+mod wire;
 
 use std::{
     fs,

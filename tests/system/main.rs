@@ -5,6 +5,7 @@
 #![allow(clippy::unwrap_used, clippy::panic, clippy::print_stderr, reason = "this is test code")]
 
 mod admin;
+mod agtp;
 mod cli;
 mod decision;
 mod durability;
@@ -13,7 +14,13 @@ mod fleet;
 mod forwarding;
 mod handshake;
 mod interop;
+mod limits;
+mod listeners;
 mod log;
+mod operation;
+mod policy_tools;
 mod revocation;
 mod split_view;
 mod support;
+mod transports;
+mod upstreams;

@@ -96,10 +96,16 @@ async fn a_log_whose_database_went_back_signs_nothing_until_it_is_put_right() {
     assert_eq!(site.statements().await.len(), 2);
     drop(server);
 
+    // It can be read even when it would like a new certificate.
+    site.edit("scopegate.toml", "hosts = [", "hosts = [\"other.localhost\", ");
+    let server = site.start(&["control-plane"]).await;
+    assert_eq!(site.statements().await.len(), 2);
+    drop(server);
+
     restore_newest();
     let _server = site.serve(&[]).await;
     site.agent("other", "");
-    assert_eq!(site.statements().await.len(), 6);
+    assert_eq!(site.statements().await.len(), 7);
 }
 
 #[tokio::test]
@@ -114,9 +120,30 @@ async fn a_log_whose_hashes_were_damaged_stops() {
         }
         fs::write(path, bytes).unwrap();
     }
-    fs::remove_file(site.path("control-plane/agtp.head")).unwrap();
 
     let _server = site.start(&["control-plane"]).await;
     site.run("agent add a --owner o").fails(1, "no longer give the head");
     assert_eq!(site.log().await.head().await.unwrap().root().size, 2);
+}
+
+#[tokio::test]
+async fn a_gateway_newer_than_the_restored_copy_stops_the_log_and_serves_on() {
+    let World { site, server, upstream } = World::start().await;
+    let (kept, revoked) = (site.agent("kept", ""), site.agent("revoked", ""));
+    drop(server);
+    let restore = back_up(&site, EVERYTHING);
+    let server = site.serve(&["control-plane"]).await;
+    let remote = site.add_gateway("remote", &upstream.url());
+    let gateway = remote.serve(&[]).await;
+    site.run("agent revoke revoked");
+    until("the gateway knows", async || revoked.status(&remote, "/").await.is_none()).await;
+    drop(server);
+
+    restore();
+    let server = site.start(&["control-plane"]).await;
+    gateway.counts("log_split_view", 1).await;
+    site.run("agent add other --owner o").fails(1, "the log has stopped");
+    assert_eq!(kept.status(&remote, "/").await, Some(200));
+    assert!(!server.stderr().contains("stolen"));
+    assert_eq!(site.json(&format!("log verify {}", revoked.id()))["status"], Value::Null);
 }

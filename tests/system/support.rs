@@ -1,6 +1,7 @@
 //! What the tests share.
 
 mod agent;
+mod agtp;
 mod forge;
 mod process;
 mod site;
@@ -10,6 +11,7 @@ use std::time::Duration;
 
 pub(crate) use self::{
     agent::{Agent, Client, Reply, Version, ends_abruptly, is_flowing},
+    agtp::{AgtpCaller, agtp_upstream},
     forge::Authority,
     process::{Process, Ran, Server},
     site::Site,

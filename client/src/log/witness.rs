@@ -60,8 +60,8 @@ pub enum WitnessRefusal {
     #[error("the last checkpoint cosigned has {0} entries")]
     WrongOldSize(u64),
     /// The log signed it, and it was not shown to extend the last one.
-    #[error("possible split view: the checkpoint does not extend the last one cosigned; both are kept in {}", .0.display())]
-    Inconsistent(PathBuf),
+    #[error("possible split view: the checkpoint does not extend the last one cosigned; {}", .0.as_ref().map_or("split-views/ is full, so it was not kept".into(), |path| format!("both are kept in {}", path.display())))]
+    Inconsistent(Option<PathBuf>),
     /// The witness's own disk failed.
     #[error(transparent)]
     File(#[from] FileError),
@@ -126,7 +126,7 @@ impl Witness {
         }
         let extends = match old.size {
             0 if checkpoint.root.size > 0 => path.is_empty(),
-            _ => checkpoint.root.check_extends(&old, &path).is_ok(),
+            _ => checkpoint.root == old || checkpoint.root.check_extends(&old, &path).is_ok(),
         };
         if !extends {
             return Err(WitnessRefusal::Inconsistent(self.keep_evidence(last, &checkpoint)?));
@@ -142,22 +142,25 @@ impl Witness {
     }
 
     /// Anyone can send a real checkpoint with a wrong proof, so no evidence is ever replaced,
-    /// and the number of files is bounded.
+    /// and the number of files is bounded. Two roots of one size only the log can make, so those
+    /// are always kept.
     fn keep_evidence(
         &self,
         last: Option<&Checkpoint>,
         offered: &Checkpoint,
-    ) -> Result<PathBuf, FileError> {
+    ) -> Result<Option<PathBuf>, FileError> {
         let dir = self.dir.join("split-views");
         files::create_private_dir(&dir)?;
         let path = dir.join(format!("{}-{:.16}.json", offered.root.size, offered.root.hash));
         if path.exists() {
-            return Ok(path);
-        } else if std::fs::read_dir(&dir).at(&dir)?.count() >= MAX_EVIDENCE_FILES {
-            return Ok(dir);
+            return Ok(Some(path));
+        } else if last.is_none_or(|last| last.root.size != offered.root.size)
+            && std::fs::read_dir(&dir).at(&dir)?.count() >= MAX_EVIDENCE_FILES
+        {
+            return Ok(None);
         }
         let evidence = serde_json::json!({ "cosigned": last, "offered": offered });
-        files::create(&path, format!("{evidence:#}\n"), Access::Public).map(|()| path)
+        files::create(&path, format!("{evidence:#}\n"), Access::Public).map(|()| Some(path))
     }
 }
 

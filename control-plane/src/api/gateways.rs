@@ -2,6 +2,8 @@
 
 use std::{convert::Infallible, io};
 
+use super::Peer;
+use axum::extract::FromRequestParts;
 use axum::{
     Json,
     body::Body as RawBody,
@@ -10,6 +12,7 @@ use axum::{
 };
 use bytes::Bytes;
 use futures_util::{TryStreamExt, stream};
+use http::request::Parts;
 use http::{StatusCode, header::CONTENT_TYPE};
 use scopegate_protocol::{
     Blob, Digest, Name,
@@ -121,7 +124,26 @@ pub(super) struct Resume {
     head: Option<Blob>,
 }
 
+/// Shows the log the head that a gateway holds. This comes before its certificate is looked up,
+/// because an older copy of the database may lack that too.
+pub(super) struct HeadExamined;
+
+impl FromRequestParts<App> for HeadExamined {
+    type Rejection = Error;
+
+    async fn from_request_parts(parts: &mut Parts, app: &App) -> Result<Self> {
+        if let Some(Peer { certificate: Some(certificate), .. }) = parts.extensions.get().cloned()
+            && let Ok(Query(Resume { head: Some(head), .. })) =
+                Query::from_request_parts(parts, app).await
+        {
+            app.feed.check_head(head, &certificate).await?;
+        }
+        Ok(Self)
+    }
+}
+
 pub(super) async fn follow(
+    _: HeadExamined,
     gateway: EnrolledGateway,
     State(app): State<App>,
     Query(resume): Query<Resume>,

@@ -6,6 +6,7 @@ use axum::{
     response::{IntoResponse, Response},
     routing::{get, post},
 };
+use bytes::Bytes;
 use http::{
     StatusCode,
     header::{ACCESS_CONTROL_ALLOW_ORIGIN, CACHE_CONTROL, CONTENT_TYPE},
@@ -23,6 +24,7 @@ use scopegate_protocol::{
     },
 };
 use serde::Deserialize;
+use tokio::sync::OwnedSemaphorePermit;
 
 use super::{
     App,
@@ -49,6 +51,11 @@ const NEVER: &str = "no-cache";
 /// Enough for a CDN to absorb a crowd, and short enough to follow the log.
 const BRIEFLY: &str = "public, max-age=2";
 
+/// How much may wait for slow readers. The first [`SMALL_BYTES`] of a reply are not counted, so
+/// that heads and proofs always get through.
+pub(super) const MAX_UNSENT_BYTES: usize = 32 * 1024 * 1024;
+const SMALL_BYTES: usize = 4096;
+
 pub(super) fn routes() -> Router<App> {
     Router::new()
         .route("/agtp/sth", get(signed_head))
@@ -70,27 +77,31 @@ pub(super) fn routes() -> Router<App> {
 /// A body that anyone may have, with its type and how long it may be cached.
 struct Public(&'static str, &'static str, Vec<u8>);
 
-impl IntoResponse for Public {
-    fn into_response(self) -> Response {
-        let Self(content_type, cache, body) = self;
-        (
-            [
-                (CONTENT_TYPE, content_type),
-                (CACHE_CONTROL, cache),
-                (ACCESS_CONTROL_ALLOW_ORIGIN, "*"),
-            ],
-            body,
-        )
-            .into_response()
+/// A body, and its share of [`MAX_UNSENT_BYTES`], which is returned when the last byte is sent.
+struct Unsent {
+    body: Vec<u8>,
+    _share: OwnedSemaphorePermit,
+}
+
+impl AsRef<[u8]> for Unsent {
+    fn as_ref(&self) -> &[u8] {
+        &self.body
     }
 }
 
 async fn read(
     app: App,
     query: impl FnOnce(&Sql, &Platform) -> Result<Public> + Send + 'static,
-) -> Result<Public> {
+) -> Result<Response> {
     let platform = app.platform.clone();
-    app.platform.store.read_for_anyone(move |sql| query(sql, &platform)).await
+    let Public(content_type, cache, body) =
+        app.platform.store.read_for_anyone(move |sql| query(sql, &platform)).await?;
+    let share = app.unsent.try_acquire_many_owned(body.len().saturating_sub(SMALL_BYTES) as u32);
+    let _share = share
+        .map_err(|_| Error::Busy("too many of the log's replies are waiting for their readers"))?;
+    let headers =
+        [(CONTENT_TYPE, content_type), (CACHE_CONTROL, cache), (ACCESS_CONTROL_ALLOW_ORIGIN, "*")];
+    Ok((headers, Bytes::from_owner(Unsent { body, _share })).into_response())
 }
 
 #[derive(Deserialize)]
@@ -102,7 +113,7 @@ struct HeadQuery {
 async fn signed_head(
     State(app): State<App>,
     Query(HeadQuery { tree_size }): Query<HeadQuery>,
-) -> Result<Public> {
+) -> Result<Response> {
     read(app, move |sql, _| {
         let head = AGTP
             .head(sql, tree_size)?
@@ -126,7 +137,7 @@ struct InclusionQuery {
 async fn inclusion(
     State(app): State<App>,
     Query(InclusionQuery { leaf_index, tree_size }): Query<InclusionQuery>,
-) -> Result<Public> {
+) -> Result<Response> {
     read(app, move |sql, _| {
         check_order(leaf_index < tree_size, tree_size, sql, "leaf-index < tree-size")?;
         let audit_path = AGTP.tiles(sql).inclusion_path(leaf_index, tree_size)?;
@@ -149,7 +160,7 @@ struct ConsistencyQuery {
 async fn consistency(
     State(app): State<App>,
     Query(query): Query<ConsistencyQuery>,
-) -> Result<Public> {
+) -> Result<Response> {
     let ConsistencyQuery { first_tree_size, second_tree_size } = query;
     read(app, move |sql, _| {
         let is_ordered = (1..=second_tree_size).contains(&first_tree_size);
@@ -182,7 +193,7 @@ struct EntriesQuery {
 async fn entries(
     State(app): State<App>,
     Query(EntriesQuery { start, end }): Query<EntriesQuery>,
-) -> Result<Public> {
+) -> Result<Response> {
     read(app, move |sql, _| {
         check_order(start <= end, start, sql, "start <= end, and start")?;
         let end = end.min(start + WIDTH);
@@ -194,7 +205,7 @@ async fn entries(
     .await
 }
 
-async fn receipt(State(app): State<App>, Path(hash): Path<Digest>) -> Result<Public> {
+async fn receipt(State(app): State<App>, Path(hash): Path<Digest>) -> Result<Response> {
     read(app, move |sql, platform| {
         let unknown = || not_found("the hash is unknown to this log; a statement is committed before it is acknowledged");
         fresh_receipt(sql, platform, AGTP.position_of(sql, &hash)?.ok_or_else(unknown)?)
@@ -202,7 +213,10 @@ async fn receipt(State(app): State<App>, Path(hash): Path<Digest>) -> Result<Pub
     .await
 }
 
-async fn certificate_receipt(State(app): State<App>, Path(serial): Path<Serial>) -> Result<Public> {
+async fn certificate_receipt(
+    State(app): State<App>,
+    Path(serial): Path<Serial>,
+) -> Result<Response> {
     read(app, move |sql, platform| {
         let position = ca::log_position(sql, serial)?
             .ok_or_else(|| not_found("no certificate has that serial"))?;
@@ -222,25 +236,29 @@ fn fresh_receipt(sql: &Sql, platform: &Platform, position: u64) -> Result<Public
 async fn submit(_: Admin, State(app): State<App>, RawBody(statement): RawBody) -> Result<Response> {
     let (position, is_new) =
         app.platform.change(move |change| log::submit(change, &statement)).await?;
+    let platform = app.platform.clone();
     let Public(content_type, _, receipt) =
-        read(app, move |sql, platform| fresh_receipt(sql, platform, position)).await?;
+        app.platform.store.read(move |sql| fresh_receipt(sql, &platform, position)).await?;
     let status = if is_new { StatusCode::CREATED } else { StatusCode::OK };
     Ok((status, [(CONTENT_TYPE, content_type)], receipt).into_response())
 }
 
-async fn keys(State(app): State<App>) -> Result<Public> {
+async fn keys(State(app): State<App>) -> Result<Response> {
     let keys = serde_json::to_vec(&app.platform.keys.public.published).map_err(Error::store)?;
-    Ok(Public("application/jwk-set+json", "public, max-age=300", keys))
+    read(app, |_, _| Ok(Public("application/jwk-set+json", "public, max-age=300", keys))).await
 }
 
-async fn genesis(State(app): State<App>, Path(agent_id): Path<AgentId>) -> Result<Public> {
+async fn genesis(State(app): State<App>, Path(agent_id): Path<AgentId>) -> Result<Response> {
     read(app, move |sql, _| {
         Ok(Public(JSON, FOREVER, registry::genesis(sql, agent_id)?.document.into()))
     })
     .await
 }
 
-async fn genesis_receipt(State(app): State<App>, Path(agent_id): Path<AgentId>) -> Result<Public> {
+async fn genesis_receipt(
+    State(app): State<App>,
+    Path(agent_id): Path<AgentId>,
+) -> Result<Response> {
     read(app, move |sql, platform| {
         let issuer = &platform.keys.public.published.governance;
         let genesis = Genesis::verify(&registry::genesis(sql, agent_id)?.document, issuer);
@@ -253,8 +271,10 @@ async fn genesis_receipt(State(app): State<App>, Path(agent_id): Path<AgentId>) 
     .await
 }
 
-async fn identity(State(app): State<App>, Path(agent_id): Path<AgentId>) -> Result<Public> {
+async fn identity(State(app): State<App>, Path(agent_id): Path<AgentId>) -> Result<Response> {
     read(app, move |sql, platform| {
+        // A log that has stopped may lack revocations, so it vouches for no status.
+        platform.log_guard.check_running()?;
         let document =
             registry::identity_document(sql, &platform.config, &platform.keys, agent_id)?;
         Ok(Public(IdentityDocument::MEDIA_TYPE, NEVER, document.into()))
@@ -263,7 +283,7 @@ async fn identity(State(app): State<App>, Path(agent_id): Path<AgentId>) -> Resu
 }
 
 /// The latest checkpoint, with whichever cosignatures it has so far.
-async fn checkpoint(State(app): State<App>) -> Result<Public> {
+async fn checkpoint(State(app): State<App>) -> Result<Response> {
     read(app, |sql, platform| {
         let latest = witnesses::checkpoint(sql, None, "")?;
         let cosigned = witnesses::cosigned(sql, &platform.config.log.witnesses)?.pop();
@@ -276,7 +296,7 @@ async fn checkpoint(State(app): State<App>) -> Result<Public> {
     .await
 }
 
-async fn cosigned(State(app): State<App>) -> Result<Public> {
+async fn cosigned(State(app): State<App>) -> Result<Response> {
     read(app, |sql, platform| {
         let checkpoints = witnesses::cosigned(sql, &platform.config.log.witnesses)?;
         Ok(Public(JSON, BRIEFLY, serde_json::to_vec(&checkpoints).map_err(Error::store)?))
@@ -284,7 +304,7 @@ async fn cosigned(State(app): State<App>) -> Result<Public> {
     .await
 }
 
-async fn tile(State(app): State<App>, Path(path): Path<String>) -> Result<Public> {
+async fn tile(State(app): State<App>, Path(path): Path<String>) -> Result<Response> {
     read(app, move |sql, _| {
         let size = AGTP.size(sql)?;
         let path = path.parse().ok().filter(|path: &TilePath| path.is_within(size));

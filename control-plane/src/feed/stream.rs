@@ -93,12 +93,19 @@ impl Feed {
         };
         match self.platform.store.read(check).await? {
             (Some(log_size), true) => Ok(Progress { position, log_size }),
-            _ => Err(Error::conflict(
-                "feed-diverged",
-                "the control plane lacks changes that the gateway has applied; its database may have been \
-                 restored from an older copy, and may lack revocations",
-            )),
+            _ => Err(diverged()),
         }
+    }
+
+    /// Stops the log if it signed `head` and lacks it.
+    pub(crate) async fn check_head(&self, head: Blob, holder: &Certificate) -> Result<()> {
+        let (guard, holder) =
+            (self.platform.log_guard.clone(), format!("the gateway {}", holder.name));
+        let check = move |sql: &_| match guard.check_signed(sql, &head, &holder)? {
+            None if guard.check_running().is_err() => Err(diverged()),
+            _ => Ok(()),
+        };
+        self.platform.store.read(check).await
     }
 
     async fn send_all(
@@ -208,4 +215,12 @@ impl Outlet {
         let sent = self.body.send_timeout([&length[..], &frame].concat().into(), SEND_TIMEOUT);
         sent.await.map_err(|_| Error::Invalid("it stopped reading".into()))
     }
+}
+
+fn diverged() -> Error {
+    Error::conflict(
+        "feed-diverged",
+        "the control plane lacks changes that the gateway has applied; its database may have been \
+         restored from an older copy, and may lack revocations",
+    )
 }

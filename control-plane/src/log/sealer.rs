@@ -50,8 +50,12 @@ impl Guard {
         self.stopped.get().map_or(Ok(()), |why| Err(Error::LogStopped(why.clone())))
     }
 
-    /// Stops the log unless it passed through the head that was saved beside it.
+    /// Stops the log if it is damaged, or never passed through the head that was saved beside it.
     pub(crate) fn check_saved(&self, sql: &Sql) -> Result<()> {
+        match self.last_root(sql) {
+            Err(Error::LogStopped(_)) => return Ok(()),
+            checked => checked?,
+        };
         match files::read(&self.path, files::MAX_BYTES) {
             Ok(bytes) => self.check_signed(sql, &bytes, "the file agtp.head").map(drop),
             Err(error) if error.is_not_found() => Ok(()),
@@ -79,6 +83,24 @@ impl Guard {
         self.remember(&head);
         self.stop(format!("{holder} holds a signed head of {size} entries that this database lacks, so it is probably an older copy"));
         Ok(None)
+    }
+
+    /// The root of the last signed head, if the tiles still give it.
+    fn last_root(&self, sql: &Sql) -> Result<Root> {
+        let root = match AGTP.head(sql, None)? {
+            Some(head) => SignedHead::verify(&head.signed, &self.keys.public.published.log.key())
+                .map_err(|_| {
+                    self.stop("its latest head is damaged, or was signed by another key".into())
+                })?
+                .root(),
+            None => Root::empty(),
+        };
+        if AGTP.tiles(sql).root(root.size)? != root {
+            return Err(
+                self.stop("its stored hashes no longer give the head that it signed".into())
+            );
+        }
+        Ok(root)
     }
 
     fn stop(&self, why: String) -> Error {
@@ -119,24 +141,9 @@ impl Sealer {
         Self { guard, pending: None, committed: None }
     }
 
-    /// Checks that the tiles still give the last signed head, and that it is no older than ours.
+    /// The last signed root, if it is no older than the one that we last committed.
     fn last_root(&self, sql: &Sql) -> Result<Root> {
-        let root = match AGTP.head(sql, None)? {
-            Some(head) => {
-                SignedHead::verify(&head.signed, &self.guard.keys.public.published.log.key())
-                    .map_err(|_| {
-                        self.guard
-                            .stop("its latest head is damaged, or was signed by another key".into())
-                    })?
-                    .root()
-            }
-            None => Root::empty(),
-        };
-        if AGTP.tiles(sql).root(root.size)? != root {
-            return Err(self
-                .guard
-                .stop("its stored hashes no longer give the head that it signed".into()));
-        }
+        let root = self.guard.last_root(sql)?;
         if let Some(ours) = self.committed
             && ours != root
             && !AGTP.has_root(sql, ours)?

@@ -4,6 +4,7 @@
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use http::{Request, StatusCode, header::CONTENT_TYPE};
+use prometheus::IntGauge;
 use scopegate_client::WebClient;
 use scopegate_protocol::{
     log::{
@@ -52,18 +53,29 @@ fn latest(sql: &Sql, witness: &WitnessConfig) -> Result<Option<(u64, String)>> {
 
 type Failure = Box<dyn std::error::Error + Send + Sync>;
 
+/// The claim is unsigned, so it raises an alarm without stopping the log.
+#[derive(Debug, thiserror::Error)]
+#[error(
+    "it has cosigned {0} entries, and this log has only {1}, so the database may be an older copy"
+)]
+struct WitnessIsAhead(u64, u64);
+
 /// Keeps one witness up to date, until dropped.
 pub(crate) async fn keep_informed(
     platform: Arc<Platform>,
     witness: WitnessConfig,
     client: WebClient,
+    witnesses_ahead: IntGauge,
 ) {
     let mut commits = platform.store.commits();
     let (mut pause, mut last_failure) = (PACE, String::new());
+    let (mut has_answered, mut is_ahead) = (false, false);
     loop {
         commits.mark_unchanged();
-        match inform(&platform, &witness, &client).await {
+        match inform(&platform, &witness, &client, has_answered).await {
             Ok(()) => {
+                witnesses_ahead.sub(std::mem::take(&mut is_ahead).into());
+                has_answered = true;
                 (pause, last_failure) = (PACE, String::new());
                 if commits.changed().await.is_err() {
                     return;
@@ -71,7 +83,10 @@ pub(crate) async fn keep_informed(
             }
             Err(error) => {
                 let failure = text::with_causes(&*error);
-                if failure != last_failure {
+                if error.is::<WitnessIsAhead>() && !std::mem::replace(&mut is_ahead, true) {
+                    witnesses_ahead.inc();
+                    tracing::error!(witness = witness.key.name(), "possible split view: {failure}");
+                } else if failure != last_failure {
                     tracing::warn!(
                         witness = witness.key.name(),
                         "no cosignature, and retrying: {failure}"
@@ -88,13 +103,15 @@ async fn inform(
     platform: &Platform,
     witness: &WitnessConfig,
     client: &WebClient,
+    has_answered: bool,
 ) -> Result<(), Failure> {
     let ours = witness.clone();
     let read =
         platform.store.read(move |sql| Ok((latest(sql, &ours)?, checkpoint(sql, None, "")?)));
     let (last, checkpoint) = read.await?;
     let (mut old_size, size) = (last.map_or(0, |(size, _)| size), checkpoint.root.size);
-    if old_size == size {
+    // Once after each start it is asked regardless: after a restore, only it remembers.
+    if old_size == size && has_answered {
         return Ok(());
     }
 
@@ -103,10 +120,7 @@ async fn inform(
         // It tells us where it really is.
         old_size = reply.trim().parse()?;
         if old_size > size {
-            return Err(format!(
-                "it has cosigned {old_size} entries, and this log has only {size}"
-            )
-            .into());
+            return Err(WitnessIsAhead(old_size, size).into());
         }
         (status, reply) = ask(platform, client, old_size, &checkpoint).await?;
     }

@@ -21,6 +21,7 @@ use parking_lot::Mutex;
 use rustls::ServerConfig;
 use scopegate_protocol::cert::Certificate;
 use tokio::{
+    io::AsyncBufReadExt,
     net::{TcpListener, TcpStream},
     task::JoinSet,
     time::{sleep, timeout},
@@ -29,21 +30,33 @@ use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
 use tower_layer::Layer;
 
-use crate::api::Peer;
+use crate::api::{Peer, Translator};
 
 const MAX_CONNECTIONS: usize = 4096;
 const MAX_STRANGERS_PER_ADDRESS: usize = 512;
-const MAX_STREAMS: u32 = 256;
 const MAX_HEAD_BYTES: u32 = 16 * 1024;
 /// For the handshake, a request's head, the answer to a ping, and finishing once asked to close.
 const PATIENCE: Duration = Duration::from_secs(10);
 
-/// Serves until dropped, which also closes the connections. A stranger's lasts `stranger_life`.
+/// What a port allows one connection.
+#[derive(Clone, Copy)]
+pub(super) struct Allowance {
+    stranger_life: Duration,
+    streams: u32,
+}
+
+impl Allowance {
+    pub(super) const API: Self = Self { stranger_life: Duration::from_secs(10), streams: 256 };
+    pub(super) const LOG: Self = Self { stranger_life: Duration::from_secs(300), streams: 8 };
+}
+
+/// Serves until dropped, which also closes the connections.
 pub(super) async fn serve(
     listener: TcpListener,
     tls: Arc<ServerConfig>,
     router: Router,
-    stranger_life: Duration,
+    agtp: Translator,
+    allowance: Allowance,
 ) {
     let acceptor = TlsAcceptor::from(tls);
     let strangers = Arc::default();
@@ -54,9 +67,17 @@ pub(super) async fn serve(
         match accepted {
             Ok((tcp, peer)) => {
                 if connections.len() < MAX_CONNECTIONS
-                    && let Some(stranger) = Stranger::count(&strangers, peer.ip(), stranger_life)
+                    && let Some(stranger) =
+                        Stranger::count(&strangers, peer.ip(), allowance.stranger_life)
                 {
-                    connections.spawn(connection(tcp, stranger, acceptor.clone(), router.clone()));
+                    connections.spawn(connection(
+                        tcp,
+                        stranger,
+                        acceptor.clone(),
+                        router.clone(),
+                        agtp.clone(),
+                        allowance.streams,
+                    ));
                 }
             }
             Err(error) => {
@@ -72,15 +93,20 @@ async fn connection(
     stranger: Stranger,
     acceptor: TlsAcceptor,
     router: Router,
+    agtp: Translator,
+    streams: u32,
 ) -> Option<()> {
-    tcp.set_nodelay(true).ok()?;
-    let stream = timeout(PATIENCE, acceptor.accept(tcp)).await.ok()?.ok()?;
+    let mut stream = timeout(PATIENCE, acceptor.accept(tcp)).await.ok()?.ok()?;
     let (_, tls) = stream.get_ref();
     let is_http2 = tls.alpn_protocol() == Some(b"h2");
     let certificate = match tls.peer_certificates() {
         Some([leaf, ..]) => Some(Arc::new(Certificate::parse(leaf).ok()?)),
         _ => None,
     };
+    // AGTP clients need not offer ALPN, so the first bytes decide.
+    if !is_http2 && timeout(PATIENCE, stream.fill_buf()).await.ok()?.ok()?.starts_with(b"AGTP") {
+        return timeout(stranger.life + PATIENCE, agtp.serve(stream)).await.ok()?;
+    }
     let peer = Peer { certificate, authenticated: stranger.authenticated.clone() };
     let (io, service) =
         (TokioIo::new(stream), TowerToHyperService::new(Extension(peer).layer(router)));
@@ -88,7 +114,7 @@ async fn connection(
     if is_http2 {
         let served = http2::Builder::new(TokioExecutor::new())
             .timer(TokioTimer::new())
-            .max_concurrent_streams(MAX_STREAMS)
+            .max_concurrent_streams(streams)
             .max_header_list_size(MAX_HEAD_BYTES)
             .keep_alive_interval(PATIENCE)
             .keep_alive_timeout(PATIENCE)

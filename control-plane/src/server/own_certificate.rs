@@ -42,7 +42,11 @@ impl OwnCertificate {
         });
         let identity = match saved {
             Some(saved) => saved,
-            None => issue(&platform, &path).await?,
+            None => match (issue(&platform, &path).await, Identity::load(&path, &path)) {
+                // The log can then still be read, by clients that the old certificate satisfies.
+                (Err(Error::LogStopped(_)), Ok(old)) => old,
+                (issued, _) => issued?,
+            },
         };
         Ok(Self { platform, path, identity: RotatingIdentity::new(identity) })
     }

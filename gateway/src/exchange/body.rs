@@ -7,36 +7,56 @@ use std::{
 };
 
 use bytes::Bytes;
-use hyper::body::{Body, Frame, Incoming, SizeHint};
+use hyper::body::{Body, Frame, SizeHint};
+use scopegate_protocol::Size;
 
 use super::{Exchange, Interruption};
-use crate::{headers, upstream::UpstreamBody};
+use crate::{headers, payload::Payload, upstream::UpstreamBody};
 
 type Polled = Poll<Option<Result<Frame<Bytes>, Interruption>>>;
 
 /// A request's body on its way upstream.
 #[derive(Default)]
-pub(crate) struct RequestBody {
-    /// `None` if there is no body.
-    incoming: Option<Incoming>,
+pub(crate) struct RequestBody(Option<Box<Upload>>);
+
+struct Upload {
+    payload: Payload,
+    /// What is left of the limit on its size.
+    allowance: u64,
     /// Weak, because the exchange owns the upstream connection that owns this.
     exchange: Weak<Exchange>,
     held: Option<Rc<()>>,
 }
 
 impl RequestBody {
-    pub(crate) fn new(incoming: Incoming, exchange: &Rc<Exchange>) -> Self {
-        match incoming.is_end_stream() {
-            true => Self::default(),
-            false => {
-                Self { incoming: Some(incoming), exchange: Rc::downgrade(exchange), held: None }
-            }
-        }
+    pub(crate) fn new(payload: Payload, Size(allowance): Size, exchange: &Rc<Exchange>) -> Self {
+        Self((!payload.is_end_stream()).then(|| {
+            Box::new(Upload { payload, allowance, exchange: Rc::downgrade(exchange), held: None })
+        }))
     }
 
     /// Keeps `token` until the body is dropped, which shows that it has all been sent.
-    pub(crate) fn hold(&mut self, token: Rc<()>) {
-        self.held = Some(token);
+    pub(crate) fn hold(&mut self, token: &Rc<()>) {
+        if let Some(upload) = &mut self.0 {
+            upload.held = Some(token.clone());
+        }
+    }
+
+    /// The same body again, if it is all in memory.
+    pub(crate) fn try_clone(&self) -> Option<Self> {
+        match self.0.as_deref() {
+            None => Some(Self(None)),
+            Some(Upload { payload: Payload::Whole(bytes), allowance, exchange, .. }) => {
+                let payload = Payload::Whole(bytes.clone());
+                Some(Self(Some(Box::new(Upload {
+                    payload,
+                    allowance: *allowance,
+                    exchange: exchange.clone(),
+                    held: None,
+                }))))
+            }
+            Some(_) => None,
+        }
     }
 }
 
@@ -45,32 +65,35 @@ impl Body for RequestBody {
     type Error = Interruption;
 
     fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Polled {
-        let exchange = self.exchange.upgrade();
-        let Some(incoming) = &mut self.incoming else {
+        let Some(upload) = &mut self.0 else {
             return Poll::Ready(None);
         };
-        let Some(exchange) = exchange.filter(|exchange| exchange.interruption.get().is_none())
+        let Some(exchange) =
+            upload.exchange.upgrade().filter(|exchange| exchange.interruption.get().is_none())
         else {
             return Poll::Ready(Some(Err(Interruption::BadRequestBody)));
         };
-        let mut polled = ready!(Pin::new(incoming).poll_frame(cx));
+        let polled = ready!(Pin::new(&mut upload.payload).poll_frame(cx));
         exchange.has_progressed.set(true);
-        if let Some(Ok(frame)) = &mut polled
-            && let Some(trailers) = frame.trailers_mut()
-        {
-            headers::prepare_request_trailers(trailers);
-        }
-        Poll::Ready(
-            polled.map(|frame| frame.map_err(|_| exchange.interrupt(Interruption::BadRequestBody))),
-        )
+        let checked = |frame: hyper::Result<Frame<Bytes>>| {
+            let mut frame = frame.map_err(|_| Interruption::BadRequestBody)?;
+            let length = frame.data_ref().map_or(0, Bytes::len) as u64;
+            upload.allowance =
+                upload.allowance.checked_sub(length).ok_or(Interruption::BodyTooLarge)?;
+            if let Some(trailers) = frame.trailers_mut() {
+                headers::prepare_request_trailers(trailers);
+            }
+            Ok(frame)
+        };
+        Poll::Ready(polled.map(checked).map(|frame| frame.map_err(|why| exchange.interrupt(why))))
     }
 
     fn is_end_stream(&self) -> bool {
-        self.incoming.as_ref().is_none_or(Incoming::is_end_stream)
+        self.0.as_ref().is_none_or(|upload| upload.payload.is_end_stream())
     }
 
     fn size_hint(&self) -> SizeHint {
-        self.incoming.as_ref().map_or(SizeHint::with_exact(0), Incoming::size_hint)
+        self.0.as_ref().map_or(SizeHint::with_exact(0), |upload| upload.payload.size_hint())
     }
 }
 
@@ -78,13 +101,13 @@ impl Body for RequestBody {
 pub(crate) struct ResponseBody(Source);
 
 enum Source {
-    Whole(Option<Bytes>),
+    Whole(Bytes),
     Upstream(Rc<Exchange>),
 }
 
 impl ResponseBody {
     pub(crate) fn whole(bytes: Bytes) -> Self {
-        Self(Source::Whole(Some(bytes)))
+        Self(Source::Whole(bytes))
     }
 
     pub(super) fn streamed(exchange: Rc<Exchange>) -> Self {
@@ -98,7 +121,11 @@ impl Body for ResponseBody {
 
     fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Polled {
         let exchange = match &mut self.0 {
-            Source::Whole(bytes) => return Poll::Ready(bytes.take().map(Frame::data).map(Ok)),
+            Source::Whole(bytes) => {
+                return Poll::Ready(
+                    (!bytes.is_empty()).then(|| Ok(Frame::data(std::mem::take(bytes)))),
+                );
+            }
             Source::Upstream(exchange) => exchange,
         };
         if let Poll::Ready(why) = exchange.poll_interruption(cx) {
@@ -114,7 +141,7 @@ impl Body for ResponseBody {
 
     fn is_end_stream(&self) -> bool {
         match &self.0 {
-            Source::Whole(bytes) => bytes.is_none(),
+            Source::Whole(bytes) => bytes.is_empty(),
             Source::Upstream(exchange) => {
                 exchange.response.borrow().as_ref().is_some_and(UpstreamBody::is_end_stream)
             }
@@ -123,9 +150,7 @@ impl Body for ResponseBody {
 
     fn size_hint(&self) -> SizeHint {
         match &self.0 {
-            Source::Whole(bytes) => {
-                SizeHint::with_exact(bytes.as_ref().map_or(0, Bytes::len) as u64)
-            }
+            Source::Whole(bytes) => SizeHint::with_exact(bytes.len() as u64),
             Source::Upstream(exchange) => {
                 exchange.response.borrow().as_ref().map(UpstreamBody::size_hint).unwrap_or_default()
             }

@@ -6,7 +6,7 @@
 use std::{
     fs::{self, File, OpenOptions},
     io::{self, BufRead, BufReader, BufWriter, Read, Seek, SeekFrom, Write},
-    os::unix::fs::{FileExt, OpenOptionsExt},
+    os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt},
     path::{Path, PathBuf},
 };
 
@@ -42,6 +42,24 @@ impl Log {
     pub(super) fn length(&self) -> u64 {
         self.length
     }
+
+    /// Whether a successor has put its own copy in this file's place.
+    pub(super) fn is_displaced(&self) -> bool {
+        self.file.metadata().is_ok_and(|file| file.nlink() == 0)
+    }
+}
+
+/// Puts a copy of the log in its place, so that a predecessor's appends no longer reach it.
+pub(crate) fn displace(dir: &Path) -> Result<(), FileError> {
+    let (path, copy) = (dir.join(LOG), dir.join(LOG).with_extension("copy"));
+    match fs::copy(&path, &copy) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
+        copied => copied
+            .and_then(|_| File::open(&copy)?.sync_all())
+            .and_then(|()| fs::rename(&copy, &path))
+            .at(&path),
+    }?;
+    files::sync_parent(&path)
 }
 
 /// Reads a log from its start.
@@ -110,10 +128,11 @@ pub(super) struct NewLog {
 
 impl NewLog {
     pub(super) fn create(dir: &Path) -> Result<Self, FileError> {
+        // A predecessor may be writing a file of this name; it must not be the same file.
         let path = dir.join(LOG).with_extension("new");
-        let mut options = OpenOptions::new();
+        let _ = fs::remove_file(&path);
         let file =
-            options.read(true).write(true).create(true).truncate(true).mode(0o600).open(&path);
+            OpenOptions::new().read(true).write(true).create_new(true).mode(0o600).open(&path);
         let mut file = BufWriter::new(file.at(&path)?);
         writeln!(file, "{HEADER}{FORMAT}").at(&path)?;
         Ok(Self { path, file })
@@ -134,6 +153,9 @@ impl NewLog {
         let mut file =
             self.file.into_inner().map_err(io::IntoInnerError::into_error).at(&self.path)?;
         let length = file.sync_all().and_then(|()| file.stream_position()).at(&self.path)?;
+        if file.metadata().at(&self.path)?.nlink() == 0 {
+            return Err("another process has started to rewrite it").at(&self.path);
+        }
         let path = self.path.with_file_name(LOG);
         fs::rename(&self.path, &path).at(&path)?;
         files::sync_parent(&path)?;

@@ -165,6 +165,7 @@ impl Follower {
                 forgot_at = Instant::now();
             }
             if self.shared.metrics.feed_connected.get() == 1
+                && !self.shared.has_successor()
                 && let Err(why) = self.compact_if_due().await
             {
                 tracing::warn!("cannot shorten the saved trust state: {}", text::with_causes(&why));
@@ -186,7 +187,10 @@ impl Follower {
                 .map_err(|_| Interrupted::Ended)??;
             tokio::task::yield_now().await;
         }
-        Ok(self.replica.borrow_mut().finish_compaction(compaction)?)
+        if !self.shared.has_successor() {
+            self.replica.borrow_mut().finish_compaction(compaction)?;
+        }
+        Ok(())
     }
 
     async fn compact(&self, compaction: &mut Compaction, page: &[u8]) -> Result<(), Rejected> {

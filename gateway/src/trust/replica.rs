@@ -173,7 +173,7 @@ impl Replica {
         &self,
         [held, offered]: &[String; 2],
     ) -> Result<PathBuf, FileError> {
-        let path = self.dir.join("split-view.json");
+        let path = self.dir.join(format!("split-view-{:.16}.json", Digest::of(offered.as_bytes())));
         if !path.exists() {
             files::create(
                 &path,
@@ -229,6 +229,10 @@ impl Replica {
     fn save(&mut self, frame: &Frame<'_>, to: Position, head: SignedHead) -> Result<(), Rejected> {
         if let State::Following(held) = &mut self.state {
             held.log.append(frame.signed).inspect_err(|_| disk::withdraw_heartbeat(&self.dir))?;
+            // The file that a restart would read lacks this change, until its new owner adds it.
+            if held.log.is_displaced() {
+                disk::withdraw_heartbeat(&self.dir);
+            }
             (held.position, held.head) = (to, head);
             held.frames_since_snapshot += 1;
         }
@@ -237,6 +241,7 @@ impl Replica {
 
     fn take_heartbeat(&self, frame: &Frame<'_>, time: Timestamp, now: Timestamp) {
         if self.confirm(time, now)
+            && matches!(&self.state, State::Following(held) if !held.log.is_displaced())
             && let Err(error) = disk::write_heartbeat(&self.dir, frame.signed)
         {
             tracing::warn!("cannot save the heartbeat: {error}");

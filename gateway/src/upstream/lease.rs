@@ -5,27 +5,30 @@
 //! As it is, dropping a request closes its connection.
 
 use std::{
-    cell::RefCell,
+    cell::{Cell, RefCell},
     future::poll_fn,
     pin::{Pin, pin},
     rc::{Rc, Weak},
-    task::{Context, Waker},
+    task::{Context, Poll, Waker},
     time::Duration,
 };
 
+use bytes::Bytes;
 use http::{Request, Response};
-use hyper::{
-    body::Incoming,
-    client::conn::{TrySendError, http1, http2},
-};
+use http_body_util::BodyExt;
+use hyper::client::conn::{TrySendError, http1, http2};
 use hyper_util::rt::TokioIo;
+use scopegate_client::agtp;
+use scopegate_policies::Scheme;
 use tokio::{task::JoinSet, time::Instant};
 
-use super::cluster::Io;
-use crate::exchange::RequestBody;
+use super::{Error, Failed, Io};
+use crate::{config::Limits, exchange::RequestBody, payload::Payload};
 
 const MAX_IDLE: usize = 1024;
 const IDLE_TIMEOUT: Duration = Duration::from_secs(60);
+/// An AGTP server that has not closed a connection this long after its reply keeps them open.
+const PROVES_PERSISTENCE: Duration = Duration::from_millis(500);
 
 struct Connection {
     protocol: Protocol,
@@ -36,10 +39,11 @@ struct Connection {
 #[expect(clippy::large_enum_variant, reason = "the whole connection is boxed")]
 enum Protocol {
     /// It has no task of its own: the request that holds it drives it, which saves two task
-    /// switches a request. The driver is `None` once the connection has ended.
+    /// switches a request.
     Http1 {
         sender: http1::SendRequest<RequestBody>,
-        driver: Option<http1::Connection<TokioIo<Io>, RequestBody>>,
+        driver: http1::Connection<TokioIo<Io>, RequestBody>,
+        has_ended: bool,
     },
     /// The last request's body holds a clone of `uploading` until it has all been sent.
     Http2 {
@@ -47,24 +51,36 @@ enum Protocol {
         uploading: Rc<()>,
         _tasks: Rc<RefCell<JoinSet<()>>>,
     },
+    Agtp {
+        wire: agtp::Client<Io>,
+        has_ended: bool,
+    },
+    Closed,
 }
 
 impl Protocol {
     fn drive(&mut self, cx: &mut Context<'_>) {
-        // Its error, if it has one, also reaches the request or the body.
-        if let Self::Http1 { driver, .. } = self
-            && driver.as_mut().is_some_and(|driver| Pin::new(driver).poll(cx).is_ready())
-        {
-            *driver = None;
+        match self {
+            // Its error, if it has one, also reaches the request or the body.
+            Self::Http1 { driver, has_ended: has_ended @ false, .. } => {
+                *has_ended = Pin::new(driver).poll(cx).is_ready()
+            }
+            // Between requests, anything that arrives is a close or a fault.
+            Self::Agtp { wire, has_ended: has_ended @ false } => {
+                *has_ended = wire.has_unread() || pin!(wire.fill()).poll(cx).is_ready()
+            }
+            _ => {}
         }
     }
 
     fn is_ready(&self) -> bool {
         match self {
-            Self::Http1 { sender, driver } => driver.is_some() && sender.is_ready(),
+            Self::Http1 { sender, has_ended, .. } => !has_ended && sender.is_ready(),
             Self::Http2 { sender, uploading, .. } => {
                 !sender.is_closed() && Rc::strong_count(uploading) == 1
             }
+            Self::Agtp { has_ended, .. } => !has_ended,
+            Self::Closed => false,
         }
     }
 
@@ -90,30 +106,56 @@ impl<F: Future + 'static> hyper::rt::Executor<F> for OwnedTasks {
 }
 
 /// The idle connections to one server, the most recently used last.
-#[derive(Default)]
-#[expect(clippy::vec_box, reason = "a connection is large, and moves in and out on every request")]
-pub(super) struct Idle(RefCell<Vec<Box<Connection>>>);
+pub(super) struct Idle {
+    #[expect(
+        clippy::vec_box,
+        reason = "a connection is large, and moves in and out on every request"
+    )]
+    connections: RefCell<Vec<Box<Connection>>>,
+    /// AGTP has no way to say that a connection will close after a reply, and a request sent
+    /// into that close is lost. So an AGTP server must first be seen to keep one open.
+    may_reuse: Cell<bool>,
+}
 
 impl Idle {
+    pub(super) fn new(scheme: Scheme) -> Rc<Self> {
+        Rc::new(Self {
+            connections: RefCell::default(),
+            may_reuse: Cell::new(scheme != Scheme::Agtp),
+        })
+    }
+
     pub(super) fn take(self: &Rc<Self>) -> Option<Lease> {
-        loop {
-            let mut connection = self.0.borrow_mut().pop()?;
+        while self.may_reuse.get() {
+            let mut connection = self.connections.borrow_mut().pop()?;
             if connection.protocol.is_usable() {
                 return Some(Lease { connection, home: self.clone() });
             }
         }
+        None
     }
 
-    pub(super) async fn adopt(self: &Rc<Self>, io: Io, is_http2: bool) -> hyper::Result<Lease> {
-        let protocol = if is_http2 {
-            let tasks = Rc::default();
-            let executor = OwnedTasks(Rc::downgrade(&tasks));
-            let (sender, driver) = http2::handshake(executor.clone(), TokioIo::new(io)).await?;
-            hyper::rt::Executor::execute(&executor, driver);
-            Protocol::Http2 { sender, uploading: Rc::default(), _tasks: tasks }
-        } else {
-            let (sender, driver) = http1::handshake(TokioIo::new(io)).await?;
-            Protocol::Http1 { sender, driver: Some(driver) }
+    pub(super) async fn adopt(
+        self: &Rc<Self>,
+        io: Io,
+        scheme: Scheme,
+        limits: &Limits,
+    ) -> hyper::Result<Lease> {
+        let protocol = match scheme {
+            Scheme::Agtp => {
+                Protocol::Agtp { wire: agtp::Client::new(io, limits.agtp()), has_ended: false }
+            }
+            Scheme::H2c => {
+                let tasks = Rc::default();
+                let executor = OwnedTasks(Rc::downgrade(&tasks));
+                let (sender, driver) = http2::handshake(executor.clone(), TokioIo::new(io)).await?;
+                hyper::rt::Executor::execute(&executor, driver);
+                Protocol::Http2 { sender, uploading: Rc::default(), _tasks: tasks }
+            }
+            Scheme::Http | Scheme::Https => {
+                let (sender, driver) = http1::handshake(TokioIo::new(io)).await?;
+                Protocol::Http1 { sender, driver, has_ended: false }
+            }
         };
         Ok(Lease {
             connection: Box::new(Connection { protocol, idle_since: None }),
@@ -121,11 +163,19 @@ impl Idle {
         })
     }
 
-    pub(super) fn tidy(&self, now: Instant) {
-        self.0.borrow_mut().retain_mut(|connection| {
-            now - *connection.idle_since.get_or_insert(now) < IDLE_TIMEOUT
-                && connection.protocol.is_usable()
+    /// Closes connections that are dead or have been idle too long. With `retire`, none is used again.
+    pub(super) fn tidy(&self, now: Instant, retire: bool) {
+        self.connections.borrow_mut().retain_mut(|connection| {
+            let idle = now - *connection.idle_since.get_or_insert(now);
+            let is_open = connection.protocol.is_usable();
+            if matches!(connection.protocol, Protocol::Agtp { .. })
+                && (idle >= PROVES_PERSISTENCE) == is_open
+            {
+                self.may_reuse.set(is_open);
+            }
+            is_open && idle < IDLE_TIMEOUT && !retire
         });
+        self.may_reuse.update(|may_reuse| may_reuse && !retire);
     }
 }
 
@@ -136,41 +186,90 @@ pub(super) struct Lease {
 }
 
 impl Lease {
-    pub(super) fn is_http2(&self) -> bool {
-        matches!(self.connection.protocol, Protocol::Http2 { .. })
+    /// `H2c` stands for HTTP/2 and `Http` for HTTP/1.1, with or without TLS.
+    pub(super) fn scheme(&self) -> Scheme {
+        match self.connection.protocol {
+            Protocol::Http1 { .. } | Protocol::Closed => Scheme::Http,
+            Protocol::Http2 { .. } => Scheme::H2c,
+            Protocol::Agtp { .. } => Scheme::Agtp,
+        }
     }
 
     pub(super) async fn send(
         &mut self,
         mut request: Request<RequestBody>,
-    ) -> Result<Response<Incoming>, TrySendError<Request<RequestBody>>> {
-        match &mut self.connection.protocol {
+    ) -> Result<Response<Payload>, Failed> {
+        let answered = match &mut self.connection.protocol {
             Protocol::Http1 { sender, .. } => {
                 let mut response = pin!(sender.try_send_request(request));
-                poll_fn(|cx| {
+                let answered = poll_fn(|cx| {
                     self.drive(cx);
-                    response.as_mut().poll(cx)
-                })
-                .await
+                    match response.as_mut().poll(cx) {
+                        // An ended connection gives back a request that it never took only when dropped.
+                        Poll::Pending if self.close_if_ended() => response.as_mut().poll(cx),
+                        polled => polled,
+                    }
+                });
+                answered.await
             }
             Protocol::Http2 { sender, uploading, .. } => {
-                request.body_mut().hold(uploading.clone());
-                sender.try_send_request(request).await
+                request.body_mut().hold(uploading);
+                Box::pin(sender.try_send_request(request)).await
             }
-        }
+            Protocol::Closed => {
+                return Err(Failed { error: Error::Closed, request: Some(request.into()) });
+            }
+            Protocol::Agtp { wire, .. } => {
+                return Box::pin(call_agtp(wire, request))
+                    .await
+                    .inspect_err(|_| self.home.may_reuse.set(false));
+            }
+        };
+        answered.map(|response| response.map(Payload::Streamed)).map_err(
+            |mut failed: TrySendError<_>| Failed {
+                request: failed.take_message().map(Box::new),
+                error: failed.into_error().into(),
+            },
+        )
     }
 
     pub(super) fn drive(&mut self, cx: &mut Context<'_>) {
         self.connection.protocol.drive(cx);
     }
 
+    /// Drops an HTTP/1.1 connection that has ended, which fails whatever is still waiting on it.
+    pub(super) fn close_if_ended(&mut self) -> bool {
+        let has_ended = matches!(self.connection.protocol, Protocol::Http1 { has_ended: true, .. });
+        if has_ended {
+            self.connection.protocol = Protocol::Closed;
+        }
+        has_ended
+    }
+
+    pub(super) fn into_upgraded(self) -> Option<(Io, Bytes)> {
+        let Protocol::Http1 { driver, .. } = self.connection.protocol else {
+            return None;
+        };
+        let parts = driver.into_parts();
+        Some((parts.io.into_inner(), parts.read_buf))
+    }
+
     /// Returns the connection for reuse, unless its request is still being sent.
     pub(super) fn release(mut self) {
         let is_usable = self.connection.protocol.is_ready() || self.connection.protocol.is_usable();
-        let mut idle = self.home.0.borrow_mut();
+        let mut idle = self.home.connections.borrow_mut();
         if is_usable && idle.len() < MAX_IDLE {
             self.connection.idle_since = None;
             idle.push(self.connection);
         }
     }
+}
+
+async fn call_agtp(
+    wire: &mut agtp::Client<Io>,
+    request: Request<RequestBody>,
+) -> Result<Response<Payload>, Failed> {
+    let (head, body) = request.into_parts();
+    let request = Request::from_parts(head, body.collect().await?.to_bytes());
+    Ok(wire.call(&request).await?.map(Payload::Whole))
 }

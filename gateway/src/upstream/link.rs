@@ -1,96 +1,97 @@
-//! One worker's connections to one server, in whichever HTTP version that server speaks.
+//! One worker's connections to one server, in whichever protocol that server speaks.
 
 use std::{io, rc::Rc, sync::Arc};
 
-use http::{HeaderValue, Request, Response, Uri, Version, header, uri};
-use hyper::{body::Body, client::conn::TrySendError};
+use http::{HeaderValue, Request, Response, StatusCode, Uri, Version, header, uri};
+use hyper::body::Body;
 use scopegate_policies::Scheme;
-use tokio::time::Instant;
+use scopegate_protocol::agtp;
 
 use super::{
     Error, Failed, UpstreamBody,
-    cluster::Server,
     lease::{Idle, Lease},
+    server::Server,
 };
-use crate::exchange::RequestBody;
+use crate::{config::Limits, exchange::RequestBody};
 
 pub(super) struct Link {
-    server: Arc<Server>,
-    idle: Rc<Idle>,
+    pub(super) server: Arc<Server>,
+    pub(super) idle: Rc<Idle>,
 }
 
 impl Link {
     pub(super) fn new(server: Arc<Server>) -> Rc<Self> {
-        Rc::new(Self { server, idle: Rc::default() })
+        Rc::new(Self { idle: Idle::new(server.target.url.scheme()), server })
     }
 
-    /// Sends `request` under `host`, or under the server's own.
+    /// Sends `request` under `host`, or under the server's own. If there are other servers, a
+    /// failure comes with the request whenever it is safe to send there.
     pub(super) async fn send(
         &self,
         mut request: Request<RequestBody>,
         host: Option<&HeaderValue>,
+        has_others: bool,
+        limits: &Limits,
     ) -> Result<Response<UpstreamBody>, Failed> {
-        let host = host.unwrap_or(&self.server.host);
-        if let Some(lease) = self.idle.take() {
-            // The server may be closing this connection just as we use it.
-            let spare = spare_copy(&request);
-            match self.send_on(lease, request, host).await {
-                Ok(response) => return Ok(response),
-                Err(mut failed) => match (failed.take_message(), spare) {
-                    (Some(unsent), _) => request = unsent,
-                    (None, Some(spare)) if !failed.error().is_parse() => request = spare,
-                    (None, _) => {
-                        return Err(Failed { error: failed.into_error().into(), request: None });
+        let host = host.unwrap_or(&self.server.target.host);
+        let is_upgrade = request.headers().contains_key(header::UPGRADE);
+        let mut reused = if is_upgrade { None } else { self.idle.take() };
+        loop {
+            let (is_reused, mut lease) = match reused.take() {
+                Some(lease) => (true, lease),
+                // Boxed, so that the common path does not carry a handshake's state.
+                None => match Box::pin(self.connect(is_upgrade, limits)).await {
+                    Ok(lease) => (false, lease),
+                    Err(source) => {
+                        return Err(Failed {
+                            error: Error::Connect { address: self.server.address, source },
+                            request: Some(request.into()),
+                        });
                     }
                 },
+            };
+            // The server may be closing a kept connection just as we use it.
+            let spare = (is_reused || has_others).then(|| spare_copy(&request)).flatten();
+            match lease.scheme() {
+                Scheme::H2c => {
+                    address_for_http2(&mut request, host, self.server.target.url.scheme())
+                }
+                _ => address_for_http1(&mut request, host),
+            }
+            let failed = match lease.send(request).await {
+                Ok(response)
+                    if response.status() == StatusCode::SWITCHING_PROTOCOLS && !is_upgrade =>
+                {
+                    return Err(Error::UnexpectedUpgrade.into());
+                }
+                Ok(response) => {
+                    return Ok(response.map(|payload| UpstreamBody { payload, lease: Some(lease) }));
+                }
+                Err(failed) => failed,
+            };
+            match failed.request.or_else(|| spare.map(Box::new)) {
+                Some(again) if is_reused => request = *again,
+                again => return Err(Failed { error: failed.error, request: again }),
             }
         }
-        // Boxed, so that the common path does not carry a handshake's state.
-        match Box::pin(self.connect()).await {
-            Ok(lease) => self.send_on(lease, request, host).await.map_err(|mut failed| Failed {
-                request: failed.take_message().map(Box::new),
-                error: failed.into_error().into(),
-            }),
-            Err(source) => {
-                let error = Error::Connect { url: self.server.url.to_string(), source };
-                Err(Failed { error, request: Some(request.into()) })
-            }
-        }
     }
 
-    pub(super) fn tidy(&self, now: Instant) {
-        self.idle.tidy(now);
-    }
-
-    async fn connect(&self) -> io::Result<Lease> {
-        let (io, is_http2) = self.server.connect().await?;
-        self.idle.adopt(io, is_http2).await.map_err(io::Error::other)
-    }
-
-    async fn send_on(
-        &self,
-        mut lease: Lease,
-        mut request: Request<RequestBody>,
-        host: &HeaderValue,
-    ) -> Result<Response<UpstreamBody>, TrySendError<Request<RequestBody>>> {
-        match lease.is_http2() {
-            true => address_for_http2(&mut request, host, self.server.url.scheme()),
-            false => address_for_http1(&mut request, host),
-        }
-        let response = lease.send(request).await?;
-        Ok(response.map(|incoming| UpstreamBody { incoming, lease: Some(lease) }))
+    async fn connect(&self, is_upgrade: bool, limits: &Limits) -> io::Result<Lease> {
+        let (io, scheme) = self.server.connect(is_upgrade).await?;
+        self.idle.adopt(io, scheme, limits).await.map_err(io::Error::other)
     }
 }
 
-/// A copy to send again, if the request only reads and has no body (RFC 9110 section 9.2.2).
+/// A copy to send again, if the request only reads and its body is at hand (RFC 9110 section 9.2.2).
 fn spare_copy(request: &Request<RequestBody>) -> Option<Request<RequestBody>> {
-    (request.method().is_safe() && request.body().is_end_stream()).then(|| {
-        let mut copy = Request::new(RequestBody::default());
-        *copy.method_mut() = request.method().clone();
-        *copy.uri_mut() = request.uri().clone();
-        *copy.headers_mut() = request.headers().clone();
-        copy
-    })
+    if !request.method().is_safe() && !agtp::is_read_only(request.method()) {
+        return None;
+    }
+    let mut copy = Request::new(request.body().try_clone()?);
+    *copy.method_mut() = request.method().clone();
+    *copy.uri_mut() = request.uri().clone();
+    *copy.headers_mut() = request.headers().clone();
+    Some(copy)
 }
 
 fn address_for_http1(request: &mut Request<RequestBody>, host: &HeaderValue) {

@@ -19,6 +19,9 @@ static POLICY: LazyLock<Policy> = LazyLock::new(|| {
             { name = "verified", path = "/verified", upstream = "u", min_tier = 1 },
             { name = "urgent", path = "/urgent", upstream = "u", max_staleness = "5s" },
             { name = "accented", path = "/café/a:b", upstream = "u" },
+            { name = "trial", path = "/trial", upstream = "u", scopes = ["x:y"], shadow = true, max_staleness = "5s" },
+            { name = "strip", path = "/strip/*/**", upstream = "u", rewrite_prefix = "/" },
+            { name = "move", path = "/move/**", upstream = "u", rewrite_prefix = "/v2/" },
             { name = "api", host = "api.example.com", path = "/v1/**", upstream = "u" },
             { name = "tenants", host = "*.example.com", path = "/**", upstream = "u" },
         ]"#;
@@ -169,6 +172,36 @@ fn a_route_can_ask_for_fresher_state_and_a_better_tier() {
     assert_eq!(outcome(&payer(), FRESH, "GET gw/verified", &[]), "403 tier-too-low");
     let verified = Caller { tier: Some(Tier::Verified), ..payer() };
     assert_eq!(outcome(&verified, FRESH, "GET gw/verified", &[]), "verified");
+}
+
+#[test]
+fn a_shadow_route_waives_its_own_guards_and_nothing_else() {
+    let explained = POLICY.explain(&payer(), "GET", &"/trial".parse().unwrap(), &HeaderMap::new());
+    assert_eq!(
+        (explained.code, explained.message.as_deref()),
+        ("allow", Some("this route needs the scope x:y"))
+    );
+    assert_eq!(
+        outcome(&payer(), FRESH, "GET gw/trial", &[("authority-scope", "x:y")]),
+        "455 scope-outside-commitment"
+    );
+    let aging = Conditions { trust_age: Duration::from_secs(6), ..FRESH };
+    assert_eq!(outcome(&payer(), aging, "GET gw/trial", &[]), "503 trust-state-stale");
+}
+
+#[test]
+fn a_rewritten_path_stays_beneath_its_prefix() {
+    for (path, forwarded) in [
+        ("/strip/a", "/"),
+        ("/strip/a/b/", "/b/"),
+        ("/move", "/v2"),
+        ("/move/", "/v2/"),
+        ("//move//a/../%62", "/v2/b"),
+        ("/move/../a", "/a"),
+    ] {
+        let explained = POLICY.explain(&payer(), "GET", &path.parse().unwrap(), &HeaderMap::new());
+        assert_eq!(explained.forwarded_path.as_deref(), Some(forwarded), "{path}");
+    }
 }
 
 #[test]

@@ -20,10 +20,9 @@ use super::{CertError, Certificate};
 use crate::Timestamp;
 
 /// Checks that a client's chain leads to one of a set of roots.
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub struct ClientChainVerifier {
     roots: Vec<TrustAnchor<'static>>,
-    algorithms: &'static [&'static dyn SignatureVerificationAlgorithm],
 }
 
 /// Why a chain was refused.
@@ -73,12 +72,7 @@ impl ClientChainVerifier {
     /// Trusts `roots`.
     pub fn new(roots: &[CertificateDer<'_>]) -> Result<Self, ChainError> {
         let anchor = |root| webpki::anchor_from_trusted_cert(root).map(|anchor| anchor.to_owned());
-        Ok(Self {
-            roots: roots.iter().map(anchor).collect::<Result<_, _>>()?,
-            algorithms: rustls::crypto::aws_lc_rs::default_provider()
-                .signature_verification_algorithms
-                .all,
-        })
+        Ok(Self { roots: roots.iter().map(anchor).collect::<Result<_, _>>()? })
     }
 
     /// Checks the path from `der`, already read as `leaf`, for client authentication at `now`.
@@ -108,7 +102,7 @@ impl ClientChainVerifier {
             copy[flag] = 0;
         }
         let copy = CertificateDer::from(copy);
-        let wrapped: Vec<_> = (self.algorithms.iter())
+        let wrapped: Vec<_> = (webpki::ALL_VERIFICATION_ALGS.iter())
             .map(|&inner| OverOriginal {
                 inner,
                 copy: &copy[leaf.signed_part.clone()],

@@ -3,6 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use scopegate_client::{
+    Error,
     files::{self, Access, AtPath},
     log::{AuditError, Log, Monitor, OwnerWatch},
 };
@@ -23,6 +24,8 @@ use crate::{
 };
 
 const FORMAT: u32 = 1;
+/// How often a log may show a new head and withhold its proof, before that counts against it.
+const MAX_UNPROVED: u32 = 12;
 /// Room for the most agents that a watch remembers.
 const MAX_STATE_BYTES: usize = 16 * 1024 * 1024;
 
@@ -60,14 +63,19 @@ impl Args {
     pub(super) async fn run(self, deployment: &Deployment, output: Output) -> Result {
         let path = self.state.clone().unwrap_or_else(|| deployment.path("monitor.json"));
         let (log, mut state) = self.open(&path, deployment).await?;
-        let mut stop = std::pin::pin!(serve::stop_requested()?);
-        let mut reported = None;
+        let mut stop = serve::StopSignals::new()?;
+        let (mut reported, mut unproved) = (None, 0);
         loop {
             let polled = tokio::select! {
                 polled = state.poll(&log, output) => Some(polled?),
-                () = &mut stop => None,
+                _ = stop.next() => None,
             };
             files::replace(&path, serde_json::to_vec(&state).at(&path)?, Access::Public)?;
+            unproved = match polled {
+                Some(Ok(_)) => 0,
+                Some(Err(AuditError::Unproved(_))) => unproved + 1,
+                _ => unproved,
+            };
             match polled {
                 None => return Ok(()),
                 Some(Ok(head)) if reported.replace(head.root()) == Some(head.root()) => {}
@@ -76,7 +84,15 @@ impl Args {
                     let event = json!({ "event": "head", "tree_size": size, "root_hash": hash });
                     print(output, &event, format!("Checked {size} entries, with the root {hash}"))?;
                 }
-                Some(Err(AuditError::Unavailable(error))) if !self.once => {
+                Some(Err(AuditError::Unavailable(error @ Error::Refused { status: 404, .. })))
+                    if reported.is_none() =>
+                {
+                    return Err(Failure::usage(error)
+                        .hint("--log takes a URL such as https://localhost:8445/agtp"));
+                }
+                Some(Err(error @ (AuditError::Unavailable(_) | AuditError::Unproved(_))))
+                    if !self.once && unproved < MAX_UNPROVED =>
+                {
                     output.note(format_args!(
                         "warning: {}",
                         text::printable(&text::with_causes(&error))
@@ -84,7 +100,8 @@ impl Args {
                 }
                 Some(Err(error)) => return Err(keep_evidence(error, &path, &state.keys)),
             }
-            if self.once || tokio::time::timeout(self.interval.duration(), &mut stop).await.is_ok()
+            if self.once
+                || tokio::time::timeout(self.interval.duration(), stop.next()).await.is_ok()
             {
                 return Ok(());
             }
@@ -154,7 +171,7 @@ fn print(output: Output, json: &Value, words: String) -> Result {
 }
 
 fn keep_evidence(error: AuditError, state: &Path, keys: &LogKeys) -> Failure {
-    let AuditError::SplitView(heads) = &error else {
+    let (AuditError::SplitView(heads) | AuditError::Unproved(heads)) = &error else {
         return error.into();
     };
     let heads = heads.each_ref().map(|head| json!({ "head": head.head(), "signed": head.bytes() }));

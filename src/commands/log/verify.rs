@@ -3,14 +3,18 @@
 use std::path::Path;
 
 use scopegate_client::{
+    Error,
     files::{self, AtPath},
-    log::{Log, Verified, verify_offline},
+    log::{AuditError, Log, Verified, verify_offline},
 };
 use scopegate_protocol::{
     AgentId, Digest, Principal, Status, Timestamp,
     cert::{Certificate, Serial},
     genesis::Genesis,
-    log::checkpoint::{NoteKey, Quorum},
+    log::{
+        Event,
+        checkpoint::{NoteKey, Quorum},
+    },
     pem,
 };
 use serde::Serialize;
@@ -60,7 +64,7 @@ struct Report {
     tree_size: u64,
     root_hash: Digest,
     head_signed_at: Timestamp,
-    /// Unknown offline.
+    /// Unknown offline, and when the log has stopped.
     status: Option<Status>,
     serial: Option<Serial>,
     certificate_position: Option<u64>,
@@ -105,7 +109,11 @@ impl Args {
             return Ok(Subject::Agent(agent_id));
         }
         let path = Path::new(&self.agent);
-        if !path.is_file() {
+        if !path.is_file()
+            && !self.offline
+            && !self.agent.ends_with(".json")
+            && !self.agent.ends_with(".pem")
+        {
             let lookup =
                 async { Ok(deployment.admin().await?.agent(&self.agent).await?.agent.agent_id) };
             let hint = |failure: Failure| {
@@ -131,6 +139,13 @@ async fn verify(log: &Log, subject: Subject, quorum: Option<Quorum>) -> Result<R
         Subject::Genesis(json) => (verify_offline(&json, log.keys())?, None),
         Subject::Certificate(certificate) => {
             let (statement, head) = log.certificate(&certificate).await?;
+            if matches!(&statement.event, Event::CertificateIssued(issued) if issued.platform_role.is_some())
+            {
+                return Err(Failure::usage(format!(
+                    "that is the platform's certificate, not an agent's; it is entry {} of the log",
+                    statement.position
+                )));
+            }
             (
                 log.genesis(statement.subject).await?,
                 Some((certificate.serial, statement.position, head)),
@@ -150,8 +165,16 @@ async fn verify(log: &Log, subject: Subject, quorum: Option<Quorum>) -> Result<R
         )
         .await?;
     }
+    let status = match log.status(verified.genesis.agent_id).await {
+        Err(AuditError::Unavailable(Error::Refused { problem, .. }))
+            if problem.code == "log-stopped" =>
+        {
+            None
+        }
+        status => Some(status?),
+    };
     Ok(Report {
-        status: Some(log.status(verified.genesis.agent_id).await?),
+        status,
         serial: certificate.map(|(serial, ..)| serial),
         certificate_position,
         witnesses_required: quorum.map(|quorum| quorum.needed()),
@@ -189,7 +212,10 @@ impl Report {
             ),
             (
                 "status",
-                self.status.map_or("not known offline".to_owned(), |status| status.to_string()),
+                self.status
+                    .map_or("not known offline, or from a stopped log".to_owned(), |status| {
+                        status.to_string()
+                    }),
             ),
         ];
         if let (Some(serial), Some(position)) = (self.serial, self.certificate_position) {

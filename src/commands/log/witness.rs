@@ -66,12 +66,15 @@ impl Args {
                 self.listen
             ))
         })?;
-        let (url, key) = (
-            format!("http://{}", listener.local_addr().map_err(Failure::failed)?),
-            witness.key().to_string(),
-        );
-        serve::log_to_stderr();
-        let stop = serve::stop_requested()?;
+        let url = match listener.local_addr().map_err(Failure::failed)? {
+            address if address.ip().is_unspecified() => {
+                format!("http://THIS-MACHINE:{}", address.port())
+            }
+            address => format!("http://{address}"),
+        };
+        let key = witness.key().to_string();
+        let _flush_on_exit = serve::log_to_stderr();
+        let mut stop = serve::StopSignals::new()?;
         output.result(&json!({ "url": url, "key": key }), |_| {
             let [url, key] = [&url, &key].map(|text| toml::Value::from(text.as_str()));
             format!("Witnessing. Add this to the log's scopegate.toml:\n\n[[control_plane.log.witnesses]]\nurl = {url}\nkey = {key}")
@@ -82,8 +85,8 @@ impl Args {
             .layer(DefaultBodyLimit::max(checkpoint::MAX_BYTES))
             .with_state(Arc::new(Mutex::new(witness)));
         tokio::select! {
-            () = plain_http::serve(listener, router) => Ok(()),
-            () = stop => Ok(()),
+            () = plain_http::serve(listener, router, Default::default()) => Ok(()),
+            _ = stop.next() => Ok(()),
         }
     }
 }

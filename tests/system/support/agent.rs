@@ -64,12 +64,20 @@ impl Agent {
         self.certificate().claims.unwrap().agent_id.to_string()
     }
 
+    pub(crate) fn certified(&self) -> Arc<SingleCertAndKey> {
+        Arc::new(CertifiedKey::new(self.chain.clone(), self.key.for_tls()).into())
+    }
+
+    /// Writes the key and the chain to one file.
+    pub(crate) fn save(&self, path: &Path) {
+        let text = pem::encode_certificates(&self.chain) + &self.key.to_pem();
+        files::replace(path, text, files::Access::Private).unwrap();
+    }
+
     /// A client with a TLS session cache of its own, so that its later connections resume.
     pub(crate) fn client(&self, site: &Site, version: Version) -> Client {
-        let certified = CertifiedKey::new(self.chain.clone(), self.key.for_tls());
         let mut client = Client::anonymous(site, version);
-        Arc::make_mut(&mut client.tls).client_auth_cert_resolver =
-            Arc::new(SingleCertAndKey::from(certified));
+        Arc::make_mut(&mut client.tls).client_auth_cert_resolver = self.certified();
         client
     }
 

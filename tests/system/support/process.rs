@@ -4,7 +4,7 @@ use std::{
     fs::{self, File},
     net::Ipv4Addr,
     ops::Deref,
-    process::{Child, Command, ExitStatus},
+    process::{Child, Command, ExitStatus, Stdio},
 };
 
 use rustix::process::{Pid, Signal, kill_process};
@@ -63,8 +63,13 @@ pub(crate) struct Process {
 
 impl Process {
     pub(crate) fn spawn(command: &mut Command) -> Self {
+        Self::spawn_with_stdout(command, None)
+    }
+
+    fn spawn_with_stdout(command: &mut Command, elsewhere: Option<Stdio>) -> Self {
         let [stdout, stderr] = [(); 2].map(|()| NamedTempFile::new().unwrap());
         let [out, err] = [&stdout, &stderr].map(|file| File::create(file).unwrap());
+        let out = elsewhere.unwrap_or(out.into());
         Self { child: command.stdout(out).stderr(err).spawn().unwrap(), stdout, stderr }
     }
 
@@ -128,7 +133,11 @@ impl Deref for Server {
 
 impl Server {
     pub(crate) async fn start(command: &mut Command) -> Self {
-        let mut process = Process::spawn(command);
+        Self::start_with_stdout(command, None).await
+    }
+
+    pub(crate) async fn start_with_stdout(command: &mut Command, stdout: Option<Stdio>) -> Self {
+        let mut process = Process::spawn_with_stdout(command, stdout);
         let operations_port = eventually("the server says where its health is", async || {
             let said = process.is_running().then(|| process.stderr())?;
             said.split_once("metrics are at http://127.0.0.1:")?.1.split_once('\n')?.0.parse().ok()

@@ -71,6 +71,30 @@ impl Site {
         fs::write(self.path(file), text.replacen(from, to, 1)).unwrap();
     }
 
+    /// Sets some of `[gateway.limits]`.
+    pub(crate) fn limit(&self, keys: &str) {
+        self.edit("scopegate.toml", "[gateway.limits]", &format!("[gateway.limits]\n{keys}"));
+    }
+
+    /// Trusts the CA of `partner`, which is serving, with the Genesis of `guest` on file.
+    pub(crate) async fn trust(&self, partner: &Self, guest: &Agent, keys: &str) {
+        let genesis =
+            partner.log_port().get(&format!("/agtp/agents/{}/genesis", guest.id()), &[]).await;
+        fs::create_dir(self.path("guests")).unwrap();
+        fs::write(self.path("guests/guest.json"), genesis.unwrap().body).unwrap();
+        let read = |name| fs::read_to_string(partner.path(name)).unwrap();
+        fs::write(
+            self.path("partner.pem"),
+            read("ca.pem") + &read("control-plane/keys/intermediate.pem"),
+        )
+        .unwrap();
+        let table = format!(
+            "[[gateway.trusted_cas]]\nname = 'partner'\nca_file = 'partner.pem'\ngenesis_dir = 'guests'\ngenesis_key = '{}'\n{keys}\n",
+            partner.log_keys().governance
+        );
+        self.append("scopegate.toml", &table);
+    }
+
     /// Any program, in the working directory and out of reach of the caller's settings.
     pub(crate) fn program(&self, program: impl AsRef<Path>) -> Command {
         let mut command = Command::new(program.as_ref());

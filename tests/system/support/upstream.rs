@@ -6,7 +6,7 @@ use std::{
     net::{Ipv4Addr, TcpListener},
     sync::{
         Arc, Mutex,
-        atomic::{AtomicUsize, Ordering::SeqCst},
+        atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst},
     },
     time::Duration,
 };
@@ -36,6 +36,8 @@ pub(crate) struct Upstream {
 #[derive(Default)]
 struct Seen {
     paths: Mutex<Vec<String>>,
+    described: Mutex<Vec<Value>>,
+    is_sick: AtomicBool,
     connections: AtomicUsize,
     closed: AtomicUsize,
     /// Cloned by each endless response, so that they can be counted.
@@ -51,16 +53,19 @@ impl Upstream {
     pub(crate) fn with_tls(tls: Option<ServerConfig>) -> Self {
         let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).unwrap();
         listener.set_nonblocking(true).unwrap();
-        let stop = CancellationToken::new();
-        let upstream = Self {
-            port: listener.local_addr().unwrap().port(),
-            seen: Arc::default(),
-            _stop: stop.clone().drop_guard(),
-        };
-        let serve = accept(listener, tls.map(|tls| Arc::new(tls).into()), upstream.seen.clone());
-        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
-        std::thread::spawn(move || runtime.block_on(stop.run_until_cancelled(serve)));
-        upstream
+        let (port, seen) = (listener.local_addr().unwrap().port(), Arc::<Seen>::default());
+        let _stop = run_apart(accept(listener, tls.map(|tls| Arc::new(tls).into()), seen.clone()));
+        Self { port, seen, _stop }
+    }
+
+    /// Decides whether `/health` succeeds.
+    pub(crate) fn set_well(&self, is_well: bool) {
+        self.seen.is_sick.store(!is_well, SeqCst);
+    }
+
+    /// Every description that it has answered with.
+    pub(crate) fn described(&self) -> Vec<Value> {
+        self.seen.described.lock().unwrap().clone()
     }
 
     pub(crate) fn url(&self) -> String {
@@ -84,6 +89,15 @@ impl Upstream {
     pub(crate) fn open_streams(&self) -> usize {
         Arc::strong_count(&self.seen.streams) - 1
     }
+}
+
+/// Runs `serve` on a thread of its own, until the guard is dropped.
+pub(super) fn run_apart(serve: impl Future<Output = ()> + Send + 'static) -> DropGuard {
+    let stop = CancellationToken::new();
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
+    let serve = stop.clone().run_until_cancelled_owned(serve);
+    std::thread::spawn(move || runtime.block_on(serve));
+    stop.drop_guard()
 }
 
 async fn accept(listener: TcpListener, tls: Option<TlsAcceptor>, seen: Arc<Seen>) {
@@ -135,6 +149,19 @@ async fn respond(
     Ok(match path.rsplit('/').next() {
         Some("events") => endless(b"data: tick\n\n", 20),
         Some("flood") => endless(&[b'x'; 256 * 1024], 0),
+        Some("quiet") => {
+            let (first, open) = (
+                stream::iter([Ok(Frame::data(Bytes::from("data: only\n\n")))]),
+                seen.streams.clone(),
+            );
+            Response::new(
+                StreamBody::new(first.chain(stream::pending()).inspect(move |_| _ = &open))
+                    .boxed_unsync(),
+            )
+        }
+        Some("health") if seen.is_sick.load(SeqCst) => {
+            Response::builder().status(503).body(Default::default())?
+        }
         Some("hang") => {
             let _open = seen.streams.clone();
             std::future::pending().await
@@ -152,6 +179,7 @@ async fn respond(
                 "trailers": body.trailers().map(describe),
                 "body": String::from_utf8_lossy(&body.to_bytes()),
             });
+            seen.described.lock().unwrap().push(description.clone());
             let body =
                 Full::from(description.to_string()).map_err(|never: Infallible| match never {});
             Response::builder()
@@ -163,7 +191,7 @@ async fn respond(
 }
 
 /// Repeated headers are joined with `|`, so that a test sees them.
-fn describe(headers: &HeaderMap) -> Value {
+pub(super) fn describe(headers: &HeaderMap) -> Value {
     let joined = |name| {
         let values = headers
             .get_all(name)

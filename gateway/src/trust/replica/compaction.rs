@@ -33,14 +33,16 @@ impl Compaction {
 }
 
 impl Replica {
-    /// Begins a compaction if the log has outgrown its snapshot.
+    /// Begins a compaction if the log has outgrown its snapshot, or has been displaced by a
+    /// successor that is gone.
     pub(in crate::trust) fn begin_compaction(&self) -> Result<Option<Compaction>, Rejected> {
         let State::Following(held) = &self.state else {
             return Ok(None);
         };
         let grown = held.log.length() - held.snapshot_bytes;
-        if grown < MIN_BYTES.max(held.snapshot_bytes / 4) && held.frames_since_snapshot < MAX_FRAMES
-        {
+        let is_short = grown < MIN_BYTES.max(held.snapshot_bytes / 4)
+            && held.frames_since_snapshot < MAX_FRAMES;
+        if is_short && !held.log.is_displaced() {
             return Ok(None);
         }
         let began_at = (held.position, held.log.length());

@@ -1,0 +1,137 @@
+//! A connection's bytes, in the clear.
+
+use std::{
+    future::poll_fn,
+    io::{self, IoSlice},
+    pin::Pin,
+    rc::Rc,
+    task::{Context, Poll, ready},
+};
+
+use bytes::Bytes;
+use tokio::{
+    io::{AsyncBufRead, AsyncRead, AsyncWrite, AsyncWriteExt, ReadBuf},
+    net::TcpStream,
+    time::timeout,
+};
+use tokio_rustls::server::TlsStream;
+
+use super::{Connection, Head};
+use crate::{handshake::LINGER, sessions::Protocol};
+
+pub(crate) struct Stream {
+    // Dropped first, so the socket is closed before the session can leave the registry.
+    tls: Box<TlsStream<TcpStream>>,
+    /// What a protocol read and gave back.
+    unread: Bytes,
+    connection: Rc<Connection>,
+}
+
+impl Stream {
+    pub(super) fn new(tls: TlsStream<TcpStream>, connection: Rc<Connection>) -> Self {
+        Self { tls: tls.into(), unread: Bytes::new(), connection }
+    }
+
+    /// The name that the caller asked for in the handshake.
+    pub(crate) fn server_name(&self) -> Option<&str> {
+        self.tls.get_ref().1.server_name()
+    }
+
+    /// Makes `bytes` the next to be read. They are copied, so that their buffer can be freed.
+    pub(crate) fn give_back(&mut self, bytes: &[u8]) {
+        self.unread = [bytes, &self.unread].concat().into();
+    }
+
+    /// Waits for a byte to read. `false` if the peer has gone or the connection is to close.
+    pub(crate) fn has_more(&mut self) -> impl Future<Output = bool> {
+        poll_fn(|cx| match (self.unread.is_empty(), Pin::new(&mut self.tls).poll_fill_buf(cx)) {
+            (false, _) => Poll::Ready(true),
+            (true, Poll::Ready(read)) => Poll::Ready(read.is_ok_and(|bytes| !bytes.is_empty())),
+            (true, Poll::Pending) if self.connection.closes_soon() => Poll::Ready(false),
+            (true, Poll::Pending) => Poll::Pending,
+        })
+    }
+
+    /// Ends the stream. Closing with a request's body unread would reset the connection and could
+    /// lose the response that refused it, so for a moment what arrives is read and dropped.
+    pub(crate) async fn close(mut self) {
+        let close = async {
+            self.tls.shutdown().await?;
+            tokio::io::copy_buf(&mut self.tls, &mut tokio::io::sink()).await
+        };
+        let _ = timeout(LINGER, close).await;
+    }
+
+    fn writer(&mut self) -> Pin<&mut TlsStream<TcpStream>> {
+        self.connection.is_flushed.set(false);
+        Pin::new(&mut self.tls)
+    }
+}
+
+impl Drop for Stream {
+    fn drop(&mut self) {
+        // A reset discards what the kernel still holds, and reaches a peer that has stopped reading.
+        if self.connection.session.why_cut().is_some() {
+            let _ = self.tls.get_ref().0.set_zero_linger();
+        }
+    }
+}
+
+impl AsyncRead for Stream {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buf: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        if self.unread.is_empty() {
+            ready!(Pin::new(&mut self.tls).poll_read(cx, buf))?;
+        } else {
+            let length = self.unread.len().min(buf.remaining());
+            buf.put_slice(&self.unread.split_to(length));
+        }
+        let Connection { head, in_flight, .. } = &*self.connection;
+        // HTTP/2 also sends pings and settings, so its bytes do not show that a request has begun.
+        if in_flight.get() == 0
+            && head.get() == Head::Awaited
+            && self.connection.protocol() != Protocol::Http2
+        {
+            head.set(Head::Begun);
+        }
+        Poll::Ready(Ok(()))
+    }
+}
+
+impl AsyncWrite for Stream {
+    fn poll_write(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buf: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        self.writer().poll_write(cx, buf)
+    }
+
+    fn poll_write_vectored(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        bufs: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        self.writer().poll_write_vectored(cx, bufs)
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        true
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        // hyper flushes after every poll, and most have written nothing.
+        if !self.connection.is_flushed.get() {
+            ready!(Pin::new(&mut self.tls).poll_flush(cx))?;
+            self.connection.is_flushed.set(true);
+        }
+        Poll::Ready(Ok(()))
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        self.writer().poll_shutdown(cx)
+    }
+}

@@ -1,0 +1,36 @@
+//! Why an allowed request did not run to its end.
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub(crate) enum Interruption {
+    #[error("the upstream could not be reached")]
+    UpstreamUnreachable,
+    #[error("the upstream broke off or sent an invalid response")]
+    UpstreamFailed,
+    #[error("the upstream did not answer within response_timeout")]
+    ResponseTimeout,
+    #[error("nothing was sent in either direction within stream_idle_timeout")]
+    IdleTimeout,
+    #[error("the gateway has not confirmed its revocation list recently enough; retry later")]
+    TrustStateStale,
+    #[error("the policy has changed, and no longer allows this request")]
+    PolicyChanged,
+    #[error("the request's body was cut off or malformed")]
+    BadRequestBody,
+    #[error("the body is longer than the limit")]
+    BodyTooLarge,
+}
+
+impl Interruption {
+    pub(super) fn status_and_code(self) -> (u16, &'static str) {
+        match self {
+            Self::UpstreamUnreachable => (502, "upstream-unreachable"),
+            Self::UpstreamFailed => (502, "upstream-failed"),
+            Self::ResponseTimeout => (504, "upstream-timeout"),
+            Self::IdleTimeout => (504, "stream-idle-timeout"),
+            Self::TrustStateStale => (503, "trust-state-stale"),
+            Self::PolicyChanged => (403, "policy-changed"),
+            Self::BadRequestBody => (400, "bad-request-body"),
+            Self::BodyTooLarge => (413, "body-too-large"),
+        }
+    }
+}

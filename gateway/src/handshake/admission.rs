@@ -1,0 +1,195 @@
+//! Turning the certificate of a finished handshake into a caller and a session.
+//!
+//! A resumed handshake skips rustls's verifier, so everything that can change is checked here.
+
+use std::net::SocketAddr;
+
+use rustls::{ServerConnection, pki_types::CertificateDer};
+use scopegate_policies::Caller;
+use scopegate_protocol::{
+    AgentId, Digest, Name, Status, Timestamp,
+    cert::{Certificate, ChainError},
+};
+
+use super::Failure;
+use crate::{
+    listener::Port,
+    partners::Vouched,
+    sessions::{Cut, Protocol, Registration, SessionInfo},
+    setup::Setup,
+    trust::{Trust, Verdict},
+    worker::Worker,
+};
+
+/// A caller whose certificate has passed every check that is made once.
+pub(crate) struct Admitted {
+    pub(crate) caller: Caller,
+    /// `None` if the trust state is too old to say. Such a caller is only ever told so.
+    pub(crate) status: Option<Status>,
+    pub(crate) not_after: Timestamp,
+    pub(crate) crl_until: Option<Timestamp>,
+    pub(crate) credential: Credential,
+    pub(crate) session: Registration,
+}
+
+/// What is kept of a certificate, so that a reload can be applied to its session.
+pub(crate) struct Credential {
+    /// The leaf and, for another CA's, the rest of the chain.
+    pub(crate) chain: Vec<CertificateDer<'static>>,
+    /// The trusted CA that vouched for it, unless ours did.
+    pub(crate) ca: Option<Name>,
+    key_hash: Digest,
+}
+
+impl Credential {
+    /// Checks that `setup` still makes this certificate the same caller. Returns until when its
+    /// revocation list is current, if it has one.
+    pub(crate) fn recheck(
+        &self,
+        caller: &Caller,
+        session: &SessionInfo,
+        setup: &Setup,
+        trust: &Trust,
+    ) -> Result<Option<Timestamp>, Cut> {
+        if !setup.pins_allow(caller.agent_id, session.serial, self.key_hash) {
+            return Err(Cut::NoLongerTrusted);
+        }
+        let Some(ca) = &self.ca else {
+            return Ok(None);
+        };
+        let leaf = Certificate::parse(&self.chain[0]).map_err(|_| Cut::NoLongerTrusted)?;
+        match vouch(setup, trust, &leaf, &self.chain, Timestamp::now()) {
+            Ok(vouched) if vouched.caller == *caller && vouched.ca == *ca => Ok(vouched.crl_until),
+            Err(Failure::Revoked) => Err(Cut::CertificateRevoked),
+            _ => Err(Cut::NoLongerTrusted),
+        }
+    }
+}
+
+pub(super) async fn admit(
+    worker: &Worker,
+    port: Port,
+    tls: &ServerConnection,
+    peer: SocketAddr,
+    verified: &mut Option<Certificate>,
+) -> Result<Admitted, Failure> {
+    let (trust, chain) = (&*worker.shared.trust, tls.peer_certificates().unwrap_or_default());
+    let (der, intermediates) = chain.split_first().ok_or(Failure::NoCertificate)?;
+    let leaf = match verified {
+        Some(leaf) => leaf,
+        None => verified.insert(Certificate::parse(der).map_err(ChainError::from)?),
+    };
+    let now = Timestamp::now();
+    if now > leaf.not_after {
+        return Err(ChainError::Expired { not_after: leaf.not_after, now }.into());
+    }
+
+    // Some handshake has verified this chain. If the log has the leaf, it was ours that it led to.
+    let is_ours = matches!(trust.verdict(leaf), Verdict::Good { .. })
+        || is_ours(trust, leaf, der, intermediates, now)?;
+    let agent_id = match is_ours {
+        true => standing(trust.settled_verdict(leaf).await)?.map(|(agent_id, _)| agent_id),
+        false => None,
+    };
+    // Nothing waits from here until the connection is on the worker's roster, so no reload is missed.
+    let setup = worker.routing();
+    let (caller, ca, not_after, crl_until) = match agent_id {
+        Some(agent_id) => (
+            leaf.claims.clone().map_or_else(|| Caller::transport_only(agent_id), Caller::from),
+            None,
+            leaf.not_after,
+            None,
+        ),
+        // Nothing that the certificate says of its agent is believed, nor will be on this session.
+        None if is_ours => {
+            (Caller::transport_only(AgentId(Digest::default())), None, leaf.not_after, None)
+        }
+        None => {
+            let Vouched { caller, ca, not_after, crl_until } =
+                vouch(&setup, trust, leaf, chain, now)?;
+            (caller, Some(ca), not_after, crl_until)
+        }
+    };
+    let key_hash = leaf.key_hash();
+    if !setup.pins_allow(caller.agent_id, leaf.serial, key_hash) {
+        return Err(Failure::NotPinned);
+    }
+
+    let protocol = match (port, tls.alpn_protocol()) {
+        (Port::Agtp, _) => Protocol::Agtp,
+        (Port::Http, Some(b"h2")) => Protocol::Http2,
+        (Port::Http, _) => Protocol::Http1,
+    };
+    let info = SessionInfo {
+        id: 0,
+        agent_id: caller.agent_id,
+        name: leaf.name.clone(),
+        serial: leaf.serial,
+        peer,
+        protocol,
+        since: now,
+    };
+    let session = worker
+        .shared
+        .sessions
+        .register(info, setup.limits.connections_per_agent)
+        .ok_or(Failure::TooManyConnections)?;
+    let status = match agent_id {
+        // Read again once registered: a change either shows here, or finds the session and cuts it.
+        Some(_) => standing(trust.verdict(leaf))?.map(|(_, status)| status),
+        None => (!is_ours).then_some(Status::Active),
+    };
+    let chain = chain[..if is_ours { 1 } else { chain.len() }].to_vec();
+    Ok(Admitted {
+        caller,
+        status,
+        not_after,
+        crl_until,
+        credential: Credential { chain, ca, key_hash },
+        session,
+    })
+}
+
+/// Whether the chain is a valid one to our root. One that leads there and is faulty is an error.
+pub(super) fn is_ours(
+    trust: &Trust,
+    leaf: &Certificate,
+    der: &[u8],
+    intermediates: &[CertificateDer<'_>],
+    now: Timestamp,
+) -> Result<bool, Failure> {
+    match trust.verify_chain(leaf, der, intermediates, now) {
+        Ok(()) if leaf.claims.is_none() && !leaf.hosts.is_empty() => Err(Failure::NotAnAgent),
+        Ok(()) => Ok(true),
+        Err(ChainError::UnknownIssuer) => Ok(false),
+        Err(fault) => Err(fault.into()),
+    }
+}
+
+/// Asks each of the other trusted CAs in turn.
+pub(super) fn vouch(
+    setup: &Setup,
+    trust: &Trust,
+    leaf: &Certificate,
+    chain: &[CertificateDer<'_>],
+    now: Timestamp,
+) -> Result<Vouched, Failure> {
+    let mut answers = setup.partners.iter().map(|partner| partner.vouch(leaf, chain, now));
+    let answer =
+        answers.find(|answer| !matches!(answer, Err(Failure::Chain(ChainError::UnknownIssuer))));
+    let vouched = answer.ok_or(ChainError::UnknownIssuer)??;
+    match &leaf.claims {
+        Some(claims) if trust.knows_agent(claims.agent_id) => Err(Failure::ForeignClaim),
+        _ => Ok(vouched),
+    }
+}
+
+pub(super) fn standing(verdict: Verdict) -> Result<Option<(AgentId, Status)>, Failure> {
+    match verdict {
+        Verdict::Good { agent_id, status } => Ok(Some((agent_id, status))),
+        Verdict::Unknown => Ok(None),
+        Verdict::Unwitnessed => Err(Failure::Unwitnessed),
+        Verdict::Revoked => Err(Failure::Revoked),
+        Verdict::NeverIssued => Err(Failure::NeverIssued),
+    }
+}

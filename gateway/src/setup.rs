@@ -1,0 +1,121 @@
+//! Everything that can be reloaded, read and checked as a whole. A fault in any part leaves the
+//! gateway on the last good one.
+
+use std::{path::Path, sync::Arc};
+
+use foldhash::HashMap;
+use futures_util::future::join_all;
+use scopegate_client::{
+    Identity,
+    files::{self, AtPath, FileError},
+};
+use scopegate_policies::{Policy, Upstream, toml_file};
+use scopegate_protocol::{AgentId, Digest, cert::Serial, key::VerifyingKey};
+use serde::Deserialize;
+
+use crate::{
+    Config,
+    config::{Limits, Network, Pin},
+    partners::Partner,
+    sources::Sources,
+    upstream::Cluster,
+};
+
+/// Reads and compiles a policy file, and checks the files that it names.
+pub fn load_policy(path: &Path) -> Result<Policy, FileError> {
+    read_policy(path, &[], &mut Sources::default()).map(|(policy, _)| policy)
+}
+
+pub(crate) struct Setup {
+    pub(crate) policy: Policy,
+    pub(crate) clusters: Vec<Arc<Cluster>>,
+    pub(crate) limits: Limits,
+    pub(crate) certificates: Vec<Identity>,
+    pub(crate) partners: Vec<Partner>,
+    pub(crate) proxy_protocol_from: Vec<Network>,
+    pins: HashMap<AgentId, Vec<Pin>>,
+}
+
+impl Setup {
+    /// Reads the files that `config` names. Upstreams that are as they were in `previous` keep
+    /// their health and their connections. `governance` is the key of our own Genesis documents.
+    pub(crate) async fn read(
+        config: &Config,
+        governance: &VerifyingKey,
+        previous: Option<&Self>,
+        sources: &mut Sources,
+    ) -> Result<Self, FileError> {
+        let (policy, clusters) =
+            read_policy(&config.policy_path(), previous.map_or(&[], |it| &it.clusters), sources)?;
+        let mut certificates = Vec::new();
+        for files in &config.certificates {
+            let [chain, key] =
+                [&files.cert_file, files.key_file.as_ref().unwrap_or(&files.cert_file)]
+                    .map(|file| sources.watch(config.path(file)));
+            let identity = Identity::load(&chain, &key)?;
+            if identity.leaf().hosts.is_empty() {
+                Err("the certificate has no subjectAltName, so no client would accept it")
+                    .at(&chain)?;
+            }
+            certificates.push(identity);
+        }
+        let partners =
+            config.trusted_cas.iter().map(|ca| Partner::read(ca, config, governance, sources));
+        let partners = partners.collect::<Result<_, _>>()?;
+        let mut pins = HashMap::<_, Vec<_>>::default();
+        for pin in &config.pins {
+            pins.entry(pin.agent_id).or_default().push(pin.clone());
+        }
+
+        join_all(
+            clusters.iter().filter(|cluster| cluster.is_empty()).map(|cluster| cluster.resolve()),
+        )
+        .await;
+        let (limits, proxy_protocol_from) =
+            (config.limits.clone(), config.proxy_protocol_from.clone());
+        Ok(Self { policy, clusters, limits, certificates, partners, proxy_protocol_from, pins })
+    }
+
+    /// As [`Setup::read`], with the `[gateway]` table of `file` as it is now.
+    pub(crate) async fn reread(
+        &self,
+        file: &Path,
+        governance: &VerifyingKey,
+        sources: &mut Sources,
+    ) -> Result<Self, FileError> {
+        #[derive(Deserialize)]
+        struct Tables {
+            gateway: Config,
+        }
+        let text = files::read_text(&sources.watch(file.to_owned()), files::MAX_BYTES)?;
+        let Tables { mut gateway } = toml_file::parse(&text).at(file)?;
+        gateway.read_from(file);
+        Self::read(&gateway, governance, Some(self), sources).await
+    }
+
+    /// Whether `agent_id` may use this certificate. One that is not pinned may use any.
+    pub(crate) fn pins_allow(&self, agent_id: AgentId, serial: Serial, key_hash: Digest) -> bool {
+        let allows = |pin: &Pin| pin.serials.contains(&serial) || pin.keys.contains(&key_hash);
+        self.pins.get(&agent_id).is_none_or(|pins| pins.iter().any(allows))
+    }
+}
+
+fn read_policy(
+    path: &Path,
+    previous: &[Arc<Cluster>],
+    sources: &mut Sources,
+) -> Result<(Policy, Vec<Arc<Cluster>>), FileError> {
+    let policy =
+        Policy::compile(&files::read_text(&sources.watch(path.to_owned()), Policy::MAX_BYTES)?)
+            .at(path)?;
+    let cluster = |upstream: &Upstream| {
+        let files = Cluster::sources(upstream, path);
+        sources.extend(&files);
+        match previous.iter().find(|cluster| cluster.is_made_of(upstream, &files)) {
+            Some(unchanged) => Ok(unchanged.clone()),
+            None => Cluster::new(upstream, path, files).map(Arc::new),
+        }
+    };
+    let clusters = policy.upstreams().iter().map(cluster).collect::<Result<_, _>>()?;
+    Ok((policy, clusters))
+}

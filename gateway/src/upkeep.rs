@@ -1,0 +1,71 @@
+//! The gateway's background work: reloading its setup, and looking after its upstreams.
+
+use std::{sync::Arc, time::Duration};
+
+use scopegate_protocol::key::VerifyingKey;
+use tokio::{task::spawn_local, time::timeout};
+use tokio_util::task::AbortOnDropHandle;
+
+use crate::{server::Shared, setup::Setup, sources::Sources, upstream::Cluster};
+
+/// A file must look the same twice before it is read, so that one being written is left alone.
+const LOOK_EVERY: Duration = Duration::from_millis(500);
+
+type Minded = Vec<(Arc<Cluster>, AbortOnDropHandle<()>)>;
+
+/// Runs until dropped. `loaded` is what the current setup was read from.
+pub(crate) async fn run(shared: Arc<Shared>, governance: VerifyingKey, mut loaded: Sources) {
+    let mut minded = take_up(&shared, &shared.setup.load(), Vec::new());
+    let mut seen = loaded.clone();
+    loop {
+        let is_asked = timeout(LOOK_EVERY, shared.reload.notified()).await.is_ok();
+        shared.limiter.forget_full();
+        let before = std::mem::replace(&mut seen, loaded.again());
+        if !is_asked && (seen == loaded || seen != before) {
+            continue;
+        }
+
+        loaded = Sources::default();
+        match shared.setup.load_full().reread(&shared.config.file, &governance, &mut loaded).await {
+            Ok(setup) => {
+                minded = take_up(&shared, &setup, minded);
+                tracing::info!(
+                    routes = setup.policy.routes().len(),
+                    "reloaded the policy and certificates"
+                );
+                shared.setup.store(setup.into());
+                shared.setup_changed.send_replace(());
+                shared.metrics.reloads.with_label_values(&["ok"]).inc();
+            }
+            Err(error) => {
+                tracing::error!("not reloaded, so the last good setup stays in force: {error}");
+                shared.metrics.reloads.with_label_values(&["failed"]).inc();
+            }
+        }
+    }
+}
+
+/// Shows which certificates are loaded, and minds the upstreams of `setup` instead of `before`.
+fn take_up(shared: &Arc<Shared>, setup: &Setup, mut before: Minded) -> Minded {
+    let expiry = &shared.metrics.loaded_certificates;
+    expiry.reset();
+    for leaf in setup.certificates.iter().map(|identity| identity.leaf()) {
+        tracing::info!(hosts = ?leaf.hosts, serial = %leaf.serial, until = %leaf.not_after, "loaded a server certificate");
+        expiry
+            .with_label_values(&[&leaf.hosts[0], &leaf.serial.to_string()])
+            .set(leaf.not_after.seconds().cast_signed());
+    }
+
+    shared.metrics.healthy_servers.reset();
+    let mind = |cluster: &Arc<Cluster>| match before
+        .iter()
+        .position(|(known, _)| Arc::ptr_eq(known, cluster))
+    {
+        Some(index) => before.swap_remove(index),
+        None => (
+            cluster.clone(),
+            AbortOnDropHandle::new(spawn_local(cluster.clone().mind(shared.clone()))),
+        ),
+    };
+    setup.clusters.iter().map(mind).collect()
+}

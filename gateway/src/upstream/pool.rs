@@ -1,0 +1,119 @@
+//! One worker's way to one upstream: choosing a server, and trying another where that is safe.
+
+use std::{
+    cell::{Cell, RefCell},
+    rc::Rc,
+    sync::Arc,
+    time::Duration,
+};
+
+use http::{HeaderValue, Request, Response};
+use prometheus::local::LocalHistogram;
+use scopegate_policies::{Balance, Upstream};
+use scopegate_protocol::{AgentId, Timestamp};
+use tokio::time::Instant;
+
+use super::{Cluster, Error, Failed, UpstreamBody, link::Link};
+use crate::{config::Limits, exchange::RequestBody, metrics::Metrics};
+
+/// The most servers that one request is offered to.
+const MAX_ATTEMPTS: usize = 4;
+
+pub(crate) struct Pool {
+    cluster: Arc<Cluster>,
+    links: RefCell<Vec<Rc<Link>>>,
+    turn: Cell<usize>,
+    latency: LocalHistogram,
+}
+
+impl Pool {
+    pub(crate) fn new(cluster: Arc<Cluster>, metrics: &Metrics) -> Rc<Self> {
+        let latency = metrics.upstream_seconds.with_label_values(&[&cluster.config.name]).local();
+        let pool = Self { cluster, links: RefCell::default(), turn: Cell::new(0), latency };
+        pool.tidy(Instant::now(), Timestamp::now());
+        pool.into()
+    }
+
+    pub(crate) fn serves(&self, cluster: &Arc<Cluster>) -> bool {
+        Arc::ptr_eq(&self.cluster, cluster)
+    }
+
+    pub(crate) fn config(&self) -> &Upstream {
+        &self.cluster.config
+    }
+
+    pub(crate) async fn send(
+        &self,
+        mut request: Request<RequestBody>,
+        caller_host: &HeaderValue,
+        agent_id: AgentId,
+        limits: &Limits,
+    ) -> Result<Response<UpstreamBody>, Error> {
+        let host = self.config().preserve_host.then_some(caller_host);
+        let (mut tried, mut last_error) = (Vec::new(), None);
+        while let Some(link) = self.choose(agent_id, &tried).filter(|_| tried.len() < MAX_ATTEMPTS)
+        {
+            let has_others = self.links.borrow().len() > 1;
+            let Failed { error, request: unsent } =
+                match link.send(request, host, has_others, limits).await {
+                    Ok(response) => {
+                        link.server.note_success();
+                        return Ok(response);
+                    }
+                    Err(failed) => failed,
+                };
+            if error.is_the_servers_fault() {
+                link.server.note_failure(self.config());
+            }
+            let Some(unsent) = unsent else {
+                return Err(error);
+            };
+            (request, last_error) = (*unsent, Some(error));
+            tried.push(link);
+        }
+        Err(last_error.unwrap_or(Error::NoAddress))
+    }
+
+    /// A healthy server that has not been tried or, when none is left, any that has not.
+    fn choose(&self, agent_id: AgentId, tried: &[Rc<Link>]) -> Option<Rc<Link>> {
+        let links = self.links.borrow();
+        let pick = |must_be_healthy: bool| {
+            let is_open = |link: &&Rc<Link>| {
+                (link.server.is_healthy() || !must_be_healthy)
+                    && !tried.iter().any(|it| Rc::ptr_eq(it, link))
+            };
+            match self.config().balance {
+                Balance::Agent => {
+                    links.iter().filter(is_open).max_by_key(|link| link.server.rank(agent_id))
+                }
+                Balance::RoundRobin => (0..links.len())
+                    .map(|_| {
+                        &links[self.turn.replace(self.turn.get().wrapping_add(1)) % links.len()]
+                    })
+                    .find(is_open),
+            }
+        };
+        pick(true).or_else(|| pick(false)).cloned()
+    }
+
+    pub(crate) fn observe(&self, latency: Duration) {
+        self.latency.observe(latency.as_secs_f64());
+    }
+
+    /// Follows the cluster's addresses, closes what has been idle too long, and publishes figures.
+    pub(crate) fn tidy(&self, now: Instant, time: Timestamp) {
+        let (servers, mut links) = (self.cluster.servers.load(), self.links.borrow_mut());
+        if !links.iter().map(|link| Arc::as_ptr(&link.server)).eq(servers.iter().map(Arc::as_ptr)) {
+            let known =
+                |server| links.iter().find(|link| Arc::ptr_eq(&link.server, server)).cloned();
+            *links = servers
+                .iter()
+                .map(|server| known(server).unwrap_or_else(|| Link::new(server.clone())))
+                .collect();
+        }
+        // A connection must not outlive the certificate that it was made with.
+        let has_expired = self.cluster.identity_not_after.is_some_and(|not_after| time > not_after);
+        links.iter().for_each(|link| link.idle.tidy(now, has_expired));
+        self.latency.flush();
+    }
+}

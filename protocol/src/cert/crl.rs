@@ -1,0 +1,67 @@
+//! Reading another CA's certificate revocation lists (RFC 5280 section 5).
+
+use std::collections::HashSet;
+
+use x509_parser::{
+    prelude::FromDer, revocation_list::CertificateRevocationList, x509::SubjectPublicKeyInfo,
+};
+
+use super::{Certificate, Serial, timestamp};
+use crate::Timestamp;
+
+/// A complete list whose signature has been checked.
+#[derive(Debug)]
+pub struct Crl {
+    issuer_der: Vec<u8>,
+    revoked: HashSet<Serial>,
+    /// When it stops being current.
+    pub next_update: Timestamp,
+}
+
+impl Crl {
+    /// Reads a DER list that one of `authorities` signed, or says what is wrong with it.
+    pub fn verify(der: &[u8], authorities: &[Certificate]) -> Result<Self, &'static str> {
+        let Ok(([], list)) = CertificateRevocationList::from_der(der) else {
+            return Err("it is not a well-formed CRL");
+        };
+        let is_signer = |authority: &Certificate| {
+            authority.subject_der == list.issuer().as_raw()
+                && authority.key_usage.is_none_or(|usage| usage.crl_sign())
+                && SubjectPublicKeyInfo::from_der(&authority.public_key)
+                    .is_ok_and(|(_, key)| list.verify_signature(&key).is_ok())
+        };
+        if !authorities.iter().any(is_signer) {
+            return Err(
+                "no certificate in ca_file signed this CRL; list its issuer there, intermediates too",
+            );
+        }
+        // Those mark a delta, a partition or an indirect list, none of which is the whole truth.
+        let mut extensions = list
+            .extensions()
+            .iter()
+            .chain(list.iter_revoked_certificates().flat_map(|entry| entry.extensions()));
+        if extensions.any(|extension| extension.critical) {
+            return Err(
+                "it has a critical extension; use a complete CRL, not a delta or a partition",
+            );
+        }
+        Ok(Self {
+            issuer_der: list.issuer().as_raw().to_vec(),
+            revoked: list
+                .iter_revoked_certificates()
+                .filter_map(|entry| Serial::from_bytes(entry.raw_serial()))
+                .collect(),
+            next_update: timestamp(list.next_update().ok_or("it has no nextUpdate")?),
+        })
+    }
+
+    /// Whether this is the list of `certificate`'s issuer.
+    pub fn covers(&self, certificate: &Certificate) -> bool {
+        self.issuer_der == certificate.issuer_der
+    }
+
+    /// Whether it lists `certificate` as revoked.
+    pub fn revokes(&self, certificate: &Certificate) -> bool {
+        self.covers(certificate) && self.revoked.contains(&certificate.serial)
+    }
+}
