@@ -1,13 +1,40 @@
 //! The server behind every proxy. It does as little as it can, to leave its core to the generator.
 
-use std::net::Ipv4Addr;
+use std::{net::Ipv4Addr, sync::LazyLock};
 
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
     net::{TcpSocket, TcpStream},
 };
 
-pub(crate) const BODY: &[u8] = &[b'x'; 100];
+/// Something to ask for, and the body that must come back.
+#[derive(Clone, Copy)]
+pub(crate) struct Resource {
+    pub(crate) url: &'static str,
+    pub(crate) request: &'static [u8],
+    pub(crate) body: &'static [u8],
+}
+
+impl Resource {
+    pub(crate) const SMALL: Self = Self {
+        url: "https://localhost/payments/42",
+        request: b"GET /payments/42 HTTP/1.1\r\nhost: localhost\r\nuser-agent: bench\r\naccept: */*\r\n\r\n",
+        body: &[b'x'; 100],
+    };
+    pub(crate) const LARGE: Self = Self {
+        url: "https://localhost/payments/large",
+        request: b"GET /payments/large HTTP/1.1\r\nhost: localhost\r\n\r\n",
+        body: &[b'x'; 1 << 20],
+    };
+
+    fn response(self) -> Vec<u8> {
+        let head = format!(
+            "HTTP/1.1 200 OK\r\ncontent-type: text/plain\r\ncontent-length: {}\r\n\r\n",
+            self.body.len()
+        );
+        [head.as_bytes(), self.body].concat()
+    }
+}
 
 /// Returns its port.
 pub(crate) async fn start() -> u16 {
@@ -25,15 +52,13 @@ pub(crate) async fn start() -> u16 {
 }
 
 async fn serve(mut tcp: TcpStream) -> std::io::Result<()> {
-    let head = format!(
-        "HTTP/1.1 200 OK\r\ncontent-type: text/plain\r\ncontent-length: {}\r\n\r\n",
-        BODY.len()
-    );
-    let response = [head.as_bytes(), BODY].concat();
+    static RESPONSES: LazyLock<[Vec<u8>; 2]> =
+        LazyLock::new(|| [Resource::SMALL, Resource::LARGE].map(Resource::response));
     let mut request = Vec::with_capacity(4096);
     while tcp.read_buf(&mut request).await? > 0 {
         if request.ends_with(b"\r\n\r\n") {
-            tcp.write_all(&response).await?;
+            tcp.write_all(&RESPONSES[usize::from(request.starts_with(b"GET /payments/large"))])
+                .await?;
             request.clear();
         }
     }

@@ -9,13 +9,30 @@ use http::HeaderMap;
 use scopegate_policies::{Caller, Conditions, Policy, Request};
 use scopegate_protocol::{AgentId, Digest, Status};
 
+use crate::{compare::ROUNDS, report::Report};
+
+pub(crate) fn measure(report: &mut Report) {
+    for _ in 0..ROUNDS {
+        for (scopes, routes, what) in [
+            (1, 10, "1 scope and 10 routes"),
+            (1000, 10, "1,000 scopes and 10 routes"),
+            (1, 10_000, "1 scope and 10,000 routes"),
+        ] {
+            report.add_own(&format!("One decision with {what}, ns"), nanoseconds(scopes, routes));
+        }
+    }
+}
+
 /// An allowed request that sends `Agent-ID` and `Authority-Scope`, to a route with a scope and a zone.
-pub(crate) fn nanoseconds(committed_scopes: usize) -> f64 {
-    let policy = Policy::compile(
-        "upstreams.u.urls = ['http://127.0.0.1:1']\n\
-         routes = [{ path = '/payments/**', upstream = 'u', scopes = ['service-0:call'], zone = 'zone:finance' }]",
-    )
-    .unwrap();
+fn nanoseconds(committed_scopes: usize, routes: usize) -> f64 {
+    let route = |number| {
+        format!(
+            "[[routes]]\npath = '/payments{number}/**'\nupstream = 'u'\nscopes = ['service-0:call']\nzone = 'zone:finance'\n"
+        )
+    };
+    let routes: String = (0..routes).map(route).collect();
+    let policy =
+        Policy::compile(&format!("upstreams.u.urls = ['http://127.0.0.1:1']\n{routes}")).unwrap();
     let scopes: Vec<_> =
         (0..committed_scopes).map(|number| format!("service-{number}:call")).collect();
     let mut caller = Caller::transport_only(AgentId(Digest::of(b"payer")));
@@ -28,7 +45,7 @@ pub(crate) fn nanoseconds(committed_scopes: usize) -> f64 {
     let request = Request {
         method: "GET",
         authority: "localhost:8443",
-        path: "/payments/42",
+        path: "/payments7/42",
         headers: &headers,
     };
     let conditions = Conditions {
@@ -38,12 +55,9 @@ pub(crate) fn nanoseconds(committed_scopes: usize) -> f64 {
     };
 
     const DECISIONS: u32 = 1_000_000;
-    let round = |_| {
-        let started = Instant::now();
-        for _ in 0..DECISIONS {
-            assert!(policy.decide(black_box(&caller), conditions, black_box(request)).is_ok());
-        }
-        started.elapsed().as_secs_f64() * 1e9 / f64::from(DECISIONS)
-    };
-    crate::median((0..crate::ROUNDS).map(round).collect())
+    let started = Instant::now();
+    for _ in 0..DECISIONS {
+        assert!(policy.decide(black_box(&caller), conditions, black_box(request)).is_ok());
+    }
+    started.elapsed().as_secs_f64() * 1e9 / f64::from(DECISIONS)
 }

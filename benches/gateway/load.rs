@@ -1,118 +1,104 @@
-//! The load generator. It checks the status and body of every reply.
+//! Ways of loading a proxy.
 
 use std::{
-    cell::Cell,
-    net::Ipv4Addr,
+    cell::{Cell, RefCell},
     sync::Arc,
     time::{Duration, Instant},
 };
 
-use bytes::Bytes;
-use futures_util::future::join_all;
-use tokio::{
-    io::{AsyncReadExt, AsyncWriteExt},
-    net::TcpStream,
-};
-use tokio_rustls::{TlsConnector, client::TlsStream};
+use futures_util::{StreamExt, future::join_all, stream};
+use rustls::ClientConfig;
+use tokio::{sync::Mutex, task::yield_now, time::timeout};
 
-use crate::{backend::BODY, proxy::Proxy, site::Site};
+use crate::{backend::Resource, caller::Caller, proxy::Proxy};
 
-/// Requests in flight: one a connection on HTTP/1.1, and eight on HTTP/2.
-const CONCURRENCY: usize = 64;
-const STREAMS: usize = 8;
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) enum Version {
-    Http1,
-    Http2,
-}
+/// No load lasts longer, whatever the proxy does.
+const LONGEST: Duration = Duration::from_secs(120);
+const HANDSHAKES_AT_ONCE: usize = 16;
 
 pub(crate) struct Run {
-    pub(crate) requests: u64,
-    pub(crate) elapsed: Duration,
-    pub(crate) cpu: Duration,
+    pub(crate) per_second: f64,
+    /// The proxy's CPU time for each.
+    pub(crate) micros: f64,
 }
 
-/// Keeps every caller busy for `duration`, after a warm-up on the same connections.
+/// Runs `work`, which returns how many things it did.
+pub(crate) async fn timed(proxy: &Proxy, work: impl Future<Output = usize>) -> Run {
+    let (started, cpu) = (Instant::now(), proxy.process.cpu());
+    let count = timeout(LONGEST, work).await.expect("the proxy stopped answering") as f64;
+    Run {
+        per_second: count / started.elapsed().as_secs_f64(),
+        micros: (proxy.process.cpu() - cpu).as_secs_f64() * 1e6 / count,
+    }
+}
+
+/// Keeps every caller busy until `is_over`, and returns how many requests were made.
+pub(crate) async fn busy(
+    callers: &mut [Caller],
+    resource: Resource,
+    is_over: impl Fn() -> bool,
+) -> usize {
+    let requests = Cell::new(0);
+    join_all(callers.iter_mut().map(async |caller| {
+        while !is_over() {
+            caller.call(resource).await;
+            requests.update(|count| count + 1);
+        }
+    }))
+    .await;
+    requests.get()
+}
+
+/// Keeps every caller busy for `duration`, after a warm-up.
 pub(crate) async fn saturate(
     proxy: &Proxy,
-    site: &Site,
-    version: Version,
+    callers: &mut [Caller],
+    resource: Resource,
     duration: Duration,
 ) -> Run {
-    let mut tls = site.client(proxy.profile);
-    tls.alpn_protocols = vec![if version == Version::Http2 { "h2" } else { "http/1.1" }.into()];
-    let connector = TlsConnector::from(Arc::new(tls));
-    let mut callers = Vec::new();
-    while callers.len() < CONCURRENCY {
-        let tcp = TcpStream::connect((Ipv4Addr::LOCALHOST, proxy.port)).await.unwrap();
-        tcp.set_nodelay(true).unwrap();
-        let stream = connector.connect("localhost".try_into().unwrap(), tcp).await.unwrap();
-        match version {
-            Version::Http1 => callers.push(Caller::Http1(stream.into(), Vec::with_capacity(4096))),
-            Version::Http2 => {
-                let (sender, connection) = h2::client::handshake(stream).await.unwrap();
-                tokio::spawn(connection);
-                callers.extend((0..STREAMS).map(|_| Caller::Http2(sender.clone())));
-            }
-        }
-    }
-
     let mut run = async |duration| {
-        let (requests, started, cpu) = (Cell::new(0), Instant::now(), proxy.process.cpu());
-        join_all(callers.iter_mut().map(async |caller| {
-            while started.elapsed() < duration {
-                caller.call().await;
-                requests.update(|count| count + 1);
-            }
-        }))
-        .await;
-        Run { requests: requests.get(), elapsed: started.elapsed(), cpu: proxy.process.cpu() - cpu }
+        let end = Instant::now() + duration;
+        timed(proxy, busy(callers, resource, || Instant::now() > end)).await
     };
-    let measure = async {
-        run(duration / 8).await;
-        run(duration).await
-    };
-    tokio::time::timeout(duration * 10, measure).await.expect("the proxy stopped answering")
+    run(duration / 8).await;
+    run(duration).await
 }
 
-enum Caller {
-    Http1(Box<TlsStream<TcpStream>>, Vec<u8>),
-    Http2(h2::client::SendRequest<Bytes>),
-}
-
-impl Caller {
-    async fn call(&mut self) {
-        match self {
-            Self::Http1(stream, reply) => {
-                let request = b"GET /payments/42 HTTP/1.1\r\nhost: localhost\r\nuser-agent: bench\r\naccept: */*\r\n\r\n";
-                stream.write_all(request).await.unwrap();
-                stream.flush().await.unwrap();
-                reply.clear();
-                while !reply.ends_with(BODY) {
-                    assert!(stream.read_buf(reply).await.unwrap() > 0, "the proxy hung up");
-                    assert!(
-                        reply.starts_with(b"HTTP/1.1 200"),
-                        "{}",
-                        String::from_utf8_lossy(reply)
-                    );
-                }
+/// Latencies in microseconds at a fixed arrival rate. Each counts from when its request was due,
+/// so a stall is charged to every request that it delays.
+pub(crate) async fn paced(callers: &mut [Caller], per_second: f64, duration: Duration) -> Vec<f64> {
+    let (started, latencies) = (Instant::now(), RefCell::new(Vec::new()));
+    let next_due = Mutex::new(started);
+    let all = join_all(callers.iter_mut().map(async |caller| {
+        loop {
+            let mut next = next_due.lock().await;
+            let due = *next;
+            if due - started > duration {
+                return;
             }
-            Self::Http2(sender) => {
-                let request = http::Request::get("https://localhost/payments/42")
-                    .header("user-agent", "bench")
-                    .header("accept", "*/*");
-                std::future::poll_fn(|cx| sender.poll_ready(cx)).await.unwrap();
-                let response =
-                    sender.send_request(request.body(()).unwrap(), true).unwrap().0.await.unwrap();
-                assert_eq!(response.status(), 200);
-                let (mut body, mut expected) = (response.into_body(), BODY);
-                while let Some(data) = body.data().await.transpose().unwrap() {
-                    expected = expected.strip_prefix(&*data).expect("the body is wrong");
-                    body.flow_control().release_capacity(data.len()).unwrap();
-                }
-                assert!(expected.is_empty());
+            // A timer would be up to a millisecond late.
+            while Instant::now() < due {
+                yield_now().await;
             }
+            *next += Duration::from_secs_f64(1.0 / per_second);
+            drop(next);
+            caller.call(Resource::SMALL).await;
+            latencies.borrow_mut().push(due.elapsed().as_secs_f64() * 1e6);
         }
-    }
+    }));
+    timeout(LONGEST, all).await.expect("the proxy stopped answering");
+    latencies.into_inner()
+}
+
+/// Makes a connection and one request with each of `clients`, and passes it to `then`.
+pub(crate) async fn connect_all<'a, T>(
+    proxy: &Proxy,
+    clients: impl Iterator<Item = &'a Arc<ClientConfig>>,
+    then: impl AsyncFn(Caller) -> T,
+) -> Vec<T> {
+    let connections =
+        stream::iter(clients).map(async |tls| then(Caller::admitted(proxy.port, tls).await).await);
+    timeout(LONGEST, connections.buffer_unordered(HANDSHAKES_AT_ONCE).collect())
+        .await
+        .expect("the proxy stopped answering")
 }

@@ -11,7 +11,10 @@ use std::{
     time::Duration,
 };
 
-use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
+use rustix::{
+    process::{Resource, Rlimit, getrlimit, setrlimit},
+    thread::{CpuSet, sched_getaffinity, sched_setaffinity},
+};
 
 #[derive(Clone, Copy)]
 pub(crate) enum Core {
@@ -19,8 +22,15 @@ pub(crate) enum Core {
     Load = 1,
 }
 
+/// Takes the generator's core, and as many descriptors as are allowed, for the proxies too.
+pub(crate) fn prepare() {
+    let maximum = getrlimit(Resource::Nofile).maximum;
+    setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }).unwrap();
+    pin(Core::Load);
+}
+
 /// Confines this thread, and what it starts from now on, to one core.
-pub(crate) fn pin(core: Core) {
+fn pin(core: Core) {
     static CORES: LazyLock<Vec<usize>> = LazyLock::new(|| {
         let allowed = sched_getaffinity(None).unwrap();
         (0..CpuSet::MAX_CPU).filter(|&core| allowed.is_set(core)).collect()
@@ -57,6 +67,12 @@ impl Process {
             tokio::time::sleep(Duration::from_millis(10)).await;
         }
         panic!("{command:?} did not start listening");
+    }
+
+    /// A field of its status, such as `VmRSS`.
+    pub(crate) fn memory_kib(&self, field: &str) -> f64 {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.0.id())).unwrap();
+        status.split_once(field).unwrap().1.split_whitespace().nth(1).unwrap().parse().unwrap()
     }
 
     /// The time all its threads have spent running, in the kernel and out of it.

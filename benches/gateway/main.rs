@@ -1,70 +1,66 @@
 //! Scopegate beside the proxies it is compared with, in one run on loopback.
 //!
-//! The proxy has one core to itself; the load generator and the backend share another. Rounds are
-//! interleaved, so that a noisy moment falls on every proxy alike.
+//! The proxy has one core to itself; the load generator and the backend share another. Name parts
+//! as arguments to run only those. `million` runs only when named. With `publish`, the figures
+//! replace those in `docs/`.
 
 #![allow(clippy::unwrap_used, clippy::panic, clippy::print_stdout, reason = "this is a benchmark")]
 
 mod backend;
+mod caller;
+mod compare;
 mod decision;
 mod load;
 mod machine;
 mod proxy;
+mod report;
+mod scale;
 mod site;
 
-use std::time::Duration;
-
-use crate::{load::Version, proxy::Kind, site::Site};
+use crate::{proxy::Kind, report::Report, site::Site};
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
-const ROUNDS: usize = 5;
-const ROUND: Duration = Duration::from_secs(2);
+const PARTS: [&str; 7] =
+    ["requests", "bodies", "handshakes", "idle", "decision", "revocation", "million"];
 
 #[tokio::main(flavor = "current_thread")]
 async fn main() {
-    machine::pin(machine::Core::Load);
-    let site = Site::start(backend::start().await).await;
-    let mut proxies = Vec::new();
-    for kind in Kind::ALL {
-        match kind.start(&site).await {
-            Some(proxy) => proxies.push(proxy),
-            None => println!("{kind:?} is not installed, and is left out"),
-        }
-    }
+    let mut named: Vec<_> =
+        std::env::args().skip(1).filter(|word| !word.starts_with('-')).collect();
+    let is_published = named.extract_if(.., |word| word == "publish").count() > 0;
+    assert!(named.iter().all(|word| PARTS.contains(&word.as_str())), "the parts are {PARTS:?}");
+    let wants =
+        |part| named.iter().any(|word| word == part) || (named.is_empty() && part != "million");
 
-    println!("\n{:<10} {:<24} {:>12} {:>16}", "", "proxy", "requests/s", "CPU µs/request");
-    for version in [Version::Http1, Version::Http2] {
-        let mut samples = vec![(Vec::new(), Vec::new()); proxies.len()];
-        for _ in 0..ROUNDS {
-            for (proxy, (rates, costs)) in proxies.iter().zip(&mut samples) {
-                let run = load::saturate(proxy, &site, version, ROUND).await;
-                rates.push(run.requests as f64 / run.elapsed.as_secs_f64());
-                costs.push(run.cpu.as_secs_f64() * 1e6 / run.requests as f64);
-            }
-        }
-        for (proxy, (rates, costs)) in proxies.iter().zip(samples) {
-            let version = format!("{version:?}");
-            println!(
-                "{version:<10} {:<24} {:>12.0} {:>16.1}",
-                proxy.name,
-                median(rates),
-                median(costs)
-            );
-        }
+    machine::prepare();
+    let (backend, mut report) = (backend::start().await, Report::default());
+    let site = Site::temporary(backend).await;
+    let mut kinds = Kind::ALL.to_vec();
+    for missing in kinds.extract_if(.., |kind| kind.name().is_none()) {
+        println!("{missing:?} is not installed, and is left out");
     }
-
-    println!();
-    for scopes in [1, 1000] {
-        println!(
-            "one decision with {scopes:>4} committed scopes: {:.0} ns",
-            decision::nanoseconds(scopes)
-        );
+    if wants("requests") {
+        compare::requests(&site, &kinds, &mut report).await;
     }
-}
-
-fn median(mut samples: Vec<f64>) -> f64 {
-    samples.sort_by(f64::total_cmp);
-    samples[samples.len() / 2]
+    if wants("bodies") {
+        compare::bodies(&site, &kinds, &mut report).await;
+    }
+    if wants("handshakes") {
+        compare::handshakes(&site, &kinds, &mut report).await;
+    }
+    if wants("idle") {
+        compare::idle_memory(&site, &kinds, &mut report).await;
+    }
+    if wants("decision") {
+        decision::measure(&mut report);
+    }
+    if wants("revocation") {
+        scale::revocation(&site, &mut report).await;
+    }
+    if wants("million") {
+        scale::million(&site, &mut report).await;
+    }
+    report.finish(is_published);
 }

@@ -1,60 +1,110 @@
 //! Starting each proxy.
 
-use std::{fs, process::Command};
+use std::{
+    fs::{self, File},
+    process::{Command, Stdio},
+};
+
+use serde_json::json;
 
 use crate::{
     machine::{self, Core, Process},
-    site::Site,
+    site::{self, Site},
 };
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Kind {
     Scopegate,
     Nginx,
+    Haproxy,
+    Envoy,
 }
 
 pub(crate) struct Proxy {
+    pub(crate) kind: Kind,
     pub(crate) name: String,
     pub(crate) port: u16,
-    /// The certificate profile it is called with. Only Scopegate accepts the critical extensions.
-    pub(crate) profile: &'static str,
     pub(crate) process: Process,
 }
 
 impl Kind {
-    pub(crate) const ALL: [Self; 2] = [Self::Scopegate, Self::Nginx];
+    pub(crate) const ALL: [Self; 4] = [Self::Scopegate, Self::Nginx, Self::Haproxy, Self::Envoy];
 
-    /// Starts the proxy, if it is installed.
-    pub(crate) async fn start(self, site: &Site) -> Option<Proxy> {
-        let (name, mut command, port, profile) = match self {
-            Self::Scopegate => {
-                let name = format!("Scopegate {}", env!("CARGO_PKG_VERSION"));
-                (
-                    name,
-                    site.command("serve gateway --workers 1 --access-log off"),
-                    site.port,
-                    "default",
-                )
-            }
-            Self::Nginx => {
-                let version = Command::new("nginx").arg("-v").output().ok()?.stderr;
-                let name =
-                    String::from_utf8_lossy(&version).trim().rsplit(' ').next()?.replace('/', " ");
-                let port = machine::free_ports();
-                let config = include_str!("peers/nginx.conf")
-                    .replace("@PORT@", &port.to_string())
-                    .replace("@BACKEND@", &site.backend.to_string());
-                fs::write(site.path("nginx.conf"), config).unwrap();
-                let mut command = Command::new("nginx");
-                command.args(["-e", "stderr", "-c", "nginx.conf", "-p"]).arg(site.path(""));
-                (name, command, port, "compatible")
-            }
+    /// Its name and version, if it is installed.
+    pub(crate) fn name(self) -> Option<String> {
+        let (name, flag) = match self {
+            Self::Scopegate => return Some("Scopegate".into()),
+            Self::Nginx => ("nginx", "-v"),
+            Self::Haproxy => ("HAProxy", "-v"),
+            Self::Envoy => ("Envoy", "--version"),
         };
-        Some(Proxy {
-            name,
+        let said = Command::new(name.to_lowercase()).arg(flag).output().ok()?;
+        let said = String::from_utf8([said.stdout, said.stderr].concat()).ok()?;
+        let is_version = |word: &&str| {
+            word.split('.').count() == 3 && word.split('.').all(|it| it.parse::<u8>().is_ok())
+        };
+        Some(format!(
+            "{name} {}",
+            said.split_once(" version")?.1.split([' ', '/', '-', '\n']).find(is_version)?
+        ))
+    }
+
+    pub(crate) async fn start(self, site: &Site) -> Proxy {
+        let peer = |line: &str, config: &str| {
+            let (port, mut words) = (machine::free_ports(), line.split(' '));
+            let config = config
+                .replace("@PORT@", &port.to_string())
+                .replace("@BACKEND@", &site.backend.to_string());
+            fs::write(site.path(line.rsplit(' ').next().unwrap()), config).unwrap();
+            let mut command = Command::new(words.next().unwrap());
+            command.args(words).current_dir(site.path("")).stdout(Stdio::null());
+            (command, port)
+        };
+        let (command, port) = match self {
+            Self::Scopegate => (
+                site::scopegate(&site.path(""), "serve gateway --workers 1 --access-log off"),
+                site.port,
+            ),
+            Self::Nginx => {
+                peer("nginx -e stderr -p ./ -c nginx.conf", include_str!("peers/nginx.conf"))
+            }
+            Self::Haproxy => peer("haproxy -db -f haproxy.cfg", include_str!("peers/haproxy.cfg")),
+            Self::Envoy => peer(
+                "envoy --concurrency 1 --disable-hot-restart -l error -c envoy.yaml",
+                include_str!("peers/envoy.yaml"),
+            ),
+        };
+        self.run(command, port).await
+    }
+
+    /// A second Scopegate, with its access log on and going to a file.
+    pub(crate) async fn start_logging(site: &Site) -> Proxy {
+        let invitation = site
+            .admin()
+            .add_gateway(&serde_json::from_value(json!({ "name": "logging" })).unwrap())
+            .await
+            .unwrap();
+        let (dir, port, token) = (site.path("logging"), machine::free_ports(), invitation.token);
+        fs::create_dir(&dir).unwrap();
+        site::run(
+            &dir,
+            &format!(
+                "gateway join --token {} --upstream http://127.0.0.1:1 --base-port {port}",
+                token.expose()
+            ),
+        );
+        fs::copy(site.path("policy.toml"), dir.join("policy.toml")).unwrap();
+        let mut command = site::scopegate(&dir, "serve --workers 1");
+        command.stdout(File::create(dir.join("access.log")).unwrap());
+        Self::Scopegate.run(command, port).await
+    }
+
+    async fn run(self, mut command: Command, port: u16) -> Proxy {
+        Proxy {
+            kind: self,
+            name: self.name().unwrap(),
             port,
-            profile,
             process: Process::start(&mut command, Core::Proxy, port).await,
-        })
+        }
     }
 }

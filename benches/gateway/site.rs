@@ -2,16 +2,34 @@
 
 use std::{
     fs,
-    path::PathBuf,
+    path::{Path, PathBuf},
     process::{Command, Stdio},
+    sync::Arc,
 };
 
-use scopegate_client::{Identity, RotatingIdentity, files, tls};
+use rustls::{
+    ClientConfig, RootCertStore,
+    client::Resumption,
+    crypto::{CryptoProvider, aws_lc_rs},
+};
+use scopegate_client::{ControlPlane, Endpoint, Identity, RotatingIdentity, files, tls};
+use scopegate_protocol::{
+    Digest, Secret,
+    cert::Csr,
+    key::{self, PrivateKey},
+    pem,
+};
+use serde_json::json;
 use tempfile::TempDir;
 
-use crate::machine::{self, Core, Process};
+use crate::{
+    machine::{self, Core, Process},
+    proxy::Kind,
+};
 
-const ROUTE: &str = r#"
+const POLICY: &str = r#"
+upstreams.default.urls = ["http://127.0.0.1:@BACKEND@"]
+
 [[routes]]
 name = "pay"
 path = "/payments/**"
@@ -23,61 +41,124 @@ min_tier = 2
 "#;
 
 pub(crate) struct Site {
-    _control_plane: Option<Process>,
-    dir: TempDir,
+    admin: ControlPlane,
+    roots: Arc<RootCertStore>,
+    _control_plane: Process,
+    dir: PathBuf,
+    temporary: Option<TempDir>,
     pub(crate) port: u16,
     pub(crate) backend: u16,
 }
 
+/// `scopegate` with the words of `line`, on the deployment in `dir`.
+pub(crate) fn scopegate(dir: &Path, line: &str) -> Command {
+    let mut command = Command::new(env!("CARGO_BIN_EXE_scopegate"));
+    command.env_clear().env("SCOPEGATE_DIR", ".").current_dir(dir);
+    command.args(line.split(' ')).stdout(Stdio::null()).stderr(Stdio::null());
+    command
+}
+
+pub(crate) fn run(dir: &Path, line: &str) {
+    assert!(scopegate(dir, line).stderr(Stdio::inherit()).status().unwrap().success(), "{line}");
+}
+
 impl Site {
-    pub(crate) async fn start(backend: u16) -> Self {
-        let mut site = Self {
-            _control_plane: None,
-            dir: TempDir::new().unwrap(),
-            port: machine::free_ports(),
+    pub(crate) async fn temporary(backend: u16) -> Self {
+        let dir = TempDir::new_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
+        let mut site = Self::open(dir.path(), backend).await;
+        site.temporary = Some(dir);
+        site
+    }
+
+    /// Starts the control plane in `dir`, making the deployment if there is none.
+    pub(crate) async fn open(dir: &Path, backend: u16) -> Self {
+        let (config, is_new) = (dir.join("scopegate.toml"), !dir.join("port").exists());
+        if is_new {
+            let port = machine::free_ports();
+            fs::create_dir_all(dir).unwrap();
+            run(dir, &format!("init --upstream http://127.0.0.1:{backend} --base-port {port}"));
+            let text = fs::read_to_string(&config).unwrap();
+            fs::write(
+                config,
+                text.replace("# connections_per_agent = 4096", "connections_per_agent = 16384"),
+            )
+            .unwrap();
+            fs::write(dir.join("port"), port.to_string()).unwrap();
+        }
+        fs::write(dir.join("policy.toml"), POLICY.replace("@BACKEND@", &backend.to_string()))
+            .unwrap();
+        let port: u16 = fs::read_to_string(dir.join("port")).unwrap().parse().unwrap();
+        let _control_plane =
+            Process::start(&mut scopegate(dir, "serve control-plane"), Core::Load, port + 1).await;
+
+        let roots = files::read_certificates(&dir.join("ca.pem")).unwrap();
+        let endpoint = Endpoint {
+            url: format!("https://127.0.0.1:{}", port + 1).parse().unwrap(),
+            ca: Digest::of(&roots[0]),
+        };
+        let secret = Secret::new(&fs::read_to_string(dir.join("admin.key")).unwrap());
+        let (admin, roots) = (
+            endpoint.connect_with_secret(secret).await.unwrap(),
+            tls::root_store(&roots).unwrap().into(),
+        );
+        let site = Self {
+            admin,
+            roots,
+            _control_plane,
+            dir: dir.to_owned(),
+            temporary: None,
+            port,
             backend,
         };
-        site.run(&format!("init --upstream http://127.0.0.1:{backend} --base-port {}", site.port));
-        fs::write(
-            site.path("policy.toml"),
-            fs::read_to_string(site.path("policy.toml")).unwrap() + ROUTE,
-        )
-        .unwrap();
-        site._control_plane = Some(
-            Process::start(&mut site.command("serve control-plane"), Core::Load, site.port + 1)
-                .await,
-        );
-
-        site.run("agent add payer --owner alice@example.com --scope ledger:read,payments:confirm --zone zone:finance --out default");
-        site.run("cert issue payer --profile compatible --out compatible");
+        if is_new {
+            site.register("payer").await;
+        }
         site
     }
 
     pub(crate) fn path(&self, name: &str) -> PathBuf {
-        self.dir.path().join(name)
+        self.dir.join(name)
     }
 
-    pub(crate) fn command(&self, line: &str) -> Command {
-        let mut command = Command::new(env!("CARGO_BIN_EXE_scopegate"));
-        command.env_clear().env("SCOPEGATE_DIR", ".").current_dir(self.dir.path());
-        command.args(line.split(' ')).stdout(Stdio::null()).stderr(Stdio::null());
-        command
+    pub(crate) fn admin(&self) -> &ControlPlane {
+        &self.admin
     }
 
-    /// A client with the certificate of this profile, that never resumes a session.
-    pub(crate) fn client(&self, profile: &str) -> rustls::ClientConfig {
-        let dir = self.path(profile);
-        let identity = RotatingIdentity::new(
-            Identity::load(&dir.join("cert.pem"), &dir.join("key.pem")).unwrap(),
-        );
-        let mut config =
-            tls::client(&files::read_certificates(&dir.join("ca.pem")).unwrap(), Some(identity))
-                .unwrap();
-        config.resumption = rustls::client::Resumption::disabled();
-        config
+    /// Registers one more agent like `payer`, and returns its name.
+    pub(crate) async fn add_agent(&self) -> String {
+        let name = format!("agent-{:.16}", Digest(key::random()));
+        self.register(&name).await;
+        name
     }
 
-    fn run(&self, line: &str) {
-        assert!(self.command(line).stderr(Stdio::inherit()).status().unwrap().success(), "{line}");
+    async fn register(&self, name: &str) {
+        let scopes = ["ledger:read", "payments:confirm"];
+        let new = json!({ "name": name, "owner": "alice@example.com", "scopes": scopes, "zone": "zone:finance" });
+        self.admin.add_agent(&serde_json::from_value(new).unwrap()).await.unwrap();
+    }
+
+    /// A client with a new certificate that `proxy` accepts, which never resumes a session. It offers
+    /// one key exchange and one cipher, which every proxy has.
+    pub(crate) async fn client(&self, agent: &str, proxy: Kind) -> Arc<ClientConfig> {
+        let key = PrivateKey::generate_p256().unwrap();
+        let profile = if proxy == Kind::Scopegate { "default" } else { "compatible" };
+        let new = serde_json::from_value(
+            json!({ "csr": Csr::create(&key).unwrap(), "profile": profile }),
+        )
+        .unwrap();
+        let issued = self.admin.issue(agent, &new).await.unwrap().issued.unwrap();
+        let identity = Identity::new(pem::certificates(&issued.certificate).unwrap(), key).unwrap();
+        let provider = CryptoProvider {
+            kx_groups: vec![aws_lc_rs::kx_group::X25519],
+            cipher_suites: vec![aws_lc_rs::cipher_suite::TLS13_AES_128_GCM_SHA256],
+            ..aws_lc_rs::default_provider()
+        };
+        let mut config = (ClientConfig::builder_with_provider(provider.into())
+            .with_safe_default_protocol_versions()
+            .unwrap())
+        .with_root_certificates(self.roots.clone())
+        .with_client_cert_resolver(RotatingIdentity::new(identity));
+        config.resumption = Resumption::disabled();
+        config.into()
     }
 }

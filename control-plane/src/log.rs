@@ -3,6 +3,7 @@
 //! A statement is appended inside the change that causes it. Just before that change's group
 //! commits, the [`Sealer`] adds the group's statements to the tree and signs one head over them.
 
+mod proofreader;
 pub(crate) mod pseudonyms;
 mod sealer;
 pub(crate) mod tree;
@@ -18,8 +19,11 @@ use scopegate_protocol::{
     },
 };
 
-pub(crate) use self::sealer::{Guard, Sealer};
 use self::tree::{Tiles, Tree};
+pub(crate) use self::{
+    proofreader::Proofreader,
+    sealer::{Guard, Sealer},
+};
 use crate::{
     error::{Error, Result},
     keyring::Keyring,
@@ -44,12 +48,11 @@ pub(crate) fn record(change: &Change<'_>, subject: AgentId, event: Event) -> Res
         position: AGTP.next_position(change.sql)?,
         event,
     };
-    // Our own are checked like any other, so that a faulty signer cannot spoil the log.
-    let (_, leaf) = admit(change, &statement.sign(&*change.keys.governance_key)?)?;
-    Ok(Logged {
-        position: statement.position,
-        hash: AGTP.append(change.sql, statement.position, &leaf)?,
-    })
+    let leaf = statement.sign(&*change.keys.governance_key)?;
+    // A fault of this change alone, such as its size, must not fail the rest of its group.
+    Statement::read(&leaf)?;
+    let hash = AGTP.append(change.sql, statement.position, &leaf)?;
+    change.proofreader.check(leaf).map(|()| Logged { position: statement.position, hash })
 }
 
 /// Appends a statement that the operator signed elsewhere, unless the log has it (LOG 10.5).

@@ -9,7 +9,7 @@ use crate::{
     Config,
     error::Result,
     keyring::Keyring,
-    log::{Guard, Sealer},
+    log::{Guard, Proofreader, Sealer},
     store::{Sql, Store},
 };
 
@@ -21,6 +21,7 @@ pub(crate) struct Platform {
     pub(crate) keys: Arc<Keyring>,
     pub(crate) store: Store,
     pub(crate) log_guard: Arc<Guard>,
+    proofreader: Proofreader,
 }
 
 /// One change in progress. Whatever it writes, to the registry, the log and the feed alike, commits
@@ -29,6 +30,7 @@ pub(crate) struct Change<'a> {
     pub(crate) sql: &'a Sql,
     pub(crate) config: &'a Config,
     pub(crate) keys: &'a Keyring,
+    pub(crate) proofreader: &'a Proofreader,
     pub(crate) now: Timestamp,
 }
 
@@ -43,17 +45,24 @@ impl Platform {
             Timestamp::now(),
         )?);
         let log_guard = Guard::new(dir, keys.clone());
-        let store = Store::create(&dir.join(DATABASE), Sealer::new(log_guard.clone()))?;
+        let proofreader =
+            Proofreader::start(keys.public.published.governance, config.url.to_string())?;
+        let store = Store::create(
+            &dir.join(DATABASE),
+            Sealer::new(log_guard.clone(), proofreader.clone()),
+        )?;
         let root = Digest::of(&keys.root);
         store.write(move |sql| sql.execute("INSERT INTO deployment VALUES (?1)", &[&root])).await?;
-        Ok(Self { config: config.into(), keys, store, log_guard })
+        Ok(Self { config: config.into(), keys, store, log_guard, proofreader })
     }
 
     pub(crate) async fn open(dir: &Path, config: Config) -> Result<Self> {
         let keys = Arc::new(Keyring::load(&dir.join(KEYS))?);
         let log_guard = Guard::new(dir, keys.clone());
+        let proofreader =
+            Proofreader::start(keys.public.published.governance, config.url.to_string())?;
         let database = dir.join(DATABASE);
-        let store = Store::open(&database, Sealer::new(log_guard.clone()))?;
+        let store = Store::open(&database, Sealer::new(log_guard.clone(), proofreader.clone()))?;
         let root: Option<Digest> = store
             .read(|sql| sql.value("SELECT max(root_fingerprint) FROM deployment", &[]))
             .await?;
@@ -63,7 +72,7 @@ impl Platform {
         }
         let guard = log_guard.clone();
         store.read(move |sql| guard.check_saved(sql)).await?;
-        Ok(Self { config: config.into(), keys, store, log_guard })
+        Ok(Self { config: config.into(), keys, store, log_guard, proofreader })
     }
 
     /// Makes a change, and returns once it is durable.
@@ -72,9 +81,16 @@ impl Platform {
         apply: impl FnOnce(&Change<'_>) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         self.log_guard.check_running()?;
-        let (config, keys) = (self.config.clone(), self.keys.clone());
+        let (config, keys, proofreader) =
+            (self.config.clone(), self.keys.clone(), self.proofreader.clone());
         let write = move |sql: &Sql| {
-            apply(&Change { sql, config: &config, keys: &keys, now: Timestamp::now() })
+            apply(&Change {
+                sql,
+                config: &config,
+                keys: &keys,
+                proofreader: &proofreader,
+                now: Timestamp::now(),
+            })
         };
         // If this very commit stopped the log, that is the reason to give.
         self.store

@@ -30,7 +30,7 @@ pub(crate) fn register(
     new: NewAgent,
     csr: Option<&Csr>,
 ) -> Result<Grant> {
-    let Change { sql, config, keys, now } = *change;
+    let Change { sql, config, keys, now, .. } = *change;
     access::check_limits(actor, &new.scopes, new.zone.as_ref())?;
     if latest_named(sql, new.name.as_str())?.is_some_and(|other| !other.status.is_retired()) {
         let message = format!(

@@ -28,7 +28,7 @@ pub(crate) struct Found {
 }
 
 pub(crate) fn create(change: &Change<'_>, actor: &ApiKey, bearer: &Bearer) -> Result<Invitation> {
-    let Change { sql, config, keys, now } = *change;
+    let Change { sql, config, keys, now, .. } = *change;
     let (agent_id, terms, gateway) = match bearer {
         Bearer::Agent(agent_id, terms) => (Some(agent_id), Some(Json(terms)), None),
         Bearer::Gateway(name) => (None, None, Some(name)),

@@ -117,6 +117,12 @@ impl Connection {
         self.tunnel.take();
     }
 
+    pub(crate) fn wake_if_cut(&self) {
+        if self.session.why_cut().is_some() {
+            self.session.wake();
+        }
+    }
+
     pub(crate) fn protocol(&self) -> Protocol {
         self.session.info.protocol
     }

@@ -17,6 +17,7 @@ use foldhash::HashMap;
 use futures_util::task::AtomicWaker;
 use scopegate_protocol::{AgentId, Timestamp, cert::Serial};
 use serde::{Deserialize, Serialize};
+use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
 /// One connection from a caller.
@@ -158,6 +159,7 @@ impl AgentSessions {
 pub(crate) struct Sessions {
     by_agent: DashMap<AgentId, AgentSessions, foldhash::fast::RandomState>,
     last_id: AtomicU64,
+    cuts: watch::Sender<()>,
 }
 
 /// Keeps a session in the registry until it is dropped.
@@ -202,9 +204,19 @@ impl Sessions {
         let sessions: Vec<_> =
             self.by_agent.get(&agent_id).map(|agent| agent.iter().collect()).unwrap_or_default();
         for session in &sessions {
-            session.cut(why(session.info.serial));
+            let _ = session.cut.set(why(session.info.serial));
+        }
+        if !sessions.is_empty() {
+            self.cuts.send_replace(());
         }
         sessions
+    }
+
+    /// Changes when [`Sessions::cut_agent`] has left sessions for their workers to wake. A busy
+    /// worker runs only one task woken from another thread for every 30 of its own, so waking a
+    /// thousand from the feed's thread would take half a second.
+    pub(crate) fn cuts(&self) -> watch::Receiver<()> {
+        self.cuts.subscribe()
     }
 
     /// Every session, the oldest first.

@@ -4,6 +4,7 @@
 //! It is read at each handshake and never during a request. A change reaches open sessions by
 //! cutting them.
 
+mod chains;
 mod disk;
 pub(crate) mod follower;
 mod replica;
@@ -24,6 +25,7 @@ use scopegate_protocol::{
 };
 use tokio::sync::Notify;
 
+use self::chains::KnownChains;
 pub(crate) use self::{disk::displace, replica::Replica};
 
 /// How long a handshake waits for the feed to bring a certificate that was just issued.
@@ -36,10 +38,11 @@ const ISSUANCE: Duration = Duration::from_secs(60);
 #[derive(Default)]
 pub(crate) struct Trust {
     /// Our own root.
-    chains: ClientChainVerifier,
+    chains: KnownChains,
     /// An agent that is missing has been retired, and then forgotten.
     agents: DashMap<AgentId, Status, RandomState>,
-    certificates: DashMap<Serial, Issued, RandomState>,
+    /// Boxed, because up to half of a table's slots are empty.
+    certificates: DashMap<Serial, Box<Issued>, RandomState>,
     /// Milliseconds since the Unix epoch; zero until the first heartbeat.
     confirmed_at: AtomicU64,
     changed: Notify,
@@ -52,7 +55,8 @@ struct Issued {
     fingerprint: Digest,
     agent_id: AgentId,
     log_index: u64,
-    not_after: Timestamp,
+    /// In seconds, which keeps an entry to 80 bytes. It only says when the entry can be forgotten.
+    not_after: u32,
     revoked: bool,
 }
 
@@ -75,7 +79,7 @@ pub(crate) enum Verdict {
 
 impl Trust {
     pub(crate) fn new(chains: ClientChainVerifier, quorum: Option<Quorum>) -> Self {
-        Self { chains, quorum, ..Self::default() }
+        Self { chains: KnownChains::new(chains), quorum, ..Self::default() }
     }
 
     /// Checks that `leaf`, read from `der`, chains to our root.
@@ -86,7 +90,7 @@ impl Trust {
         intermediates: &[CertificateDer<'_>],
         now: Timestamp,
     ) -> Result<(), ChainError> {
-        self.chains.verify(leaf, der, intermediates, now).map(drop)
+        self.chains.verify(leaf, der, intermediates, now)
     }
 
     pub(crate) fn knows_agent(&self, agent_id: AgentId) -> bool {
@@ -100,7 +104,7 @@ impl Trust {
             let is_old = certificate.not_before + BACKDATE.duration() + ISSUANCE < confirmed_at;
             return if is_old { Verdict::NeverIssued } else { Verdict::Unknown };
         };
-        let Issued { fingerprint, agent_id, log_index, revoked, .. } = *issued;
+        let Issued { fingerprint, agent_id, log_index, revoked, .. } = **issued;
         drop(issued);
 
         let names_another =
@@ -167,12 +171,15 @@ impl Trust {
                 self.agents.alter(&agent_id, |_, old| if old.is_retired() { old } else { status });
             }
             Change::Issued { agent_id, serial, fingerprint, log_index, not_after } => {
+                let not_after = not_after.seconds().try_into().unwrap_or(u32::MAX);
                 let issued = Issued { fingerprint, agent_id, log_index, not_after, revoked: false };
-                self.certificates.entry(serial).or_insert(issued);
+                self.certificates.entry(serial).or_insert_with(|| issued.into());
             }
             Change::Notify(ref revocation) => {
-                let revoke = |_: &_, issued| Issued { revoked: true, ..issued };
-                self.certificates.alter(&revocation.certificate_serial, revoke);
+                if let Some(mut issued) = self.certificates.get_mut(&revocation.certificate_serial)
+                {
+                    issued.revoked = true;
+                }
             }
         }
     }
@@ -193,7 +200,8 @@ impl Trust {
     }
 
     fn forget_expired(&self, now: Timestamp) {
-        self.certificates.retain(|_, issued| issued.not_after + ISSUANCE >= now);
+        self.certificates
+            .retain(|_, issued| Timestamp::from_seconds(issued.not_after.into()) + ISSUANCE >= now);
     }
 
     fn forget_retired(&self) {

@@ -47,6 +47,7 @@ pub(crate) struct Worker {
 impl Worker {
     pub(crate) async fn run(shared: Arc<Shared>, mut inbox: mpsc::Receiver<Accepted>) {
         let mut setup_changed = shared.setup_changed.subscribe();
+        let mut cuts = shared.sessions.cuts();
         let worker = Rc::new(Self {
             routing: Routing::new(shared.setup.load_full(), &[], &shared.metrics).into(),
             shared,
@@ -61,6 +62,7 @@ impl Worker {
             loop {
                 tokio::select! {
                     biased;
+                    Ok(()) = cuts.changed() => worker.connections.for_each(Connection::wake_if_cut),
                     Ok(()) = setup_changed.changed() => worker.take_up_setup(),
                     _ = ticks.tick() => worker.check_deadlines(),
                     Some(accepted) = inbox.recv() => drop(spawn_local(worker.clone().serve(accepted))),

@@ -5,7 +5,7 @@ mod tests;
 
 use std::{borrow::Cow, time::Duration};
 
-use http::{HeaderMap, HeaderName};
+use http::{HeaderMap, HeaderValue, header::GetAll};
 use scopegate_protocol::{
     AgentId, Principal, Scope, ScopeSet, Status, Tier, Zone, cert::AgentClaims, text,
 };
@@ -108,13 +108,13 @@ impl Policy {
         let before_routing = |refusal| (refusal, None);
         check_fresh(conditions.trust_age, conditions.max_staleness).map_err(before_routing)?;
         check_status(conditions.status).map_err(before_routing)?;
-        check_asserted_identity(caller, request.headers).map_err(before_routing)?;
+        let claimed = check_asserted_identity(caller, request.headers).map_err(before_routing)?;
         let (route, path) = self.route(request).map_err(before_routing)?;
 
         let on_route = |refusal| (refusal, Some(route));
         check_fresh(conditions.trust_age, route.max_staleness(conditions.max_staleness))
             .map_err(on_route)?;
-        let would_refuse = match check_route(route, caller, request.headers) {
+        let would_refuse = match check_route(route, caller, claimed.as_ref()) {
             Err(refusal) if !route.shadow => return Err(on_route(refusal)),
             checked => checked.err().map(Box::new),
         };
@@ -169,34 +169,58 @@ fn check_status(status: Status) -> Result<(), Refusal> {
     }
 }
 
+/// The lines of `Authority-Scope`.
+type Claimed<'a> = GetAll<'a, HeaderValue>;
+
 /// CERT 5.1 and 5.2: whatever the caller says about itself must agree with its certificate.
-fn check_asserted_identity(caller: &Caller, headers: &HeaderMap) -> Result<(), Refusal> {
-    if values(headers, &header::AGENT_ID).any(|sent| sent != caller.agent_id.0.to_hex()) {
-        return Err(Refusal::AgentIdMismatch {});
-    }
+/// Returns the scopes that it claims, unless it names none and so claims them all.
+fn check_asserted_identity<'a>(
+    caller: &Caller,
+    headers: &'a HeaderMap,
+) -> Result<Option<Claimed<'a>>, Refusal> {
     let principal = caller.principal.as_ref().map(|principal| principal.as_str().as_bytes());
-    if values(headers, &header::PRINCIPAL_ID).any(|sent| Some(sent) != principal) {
+    let (mut is_other_principal, mut claims_scopes, mut zone) = (false, false, Ok(()));
+    // One pass costs less than hashing four names.
+    for (name, value) in headers {
+        let sent = || value.as_bytes().trim_ascii();
+        if name == header::AGENT_ID && sent() != caller.agent_id.0.to_hex() {
+            return Err(Refusal::AgentIdMismatch {});
+        }
+        is_other_principal |= name == header::PRINCIPAL_ID && Some(sent()) != principal;
+        claims_scopes |= name == header::AUTHORITY_SCOPE;
+        if name == header::ZONE_ID && zone.is_ok() {
+            zone = check_zone(caller, sent());
+        }
+    }
+    if is_other_principal {
         return Err(Refusal::PrincipalIdMismatch {});
     }
 
     const QUOTED: usize = 16;
-    let outside = claimed_scopes(headers).filter(|token| !caller.scopes.contains(token));
-    let outside_commitment: Vec<_> = outside.take(QUOTED).map(quote).collect();
-    if !outside_commitment.is_empty() {
+    let claimed = claims_scopes.then(|| headers.get_all(&header::AUTHORITY_SCOPE));
+    let is_outside = |token: &&[u8]| !caller.scopes.contains(token);
+    if let Some(claimed) =
+        claimed.as_ref().filter(|claimed| tokens(claimed).any(|token| is_outside(&token)))
+    {
+        let outside_commitment =
+            tokens(claimed).filter(is_outside).take(QUOTED).map(quote).collect();
         return Err(Refusal::ScopeOutsideCommitment { outside_commitment });
     }
-    values(headers, &header::ZONE_ID).try_for_each(|sent| check_zone(caller, sent))
+    zone.map(|()| claimed)
 }
 
-fn check_route(route: &Route, caller: &Caller, headers: &HeaderMap) -> Result<(), Refusal> {
+fn check_route(
+    route: &Route,
+    caller: &Caller,
+    claimed: Option<&Claimed<'_>>,
+) -> Result<(), Refusal> {
     if let Some(zone) = &route.zone {
         check_zone(caller, zone.as_str().as_bytes())?;
     }
 
-    let claims_all = !headers.contains_key(&header::AUTHORITY_SCOPE);
-    let is_claimed = |scope: &[u8]| match claims_all {
-        true => caller.scopes.contains(scope),
-        false => claimed_scopes(headers).any(|token| token == scope),
+    let is_claimed = |scope: &[u8]| match claimed {
+        Some(claimed) => tokens(claimed).any(|token| token == scope),
+        None => caller.scopes.contains(scope),
     };
     let missing = route.scopes.iter().filter(|scope| !is_claimed(scope.as_str().as_bytes()));
     let missing_scopes: Vec<_> = missing.cloned().collect();
@@ -222,15 +246,8 @@ fn check_zone(caller: &Caller, asked: &[u8]) -> Result<(), Refusal> {
     })
 }
 
-fn claimed_scopes(headers: &HeaderMap) -> impl Iterator<Item = &[u8]> {
-    values(headers, &header::AUTHORITY_SCOPE).flat_map(Scope::split_list)
-}
-
-fn values<'a>(
-    headers: &'a HeaderMap,
-    name: &HeaderName,
-) -> impl Iterator<Item = &'a [u8]> + use<'a> {
-    headers.get_all(name).into_iter().map(|value| value.as_bytes().trim_ascii())
+fn tokens<'a>(claimed: &Claimed<'a>) -> impl Iterator<Item = &'a [u8]> {
+    claimed.iter().flat_map(|line| Scope::split_list(line.as_bytes()))
 }
 
 fn quote(sent: &[u8]) -> String {

@@ -45,7 +45,8 @@ pub(crate) fn normalise(path: &str) -> Result<Cow<'_, str>, &'static str> {
 
 /// The segments of a normal path. A trailing slash adds none.
 pub(crate) fn segments(path: &str) -> impl Iterator<Item = &str> + Clone {
-    path.split('/').filter(|segment| !segment.is_empty())
+    // An array is scanned directly, where a lone `char` would set up `memchr` for a few bytes.
+    path.split(['/']).filter(|segment| !segment.is_empty())
 }
 
 fn is_plain(path: &str) -> bool {

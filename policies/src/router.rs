@@ -96,7 +96,8 @@ const MAX_HOST_BYTES: usize = 253;
 pub(crate) fn host_of(authority: &str) -> Option<&str> {
     let (host, port) = match authority.strip_prefix('[') {
         Some(literal) => literal.split_once(']').filter(|(host, _)| host.contains(':'))?,
-        None => authority.split_at(authority.find(':').unwrap_or(authority.len())),
+        None => authority
+            .split_at(authority.bytes().position(|byte| byte == b':').unwrap_or(authority.len())),
     };
     let host = host.strip_suffix('.').unwrap_or(host);
     let port_is_valid = match port.as_bytes() {

@@ -17,7 +17,7 @@ use scopegate_protocol::{
     },
 };
 
-use super::{AGTP, View, tree::Head};
+use super::{AGTP, Proofreader, View, tree::Head};
 use crate::{
     error::{Error, Result},
     keyring::Keyring,
@@ -132,13 +132,14 @@ impl Guard {
 /// head unless the transaction commits.
 pub(crate) struct Sealer {
     guard: Arc<Guard>,
+    proofreader: Proofreader,
     pending: Option<SignedHead>,
     committed: Option<Root>,
 }
 
 impl Sealer {
-    pub(crate) fn new(guard: Arc<Guard>) -> Self {
-        Self { guard, pending: None, committed: None }
+    pub(crate) fn new(guard: Arc<Guard>, proofreader: Proofreader) -> Self {
+        Self { guard, proofreader, pending: None, committed: None }
     }
 
     /// The last signed root, if it is no older than the one that we last committed.
@@ -159,6 +160,7 @@ impl Sealer {
 impl CommitHook for Sealer {
     fn before_commit(&mut self, sql: &Sql) -> Result<()> {
         self.pending = None;
+        self.proofreader.verdict()?;
         let end = AGTP.next_position(sql)?;
         if end == AGTP.size(sql)? {
             return Ok(());

@@ -53,7 +53,7 @@ fn outcome(
 ) -> String {
     let (method, rest) = target.split_once(' ').unwrap();
     let (authority, path) = rest.split_at(rest.find('/').unwrap());
-    let value = |text: &str| http::HeaderValue::from_bytes(text.as_bytes()).unwrap();
+    let value = |text: &str| HeaderValue::from_bytes(text.as_bytes()).unwrap();
     let headers = headers.iter().map(|(name, text)| (name.parse().unwrap(), value(text)));
     let headers = &headers.collect::<HeaderMap>();
     match POLICY.decide(caller, conditions, Request { method, authority, path, headers }) {

@@ -56,7 +56,7 @@ CREATE TABLE certificates (
     der               BLOB NOT NULL
 ) STRICT;
 CREATE INDEX certificates_by_agent ON certificates (agent_id) WHERE agent_id IS NOT NULL;
-CREATE INDEX certificates_by_key ON certificates (key_hash);
+CREATE INDEX certificates_by_key ON certificates (key_hash, revocation_reason);
 CREATE INDEX certificates_by_gateway ON certificates (gateway) WHERE gateway IS NOT NULL;
 
 CREATE TABLE api_keys (

@@ -1,0 +1,119 @@
+//! One caller. It checks the status and body of every reply.
+
+use std::{net::Ipv4Addr, sync::Arc};
+
+use bytes::Bytes;
+use rustls::{ClientConfig, HandshakeKind};
+use tokio::{
+    io::{AsyncReadExt, AsyncWriteExt},
+    net::TcpStream,
+};
+use tokio_rustls::{TlsConnector, client::TlsStream};
+
+use crate::backend::Resource;
+
+const STREAMS: usize = 8;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Version {
+    Http1,
+    Http2,
+}
+
+pub(crate) enum Caller {
+    Http1(Box<TlsStream<TcpStream>>, Vec<u8>),
+    Http2(h2::client::SendRequest<Bytes>),
+}
+
+async fn connect(port: u16, tls: &Arc<ClientConfig>, protocol: &str) -> TlsStream<TcpStream> {
+    let tcp = TcpStream::connect((Ipv4Addr::LOCALHOST, port)).await.unwrap();
+    tcp.set_nodelay(true).unwrap();
+    let connector = TlsConnector::from(tls.clone());
+    connector
+        .with_alpn(vec![protocol.into()])
+        .connect("localhost".try_into().unwrap(), tcp)
+        .await
+        .unwrap()
+}
+
+impl Caller {
+    /// An HTTP/1.1 connection that has made one request.
+    pub(crate) async fn admitted(port: u16, tls: &Arc<ClientConfig>) -> Self {
+        let mut caller = Self::Http1(connect(port, tls, "http/1.1").await.into(), Vec::new());
+        caller.call(Resource::SMALL).await;
+        caller
+    }
+
+    /// `count` callers: one a connection on HTTP/1.1, and eight on HTTP/2.
+    pub(crate) async fn many(
+        count: usize,
+        port: u16,
+        tls: &Arc<ClientConfig>,
+        version: Version,
+    ) -> Vec<Self> {
+        let mut callers = Vec::new();
+        while callers.len() < count {
+            if version == Version::Http1 {
+                callers.push(Self::admitted(port, tls).await);
+                continue;
+            }
+            let (sender, connection) =
+                h2::client::handshake(connect(port, tls, "h2").await).await.unwrap();
+            tokio::spawn(connection);
+            callers.extend((0..STREAMS).map(|_| Self::Http2(sender.clone())));
+        }
+        callers
+    }
+
+    pub(crate) fn has_resumed(&self) -> bool {
+        matches!(self, Self::Http1(stream, _) if stream.get_ref().1.handshake_kind() == Some(HandshakeKind::Resumed))
+    }
+
+    /// Closes politely, because OpenSSL forgets a session that ends in any other way.
+    pub(crate) async fn close(self) {
+        if let Self::Http1(mut stream, _) = self {
+            let _ = stream.shutdown().await;
+            let _ = stream.read_u8().await;
+        }
+    }
+
+    pub(crate) async fn until_closed(self) {
+        if let Self::Http1(mut stream, _) = self {
+            assert!(stream.read_u8().await.is_err());
+        }
+    }
+
+    pub(crate) async fn call(&mut self, resource: Resource) {
+        match self {
+            Self::Http1(stream, reply) => {
+                stream.write_all(resource.request).await.unwrap();
+                stream.flush().await.unwrap();
+                reply.clear();
+                reply.reserve(resource.body.len() + 1024);
+                while !reply.ends_with(resource.body) {
+                    assert!(stream.read_buf(reply).await.unwrap() > 0, "the proxy hung up");
+                    assert!(
+                        reply.starts_with(b"HTTP/1.1 200"),
+                        "{}",
+                        String::from_utf8_lossy(reply)
+                    );
+                }
+            }
+            Self::Http2(sender) => {
+                let request = http::Request::get(resource.url)
+                    .header("user-agent", "bench")
+                    .header("accept", "*/*");
+                std::future::poll_fn(|cx| sender.poll_ready(cx)).await.unwrap();
+                let response =
+                    sender.send_request(request.body(()).unwrap(), true).unwrap().0.await.unwrap();
+                assert_eq!(response.status(), 200);
+                let (mut body, mut expected) = (response.into_body(), resource.body);
+                while let Some(data) = body.data().await.transpose().unwrap() {
+                    expected = expected.strip_prefix(&*data).expect("the body is wrong");
+                    body.flow_control().release_capacity(data.len()).unwrap();
+                }
+                assert!(expected.is_empty());
+            }
+        }
+    }
+}

@@ -1,0 +1,132 @@
+//! The measures taken of every proxy. Rounds are interleaved, so that a noisy moment falls on all alike.
+
+use std::{iter::repeat_n, time::Duration};
+
+use rustls::client::Resumption;
+
+use crate::{
+    backend::Resource,
+    caller::{Caller, Version},
+    load,
+    proxy::{Kind, Proxy},
+    report::{Report, percentile},
+    site::Site,
+};
+
+pub(crate) const ROUNDS: usize = 7;
+pub(crate) const ROUND: Duration = Duration::from_secs(1);
+pub(crate) const CALLERS: usize = 64;
+pub(crate) const SESSIONS: usize = 10_000;
+const HANDSHAKES: usize = 400;
+
+async fn start_all(site: &Site, kinds: &[Kind]) -> Vec<Proxy> {
+    let mut proxies = Vec::new();
+    for kind in kinds {
+        proxies.push(kind.start(site).await);
+    }
+    proxies
+}
+
+fn rounds(proxies: &[Proxy]) -> impl Iterator<Item = (usize, &Proxy)> {
+    (0..ROUNDS).flat_map(move |round| proxies.iter().map(move |proxy| (round, proxy)))
+}
+
+async fn callers(count: usize, site: &Site, proxy: &Proxy, version: Version) -> Vec<Caller> {
+    Caller::many(count, proxy.port, &site.client("payer", proxy.kind).await, version).await
+}
+
+pub(crate) async fn requests(site: &Site, kinds: &[Kind], report: &mut Report) {
+    let (proxies, logging) = (start_all(site, kinds).await, Kind::start_logging(site).await);
+    for (version, name) in [(Version::Http1, "HTTP/1.1"), (Version::Http2, "HTTP/2")] {
+        for (_, proxy) in rounds(&proxies) {
+            let saturate = async |proxy| {
+                load::saturate(
+                    proxy,
+                    &mut callers(CALLERS, site, proxy, version).await,
+                    Resource::SMALL,
+                    ROUND,
+                )
+                .await
+            };
+            let run = saturate(proxy).await;
+            report.add(&format!("CPU µs a request, {name}"), &proxy.name, run.micros);
+            report.add(&format!("Requests a second, {name}"), &proxy.name, run.per_second);
+            if proxy.kind == Kind::Scopegate && version == Version::Http1 {
+                let extra = saturate(&logging).await.micros / run.micros - 1.0;
+                report.add_own("Extra CPU with the access log written to a file, %", extra * 100.0);
+            }
+        }
+    }
+
+    let peaks =
+        proxies.iter().map(|proxy| report.median("Requests a second, HTTP/1.1", &proxy.name));
+    let rate = peaks.fold(f64::MAX, f64::min) / 2.0;
+    for (_, proxy) in rounds(&proxies) {
+        let mut callers = callers(CALLERS, site, proxy, Version::Http1).await;
+        load::saturate(proxy, &mut callers, Resource::SMALL, ROUND / 10).await;
+        let latencies = load::paced(&mut callers, rate, ROUND).await;
+        for percent in [50, 99] {
+            report.add(
+                &format!("p{percent} µs at half the slowest peak"),
+                &proxy.name,
+                percentile(&latencies, percent),
+            );
+        }
+    }
+}
+
+pub(crate) async fn bodies(site: &Site, kinds: &[Kind], report: &mut Report) {
+    for (_, proxy) in rounds(&start_all(site, kinds).await) {
+        let mut callers = callers(8, site, proxy, Version::Http1).await;
+        let run = load::saturate(proxy, &mut callers, Resource::LARGE, ROUND / 2).await;
+        report.add("CPU µs a 1 MiB response", &proxy.name, run.micros);
+    }
+}
+
+pub(crate) async fn handshakes(site: &Site, kinds: &[Kind], report: &mut Report) {
+    let mut distinct = Vec::new();
+    for _ in 0..ROUNDS * HANDSHAKES {
+        distinct.push(site.client("payer", Kind::Nginx).await);
+    }
+    for (round, proxy) in rounds(&start_all(site, kinds).await) {
+        let one = site.client("payer", proxy.kind).await;
+        let mut resuming = Vec::new();
+        for _ in 0..HANDSHAKES {
+            let mut tls = (*one).clone();
+            tls.resumption = Resumption::in_memory_sessions(32);
+            resuming.push(tls.into());
+        }
+        for (what, clients, resumes) in [
+            ("full handshake, one certificate", &resuming[..], false),
+            ("resumed handshake", &resuming[..], true),
+            (
+                "full handshake, each a new certificate",
+                &distinct[round * HANDSHAKES..][..HANDSHAKES],
+                false,
+            ),
+        ] {
+            let close = async |caller: Caller| {
+                assert_eq!(caller.has_resumed(), resumes, "{}", proxy.name);
+                caller.close().await;
+            };
+            let run = load::timed(proxy, async {
+                load::connect_all(proxy, clients.iter(), close).await.len()
+            });
+            report.add(&format!("CPU µs a {what}"), &proxy.name, run.await.micros);
+        }
+    }
+}
+
+/// Once for each, in a new process, because an allocator does not return to where it started.
+pub(crate) async fn idle_memory(site: &Site, kinds: &[Kind], report: &mut Report) {
+    for kind in kinds {
+        let (proxy, tls) = (kind.start(site).await, site.client("payer", *kind).await);
+        Caller::admitted(proxy.port, &tls).await;
+        let before = proxy.process.memory_kib("VmRSS");
+        let _open =
+            load::connect_all(&proxy, repeat_n(&tls, SESSIONS), async |caller| caller).await;
+        tokio::time::sleep(Duration::from_secs(2)).await;
+        let each = (proxy.process.memory_kib("VmRSS") - before) / SESSIONS as f64;
+        report.add("KiB an idle connection, at 10,000", &proxy.name, each);
+    }
+}
