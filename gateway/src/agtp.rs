@@ -46,7 +46,9 @@ pub(crate) async fn serve(connection: &Rc<Connection>, stream: Stream) {
             Err(AgtpError::Io(_)) => return,
         };
         let response = finish(connection, request.as_ref(), response, &server_id);
-        if wire.respond(&response).await.is_err() || request.is_none() || connection.closes_soon() {
+        // A busy connection is never idle, so it would otherwise be cut mid-request at the deadline.
+        let is_last = || connection.closes_soon() || connection.worker.shared.is_draining();
+        if wire.respond(&response).await.is_err() || request.is_none() || is_last() {
             break;
         }
     }

@@ -18,8 +18,9 @@ impl RateLimit {
     /// monotonic clock. Returns the counter's new value, or how long the caller must wait.
     pub fn admit(self, refilled_at: Duration, now: Duration) -> Result<Duration, Duration> {
         let per = self.per.duration();
-        // The upper bound forgives a debt that was run up under an earlier, slower limit.
-        let next = refilled_at.clamp(now, now + per) + per / self.requests.get();
+        // A debt beyond one period was run up under an earlier, slower limit, and is forgiven.
+        let start = if refilled_at > now + per { now } else { refilled_at.max(now) };
+        let next = start + per / self.requests.get();
         if next <= now + per { Ok(next) } else { Err(next - now - per) }
     }
 }
@@ -27,6 +28,15 @@ impl RateLimit {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_debt_under_a_slower_limit_is_forgiven() {
+        let limit: RateLimit = toml::from_str("requests = 4\nper = '2s'").unwrap();
+        assert_eq!(
+            limit.admit(Duration::from_secs(3600), Duration::ZERO),
+            Ok(Duration::from_millis(500))
+        );
+    }
 
     #[test]
     fn a_burst_is_exact_and_then_refills_evenly() {

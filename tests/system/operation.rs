@@ -142,7 +142,12 @@ async fn sigterm_lets_requests_finish_until_the_deadline() {
         World::with(|site| site.limit("drain_timeout = '2s'")).await;
     let agent = site.agent("payer", "");
     let (_connection, mut events) = agent.client(&site, Version::Http1).stream("/events").await;
+    let mut native = AgtpCaller::of(&agent, &site).await;
     server.signal(Signal::TERM);
+    until("a busy AGTP connection is closed between requests", async || {
+        native.call("QUERY /", &[], "").await.is_err()
+    })
+    .await;
     until("it is not ready", async || server.operations("/readyz").await.1.contains("draining"))
         .await;
     until("it accepts nobody", async || agent.status(&site, "/").await.is_none()).await;
