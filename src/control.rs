@@ -17,10 +17,11 @@ use rustix::net::{
     RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, SendAncillaryBuffer,
     SendAncillaryMessage, SendFlags, recvmsg, sendmsg,
 };
-use scopegate_client::files::AtPath;
+use scopegate_client::files::{self, AtPath};
 use scopegate_gateway::SessionInfo;
-use scopegate_protocol::AgentId;
+use scopegate_protocol::{AgentId, key};
 use serde::{Deserialize, Serialize};
+use tempfile::TempPath;
 use tokio::{
     io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader, Interest},
     net::{UnixListener, UnixStream},
@@ -33,6 +34,8 @@ use crate::{
 };
 
 const SOCKET: &str = "control.sock";
+/// What starts the name of a draining process's socket. The usual one may be its successor's.
+const DRAINING: &str = "draining-";
 /// The shortest `sun_path` of any Unix, less its terminator.
 const MAX_PATH_BYTES: usize = 103;
 const MAX_REQUEST_BYTES: u64 = 4096;
@@ -70,9 +73,45 @@ impl Selection {
 
 /// Replaces any socket in `dir`. The caller holds that directory's lock.
 pub(crate) fn listen(dir: &Path) -> Result<UnixListener> {
-    let (path, _dir) = socket_path(dir).at(dir)?;
+    // Those of processes that were killed while they drained.
+    for socket in draining_sockets(dir) {
+        if socket_path(&socket)
+            .and_then(|(path, _dir)| std::os::unix::net::UnixStream::connect(path))
+            .is_err()
+        {
+            let _ = fs::remove_file(socket);
+        }
+    }
+    bind(&dir.join(SOCKET))
+}
+
+fn bind(socket: &Path) -> Result<UnixListener> {
+    let (path, _dir) = socket_path(socket).at(socket)?;
     let _ = fs::remove_file(&path);
-    Ok(UnixListener::bind(path).at(&dir.join(SOCKET))?)
+    Ok(UnixListener::bind(path).at(socket)?)
+}
+
+fn draining_sockets(dir: &Path) -> Vec<PathBuf> {
+    let entries = fs::read_dir(dir).into_iter().flatten().flatten();
+    entries
+        .filter(|entry| entry.file_name().to_string_lossy().starts_with(DRAINING))
+        .map(|entry| entry.path())
+        .collect()
+}
+
+/// Answers requests about sessions, until dropped.
+pub(crate) async fn serve_while_draining(dir: &Path, node: &Node) {
+    let socket = dir.join(format!("{DRAINING}{:08x}.sock", u32::from_be_bytes(key::random())));
+    match bind(&socket) {
+        Ok(listener) => {
+            let _removed = TempPath::try_from_path(socket);
+            while let Ok((stream, _)) = listener.accept().await {
+                let _ = timeout(TIMEOUT, answer(stream, node, true)).await;
+            }
+        }
+        Err(failure) => tracing::warn!("`session` commands cannot reach this process: {failure}"),
+    }
+    std::future::pending().await
 }
 
 /// Answers requests until a successor serves in this process's place.
@@ -131,14 +170,27 @@ async fn answer(
     stream.write_all(&serde_json::to_vec(&sessions)?).await.map(|()| None)
 }
 
-/// Lists or kills sessions of the gateway that runs from `dir`.
+/// Lists or kills sessions of the gateways that run from `dir`, draining or not.
 pub(crate) async fn sessions(dir: &Path, request: &Request) -> Result<Vec<SessionInfo>> {
-    let stream = ask(dir, request).await?;
-    let mut reply = Vec::new();
-    let read = timeout(TIMEOUT, stream.take(MAX_REPLY_BYTES).read_to_end(&mut reply)).await;
-    read.ok()
-        .and_then(|_| serde_json::from_slice(&reply).ok())
-        .ok_or_else(|| Failure::failed("the gateway did not answer; it may be stopping"))
+    let mut found = None::<Vec<SessionInfo>>;
+    for socket in draining_sockets(dir).into_iter().chain([dir.join(SOCKET)]) {
+        let Some(stream) = ask(&socket, request).await? else {
+            continue;
+        };
+        let mut reply = Vec::new();
+        let _ = timeout(TIMEOUT, stream.take(MAX_REPLY_BYTES).read_to_end(&mut reply)).await;
+        let sessions: Vec<_> = serde_json::from_slice(&reply)
+            .map_err(|_| Failure::failed("the gateway did not answer; it may be stopping"))?;
+        found.get_or_insert_default().extend(sessions);
+    }
+    found.ok_or_else(|| nobody_serves(dir))
+}
+
+fn nobody_serves(dir: &Path) -> Failure {
+    Failure::failed(format!(
+        "no process is serving from {}; start one with `scopegate serve`",
+        dir.display()
+    ))
 }
 
 /// The process being replaced. If this is dropped instead of dismissed, that process carries on.
@@ -147,7 +199,14 @@ pub(crate) struct Predecessor(UnixStream);
 impl Predecessor {
     /// Asks the process that runs from `dir` for copies of its sockets and locks.
     pub(crate) async fn find(dir: &Path) -> Result<(Self, Vec<OwnedFd>)> {
-        let stream = ask(dir, &Request::TakeOver).await?;
+        let Some(stream) = ask(&dir.join(SOCKET), &Request::TakeOver).await? else {
+            return Err(match draining_sockets(dir).is_empty() {
+                true => nobody_serves(dir),
+                false => Failure::failed(
+                    "the running process is draining, and has closed its ports; once it has ended, run `scopegate serve`",
+                ),
+            });
+        };
         match timeout(TIMEOUT, receive_descriptors(&stream)).await {
             Ok(Ok(descriptors)) if !descriptors.is_empty() => Ok((Self(stream), descriptors)),
             _ => Err(Failure::failed(
@@ -163,29 +222,28 @@ impl Predecessor {
     }
 }
 
-async fn ask(dir: &Path, request: &Request) -> Result<UnixStream> {
+/// `None` if no process is listening there.
+async fn ask(socket: &Path, request: &Request) -> Result<Option<UnixStream>> {
     let send = async {
-        let (path, _dir) = socket_path(dir)?;
+        let (path, _dir) = socket_path(socket)?;
         let mut stream = UnixStream::connect(path).await?;
         let line = serde_json::to_string(request)? + "\n";
-        stream.write_all(line.as_bytes()).await.map(|()| stream)
+        stream.write_all(line.as_bytes()).await.map(|()| Some(stream))
     };
-    send.await.map_err(|error| match error.kind() {
-        io::ErrorKind::NotFound | io::ErrorKind::ConnectionRefused => Failure::failed(format!(
-            "no process is serving from {}; start one with `scopegate serve`",
-            dir.display()
-        )),
-        _ => Failure::failed(format!("{}: {error}", dir.join(SOCKET).display())),
+    send.await.or_else(|error| match error.kind() {
+        io::ErrorKind::NotFound | io::ErrorKind::ConnectionRefused => Ok(None),
+        _ => Err(Failure::failed(format!("{}: {error}", socket.display()))),
     })
 }
 
-/// A path short enough for a socket. It holds while the returned directory stays open.
-fn socket_path(dir: &Path) -> io::Result<(PathBuf, File)> {
-    let (path, open) = (dir.join(SOCKET), File::open(dir)?);
-    Ok(match path.as_os_str().len() {
-        ..=MAX_PATH_BYTES => (path, open),
-        _ => (format!("/proc/self/fd/{}/{SOCKET}", open.as_raw_fd()).into(), open),
-    })
+/// A path to `socket` that is short enough to use. It holds while the returned directory stays open.
+fn socket_path(socket: &Path) -> io::Result<(PathBuf, File)> {
+    let open = File::open(files::parent(socket))?;
+    let path = match socket.file_name().filter(|_| socket.as_os_str().len() > MAX_PATH_BYTES) {
+        Some(name) => Path::new(&format!("/proc/self/fd/{}", open.as_raw_fd())).join(name),
+        None => socket.to_owned(),
+    };
+    Ok((path, open))
 }
 
 async fn send_descriptors(stream: &UnixStream, descriptors: &[OwnedFd]) -> io::Result<()> {

@@ -11,6 +11,7 @@ const READ_BYTES: usize = 4096;
 
 /// Why no message could be read or written.
 #[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
 pub enum AgtpError {
     /// The peer broke the protocol or a limit.
     #[error(transparent)]
@@ -18,6 +19,9 @@ pub enum AgtpError {
     /// The connection failed or was closed.
     #[error(transparent)]
     Io(#[from] io::Error),
+    /// The reader had no room for the body.
+    #[error("there is no room for the message's body")]
+    NoRoom,
 }
 
 /// One end of an AGTP connection, which reads messages whose head is `H`.
@@ -41,11 +45,22 @@ impl<S: AsyncRead + AsyncWrite + Unpin, H: Head> Wire<S, H> {
 
     /// Reads the next message. Nothing is lost if this is cancelled.
     pub async fn read(&mut self) -> Result<H::Message, AgtpError> {
+        self.read_if(|_| true).await
+    }
+
+    /// As [`Wire::read`], but waits for a body only while `has_room` agrees to its length.
+    pub async fn read_if(
+        &mut self,
+        mut has_room: impl FnMut(usize) -> bool,
+    ) -> Result<H::Message, AgtpError> {
         loop {
             if let Some(message) = self.decoder.decode(&mut self.buffer)? {
                 // A large message's memory is not kept for the small ones after it.
                 self.buffer = BytesMut::from(&self.buffer[..]);
                 return Ok(message);
+            }
+            if !self.decoder.awaited_body().is_none_or(&mut has_room) {
+                return Err(AgtpError::NoRoom);
             }
             self.fill().await?;
         }
@@ -53,7 +68,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin, H: Head> Wire<S, H> {
 
     /// Whether any bytes beyond the last message have been read.
     pub fn has_unread(&self) -> bool {
-        !self.buffer.is_empty() || self.decoder.is_in_body()
+        !self.buffer.is_empty() || self.decoder.awaited_body().is_some()
     }
 
     /// Reads once more into the buffer. The end of the stream is an error.
@@ -91,7 +106,12 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Server<S> {
 impl<S: AsyncRead + AsyncWrite + Unpin> Client<S> {
     /// Sends a request, and reads its response.
     pub async fn call(&mut self, request: &Request<Bytes>) -> Result<Response<Bytes>, AgtpError> {
-        self.write(&agtp::encode_request(request)).await?;
+        self.send(request).await?;
         self.read().await
+    }
+
+    /// Sends a request, and leaves its response to be read.
+    pub async fn send(&mut self, request: &Request<Bytes>) -> Result<(), AgtpError> {
+        self.write(&agtp::encode_request(request)).await
     }
 }

@@ -8,7 +8,7 @@ use std::{
         fd::{AsFd, OwnedFd},
         unix::fs::MetadataExt,
     },
-    path::Path,
+    path::{Path, PathBuf},
     sync::{Mutex, PoisonError},
 };
 
@@ -60,24 +60,26 @@ impl Resources {
 
     /// Claims `directory` until the returned file, and any successor's copy of it, is closed.
     pub fn lock(&self, directory: &Path) -> Result<File, FileError> {
-        let identity = |file: fs::Metadata| (file.dev(), file.ino());
-        let wanted = fs::metadata(directory.join(files::LOCK)).map(identity).ok();
-        let lock = match self.claim(|copy| {
-            wanted.is_some() && File::from(copy).metadata().map(identity).ok() == wanted
-        }) {
+        let lock = match self.claim(|copy| is_lock_of(&copy.into(), directory)) {
             Some(inherited) => inherited.into(),
             None => files::lock(directory)?,
         };
         self.keep(&lock).map(|()| lock).at(directory)
     }
 
-    /// Closes what was handed over and not wanted. Returns whether that included a directory's
-    /// lock, which means that the predecessor runs a role and this process does not.
-    pub fn close_unclaimed(&self) -> bool {
-        let unclaimed = std::mem::take(&mut *lock(&self.inherited));
-        unclaimed
-            .into_iter()
-            .any(|descriptor| File::from(descriptor).metadata().is_ok_and(|file| file.is_file()))
+    /// Whether the predecessor holds the lock of a directory other than these, which means that it
+    /// runs a role and this process does not.
+    pub fn inherits_other_locks(&self, directories: &[PathBuf]) -> bool {
+        let is_other_lock = |file: File| {
+            file.metadata().is_ok_and(|it| it.is_file())
+                && !directories.iter().any(|directory| is_lock_of(&file, directory))
+        };
+        lock(&self.inherited).iter().flat_map(OwnedFd::try_clone).map(File::from).any(is_other_lock)
+    }
+
+    /// Closes what was handed over and not wanted.
+    pub fn close_unclaimed(&self) {
+        lock(&self.inherited).clear();
     }
 
     /// Copies of everything in use, for a successor.
@@ -100,6 +102,13 @@ impl Resources {
     fn keep(&self, descriptor: &impl AsFd) -> io::Result<()> {
         lock(&self.in_use).push(descriptor.as_fd().try_clone_to_owned()?);
         Ok(())
+    }
+}
+
+fn is_lock_of(file: &File, directory: &Path) -> bool {
+    match (file.metadata(), fs::metadata(directory.join(files::LOCK))) {
+        (Ok(file), Ok(lock)) => (file.dev(), file.ino()) == (lock.dev(), lock.ino()),
+        _ => false,
     }
 }
 

@@ -5,15 +5,19 @@ mod attribution;
 use std::rc::Rc;
 
 use bytes::Bytes;
-use http::{HeaderName, HeaderValue, Request, Response, StatusCode, header::HOST};
-use http_body_util::{BodyExt, Limited};
+use http::{
+    HeaderName, HeaderValue, Request, Response, StatusCode,
+    header::{CONNECTION, HOST},
+};
 use scopegate_client::agtp::{AgtpError, Server};
 use scopegate_policies::header::AGENT_ID;
-use scopegate_protocol::agtp::WireError;
+use scopegate_protocol::{Size, agtp::WireError};
 
 pub(crate) use self::attribution::Attributor;
 use crate::{
+    budget::Unheld,
     connection::{Connection, Stream},
+    exchange::Interruption,
     headers,
     payload::Payload,
     problem::Problem,
@@ -30,25 +34,30 @@ pub(crate) async fn serve(connection: &Rc<Connection>, stream: Stream) {
     let server_id = stream.server_name().and_then(|name| name.try_into().ok());
     let server_id = server_id.unwrap_or(HeaderValue::from_static("scopegate"));
     let limits = connection.worker.routing().limits.agtp();
-    let mut wire = Server::new(stream, limits);
+    let (mut wire, max_body) = (Server::new(stream, limits), Size(limits.body_bytes as u64));
     loop {
-        if !wire.has_unread() && !wire.stream_mut().has_more().await {
+        if wire.has_unread() {
+            connection.head_begun();
+        } else if !wire.stream_mut().has_more().await {
             break;
         }
-        let (request, response) = match wire.read().await {
-            Ok(request) => {
-                match answer(connection, &request, &server_id, limits.body_bytes).await {
-                    Some(response) => (Some(request), response),
-                    None => return,
-                }
-            }
-            Err(AgtpError::Wire(error)) => (None, refuse_framing(connection, &error)),
+        let mut share = connection.share();
+        let (request, mut response) = match wire.read_if(|length| share.grow_to(length)).await {
+            Ok(request) => match answer(connection, &request, &server_id, max_body).await {
+                Some(response) => (Some(request), response),
+                None => return,
+            },
             Err(AgtpError::Io(_)) => return,
+            Err(error) => (None, refuse_unread(connection, &error)),
         };
-        let response = finish(connection, request.as_ref(), response, &server_id);
         // A busy connection is never idle, so it would otherwise be cut mid-request at the deadline.
-        let is_last = || connection.closes_soon() || connection.worker.shared.is_draining();
-        if wire.respond(&response).await.is_err() || request.is_none() || is_last() {
+        let is_last =
+            request.is_none() || connection.closes_soon() || connection.worker.shared.is_draining();
+        if is_last {
+            response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
+        }
+        let response = finish(connection, request.as_ref(), response, &server_id);
+        if wire.respond(&response).await.is_err() || is_last {
             break;
         }
     }
@@ -60,7 +69,7 @@ async fn answer(
     connection: &Rc<Connection>,
     request: &Request<Bytes>,
     host: &HeaderValue,
-    max_body: usize,
+    max_body: Size,
 ) -> Option<Response<Bytes>> {
     let mut request = request.clone().map(Payload::Whole);
     request.headers_mut().insert(HOST, host.clone());
@@ -68,23 +77,33 @@ async fn answer(
         request.headers_mut().insert(&headers::REQUEST_ID, id);
     }
     let (head, body) = proxy::handle(connection, request).await.ok()?.into_parts();
-    Some(match Limited::new(body, max_body).collect().await {
-        Ok(body) => Response::from_parts(head, body.to_bytes()),
-        Err(_) => {
-            let id = head.headers.get(&headers::REQUEST_ID)?;
-            let message = "the upstream's response broke off, or is longer than max_agtp_body";
-            Problem { status: 502, code: "upstream-failed", message, id }.into_json(())
+    let ((status, code), message) = match connection.share().collect(body, max_body).await {
+        Ok(body) => return Some(Response::from_parts(head, body)),
+        Err(Unheld::OverBudget) => {
+            (Interruption::OverBudget.status_and_code(), Interruption::OverBudget.to_string())
         }
-    })
+        Err(_) => (
+            Interruption::UpstreamFailed.status_and_code(),
+            "the upstream's response broke off, or is longer than max_agtp_body".into(),
+        ),
+    };
+    Some(
+        Problem { status, code, message: &message, id: head.headers.get(&headers::REQUEST_ID)? }
+            .into_json(()),
+    )
 }
 
-fn refuse_framing(connection: &Connection, error: &WireError) -> Response<Bytes> {
-    let (status, code) = match error {
-        WireError::BodyTooLarge(_) => (413, "body-too-large"),
-        _ => (400, "invalid-wire-format"),
+fn refuse_unread(connection: &Connection, error: &AgtpError) -> Response<Bytes> {
+    let ((status, code), message) = match error {
+        AgtpError::NoRoom => {
+            (Interruption::OverBudget.status_and_code(), Interruption::OverBudget.to_string())
+        }
+        AgtpError::Wire(WireError::BodyTooLarge(_)) => {
+            (Interruption::BodyTooLarge.status_and_code(), error.to_string())
+        }
+        _ => ((400, "invalid-wire-format"), error.to_string()),
     };
-    let problem =
-        Problem { status, code, message: &error.to_string(), id: &connection.worker.new_id() };
+    let problem = Problem { status, code, message: &message, id: &connection.worker.new_id() };
     proxy::record_refusal(connection, None, None, &problem, None);
     problem.into_json(())
 }

@@ -3,6 +3,7 @@
 //! `policy`, `limits`, `certificates`, `trusted_cas`, `pins` and `proxy_protocol_from` are read
 //! again when the file changes. The other keys take effect in a new process.
 
+mod fixed_keys;
 mod limits;
 
 use std::{
@@ -20,7 +21,7 @@ use scopegate_protocol::{
 };
 use serde::Deserialize;
 
-pub(crate) use self::limits::Limits;
+pub(crate) use self::{fixed_keys::FixedKeys, limits::Limits};
 
 /// How a gateway runs. Paths are relative to the file.
 #[derive(Clone, Debug, Deserialize)]

@@ -1,5 +1,6 @@
 //! One admitted caller's connection, whatever protocol it speaks.
 
+mod http2_heads;
 mod stream;
 
 use std::{
@@ -17,6 +18,7 @@ use tokio_rustls::server::TlsStream;
 
 pub(crate) use self::stream::Stream;
 use crate::{
+    budget::Share,
     config::Limits,
     decision_log::Event,
     exchange::Tunnel,
@@ -147,6 +149,11 @@ impl Connection {
         self.client_cert.get_or_init(|| encode().expect("base64 is valid in a header"))
     }
 
+    /// Room for one of this caller's bodies to be held whole.
+    pub(crate) fn share(&self) -> Share {
+        self.worker.shared.budget.share(self.caller.agent_id, &self.worker.routing().limits)
+    }
+
     /// Whether every request on this connection is refused, whatever happens later.
     pub(crate) fn is_barred(&self) -> bool {
         self.status != Some(Status::Active)
@@ -166,8 +173,17 @@ impl Connection {
         self.order.get() == Order::Park && self.is_flushed.get() && self.head.get() == Head::Awaited
     }
 
+    pub(crate) fn head_begun(&self) {
+        if self.head.get() == Head::Awaited {
+            self.head.set(Head::Begun);
+        }
+    }
+
     pub(crate) fn head_received(&self) {
-        self.head.set(Head::Awaited);
+        // In HTTP/2 another head may have begun since, so the stream keeps track.
+        if self.protocol() != Protocol::Http2 {
+            self.head.set(Head::Awaited);
+        }
         self.idle_since.set(None);
         self.order.update(|order| if order == Order::Park { Order::Serve } else { order });
     }
@@ -198,30 +214,32 @@ impl Connection {
         if is_draining && self.protocol() == Protocol::Http2 {
             self.close_soon();
         }
-        if self.in_flight.get() > 0 {
-            return;
-        }
-        let idle = now - self.idle_since.get().unwrap_or(now);
-        self.idle_since.set(Some(now - idle));
+        let is_busy = self.in_flight.get() > 0;
         match self.head.get() {
+            Head::Awaited => {}
+            // While its responses are held up, the rest of a head may be waiting unread.
+            _ if is_busy && !self.is_flushed.get() => self.head.set(Head::Begun),
             Head::Begun => self.head.set(Head::NoticedAt(now)),
             Head::NoticedAt(begun) if now - begun > limits.header_timeout.duration() => {
                 self.session.cut(Cut::HeaderTimeout)
             }
             Head::NoticedAt(_) => {}
+        }
+        if is_busy {
+            return;
+        }
+        let idle = now - self.idle_since.get().unwrap_or(now);
+        self.idle_since.set(Some(now - idle));
+        if self.head.get() != Head::Awaited {
+            return;
+        }
+        if idle > limits.idle_timeout.duration() + CLOSE_GRACE {
             // The peer is not reading, or it would have seen the polite close by now.
-            Head::Awaited if idle > limits.idle_timeout.duration() + CLOSE_GRACE => {
-                self.session.cut(Cut::IdleTimeout)
-            }
-            Head::Awaited
-                if idle > limits.idle_timeout.duration() || (is_draining && idle > DRAIN_IDLE) =>
-            {
-                self.close_soon()
-            }
-            Head::Awaited if idle >= PARK_AFTER && self.order.get() == Order::Serve => {
-                self.give(Order::Park)
-            }
-            Head::Awaited => {}
+            self.session.cut(Cut::IdleTimeout);
+        } else if idle > limits.idle_timeout.duration() || (is_draining && idle > DRAIN_IDLE) {
+            self.close_soon();
+        } else if idle >= PARK_AFTER && self.order.get() == Order::Serve {
+            self.give(Order::Park);
         }
     }
 

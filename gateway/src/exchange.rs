@@ -13,6 +13,7 @@ use std::{
 };
 
 use http::{HeaderMap, HeaderValue, Method, Request, Response, StatusCode, Uri, header};
+use scopegate_client::agtp::AgtpError;
 use scopegate_policies::{Route, header::AUTHORITY_SCOPE};
 use scopegate_protocol::{Timestamp, text};
 use tokio::time::Instant;
@@ -31,7 +32,7 @@ use crate::{
     routing::Routing,
     sessions::{Cut, Protocol},
     traces::Trace,
-    upstream::{self, Pool, UpstreamBody},
+    upstream::{self, Awaited, Pool, UpstreamBody},
 };
 
 /// What is remembered of a request once it has been sent on: enough to log it and to decide it again.
@@ -75,6 +76,8 @@ pub(crate) struct Exchange {
     /// When bytes last moved, as of the last tick, and whether any have since.
     quiet_since: Cell<Instant>,
     has_progressed: Cell<bool>,
+    /// Whether the upstream is ready for more of the request's body than the caller has sent.
+    awaits_caller: Cell<bool>,
     status: Cell<Option<u16>>,
     interruption: Cell<Option<Interruption>>,
     /// For the operator only: it can name internal addresses.
@@ -121,6 +124,7 @@ impl Exchange {
             started,
             quiet_since: Cell::new(started),
             has_progressed: Cell::new(false),
+            awaits_caller: Cell::new(false),
             status: Cell::new(None),
             interruption: Cell::new(None),
             cause: RefCell::new(None),
@@ -136,17 +140,22 @@ impl Exchange {
         if self.connection.session.why_cut().is_some() {
             return Err(SessionEnded);
         }
+        let awaited = Awaited::default();
         let sent = self.pool().send(
             request,
             &self.summary.host,
             self.connection.caller.agent_id,
             &self.routing.limits,
+            &awaited,
         );
         let answered = tokio::select! {
             biased;
             why = poll_fn(|cx| self.poll_interruption(cx)) => Err(why),
             sent = sent => sent.map_err(|error| self.upstream_failed(&error)),
         };
+        if matches!(answered, Err(Interruption::ResponseTimeout)) {
+            self.pool().note_timeout(&awaited);
+        }
         let mut response =
             answered.and_then(|response| self.relay(response)).unwrap_or_else(|why| {
                 let (status, code) = why.status_and_code();
@@ -221,13 +230,16 @@ impl Exchange {
             self.quiet_since.set(now);
         }
         let (quiet, deadlines) = (now - self.quiet_since.get(), self.deadlines.get());
-        match self.status.get() {
-            _ if trust_age > deadlines.max_staleness => self.stop(Interruption::TrustStateStale),
-            None if quiet > self.pool().config().response_timeout.duration() => {
-                self.stop(Interruption::ResponseTimeout)
+        let (limit, why) = match self.status.get().is_some() || self.awaits_caller.get() {
+            true => (deadlines.stream_idle, Interruption::IdleTimeout),
+            false => {
+                (self.pool().config().response_timeout.duration(), Interruption::ResponseTimeout)
             }
-            Some(_) if quiet > deadlines.stream_idle => self.stop(Interruption::IdleTimeout),
-            _ => {}
+        };
+        if trust_age > deadlines.max_staleness {
+            self.stop(Interruption::TrustStateStale);
+        } else if quiet > limit {
+            self.stop(why);
         }
     }
 
@@ -256,6 +268,8 @@ impl Exchange {
             upstream::Error::Connect { .. } | upstream::Error::NoAddress => {
                 Interruption::UpstreamUnreachable
             }
+            upstream::Error::Upload(why) => *why,
+            upstream::Error::Agtp(AgtpError::NoRoom) => Interruption::OverBudget,
             _ => Interruption::UpstreamFailed,
         })
     }

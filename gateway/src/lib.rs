@@ -4,6 +4,7 @@
 //! crosses no thread. The trust feed has a thread of its own, and so has the decision log.
 
 mod agtp;
+mod budget;
 mod config;
 mod connection;
 mod decision_log;

@@ -1,5 +1,7 @@
 //! Other organisations' CAs. Each speaks only for its own agents, and only up to its ceiling.
 
+mod revocations;
+
 use std::path::Path;
 
 use foldhash::HashMap;
@@ -8,12 +10,12 @@ use scopegate_client::files::{self, AtPath, FileError};
 use scopegate_policies::Caller;
 use scopegate_protocol::{
     AgentId, Name, Tier, Timestamp,
-    cert::{Certificate, ChainError, ClientChainVerifier, Crl},
+    cert::{Certificate, ClientChainVerifier},
     genesis::Genesis,
     key::VerifyingKey,
-    pem, text,
 };
 
+use self::revocations::{Revocations, Unrevoked};
 use crate::{
     Config,
     config::TrustedCa,
@@ -27,7 +29,7 @@ pub(crate) struct Partner {
     config: TrustedCa,
     chains: ClientChainVerifier,
     /// `None` if it has no `crl_file`.
-    crls: Option<Vec<Crl>>,
+    revocations: Option<Revocations>,
     agents: HashMap<AgentId, Genesis>,
 }
 
@@ -46,6 +48,7 @@ impl Partner {
         ca: &TrustedCa,
         config: &Config,
         governance: &VerifyingKey,
+        previous: &[Self],
         sources: &mut Sources,
     ) -> Result<Self, FileError> {
         let ca_path = sources.watch(config.path(&ca.ca_file));
@@ -55,20 +58,11 @@ impl Partner {
             .map(|der| Certificate::parse(der))
             .collect::<Result<Vec<_>, _>>()
             .at(&ca_path)?;
-        let crls = ca
+        let previous: Vec<_> = previous.iter().filter_map(|it| it.revocations.as_ref()).collect();
+        let revocations = ca
             .crl_file
             .as_ref()
-            .map(|file| read_crls(&sources.watch(config.path(file)), &parsed))
-            .transpose()?;
-        // An intermediate that its root has revoked is trusted no longer.
-        let is_good =
-            |certificate: &Certificate| !crls.iter().flatten().any(|crl| crl.revokes(certificate));
-        let anchors: Vec<_> = anchors
-            .into_iter()
-            .zip(&parsed)
-            .filter(|(_, it)| is_good(it))
-            .map(|(der, _)| der)
-            .collect();
+            .map(|file| Revocations::new(config.path(file), &anchors, parsed, &previous));
 
         let refuse = |why| Err(format!("the trusted CA {} {why}", ca.name)).at(&config.file);
         let agents = match (&ca.genesis_key, &ca.genesis_dir) {
@@ -88,12 +82,14 @@ impl Partner {
                 );
             }
         };
-        Ok(Self {
-            config: ca.clone(),
-            chains: ClientChainVerifier::new(&anchors).at(&ca_path)?,
-            crls,
-            agents,
-        })
+        let chains = ClientChainVerifier::new(&anchors).at(&ca_path)?;
+        let partner = Self { config: ca.clone(), chains, revocations, agents };
+        partner.read_crls(sources).map(|()| partner)
+    }
+
+    /// Takes up what is in its `crl_file` now.
+    pub(crate) fn read_crls(&self, sources: &mut Sources) -> Result<(), FileError> {
+        self.revocations.as_ref().map_or(Ok(()), |revocations| revocations.read(sources))
     }
 
     /// Checks `chain`, whose first certificate has been read as `leaf`.
@@ -106,25 +102,9 @@ impl Partner {
         let (der, intermediates) = chain.split_first().ok_or(Failure::NoCertificate)?;
         let mut not_after = self.chains.verify(leaf, der, intermediates, now)?;
         let mut crl_until = None;
-        if let Some(crls) = &self.crls {
-            // Nothing is known of the revocation of a CA that only the caller has shown us.
-            not_after = self
-                .chains
-                .verify(leaf, der, &[], now)
-                .map_err(|_: ChainError| Failure::CrlMissing)?;
-            if crls.iter().any(|crl| crl.revokes(leaf)) {
-                return Err(Failure::Revoked);
-            }
-            let until = crls
-                .iter()
-                .filter(|crl| crl.covers(leaf))
-                .map(|crl| crl.next_update)
-                .max()
-                .ok_or(Failure::CrlMissing)?;
-            if now > until {
-                return Err(Failure::CrlStale(until));
-            }
-            crl_until = Some(until);
+        if let Some(revocations) = &self.revocations {
+            let Unrevoked { not_after: of_issuers, until } = revocations.check(leaf, der, now)?;
+            (not_after, crl_until) = (not_after.min(of_issuers), Some(until));
         }
         Ok(Vouched {
             caller: self.caller(leaf),
@@ -157,16 +137,6 @@ impl Partner {
             .map(|tier| worse(worse(tier, genesis.tier), best_tier.unwrap_or(Tier::Experimental)));
         caller
     }
-}
-
-fn read_crls(path: &Path, authorities: &[Certificate]) -> Result<Vec<Crl>, FileError> {
-    let bytes = files::read(path, sources::MAX_BYTES)?;
-    let lists = match bytes[..] {
-        // A DER SEQUENCE with a long-form length, which no text starts with.
-        [0x30, 0x81..=0x83, ..] => vec![bytes],
-        _ => pem::revocation_lists(&text::decode(&bytes).at(path)?).at(path)?,
-    };
-    lists.iter().map(|der| Crl::verify(der, authorities).at(path)).collect()
 }
 
 fn read_agents(

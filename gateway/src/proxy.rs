@@ -102,7 +102,7 @@ fn admit(
     // A revocation reaches a gateway only on the signed feed, and must not reach what is behind it
     // from an agent. A streamed body cannot be looked at first.
     if head.method.as_str() == "NOTIFY"
-        && !matches!(body, Payload::Whole(body) if !agtp::speaks_for_the_platform(body))
+        && !matches!(body, Payload::Whole(body) if agtp::is_ordinary_notice(&head.uri, &head.headers, body))
     {
         return Err(Refusal::PlatformOnly {});
     }
@@ -163,9 +163,6 @@ fn authority(head: &Parts) -> HeaderValue {
 
 /// Refuses what could not be forwarded as the same request.
 fn check_framing(head: &Parts) -> Result<(), Refusal> {
-    if head.method == Method::CONNECT {
-        return Err(Refusal::Ambiguous { part: "method", why: "the gateway opens no tunnels" });
-    }
     if headers::list(&head.headers, &header::TRANSFER_ENCODING)
         .enumerate()
         .any(|(index, coding)| index > 0 || !coding.eq_ignore_ascii_case(b"chunked"))

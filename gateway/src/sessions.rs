@@ -24,11 +24,11 @@ use tokio_util::sync::CancellationToken;
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct SessionInfo {
-    /// Unique within the process.
+    /// Unique among the processes that serve from one directory.
     pub id: u64,
     /// The caller.
     pub agent_id: AgentId,
-    /// The common name in its certificate.
+    /// The common name in its certificate, after the CA's name and a slash if that is not ours.
     pub name: String,
     /// That certificate's serial number.
     pub serial: Serial,
@@ -169,6 +169,12 @@ pub(crate) struct Registration {
 }
 
 impl Sessions {
+    /// A successor numbers from the clock, so that no id is also one of a process still draining.
+    pub(crate) fn new(is_successor: bool) -> Arc<Self> {
+        let last_id = if is_successor { Timestamp::now().millis() * 1000 } else { 0 };
+        Arc::new(Self { last_id: last_id.into(), ..Self::default() })
+    }
+
     /// Gives the session its id, unless its agent already has `limit` of them.
     pub(crate) fn register(
         self: &Arc<Self>,

@@ -1,5 +1,5 @@
 //! Everything that can be reloaded, read and checked as a whole. A fault in any part leaves the
-//! gateway on the last good one.
+//! gateway on the last good one, whose partners' revocation lists are still kept current.
 
 use std::{path::Path, sync::Arc};
 
@@ -59,8 +59,11 @@ impl Setup {
             }
             certificates.push(identity);
         }
-        let partners =
-            config.trusted_cas.iter().map(|ca| Partner::read(ca, config, governance, sources));
+        let known = previous.map_or(&[][..], |it| &it.partners);
+        let partners = config
+            .trusted_cas
+            .iter()
+            .map(|ca| Partner::read(ca, config, governance, known, sources));
         let partners = partners.collect::<Result<_, _>>()?;
         let mut pins = HashMap::<_, Vec<_>>::default();
         for pin in &config.pins {

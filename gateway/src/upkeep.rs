@@ -6,7 +6,7 @@ use scopegate_protocol::key::VerifyingKey;
 use tokio::{task::spawn_local, time::timeout};
 use tokio_util::task::AbortOnDropHandle;
 
-use crate::{server::Shared, setup::Setup, sources::Sources, upstream::Cluster};
+use crate::{config::FixedKeys, server::Shared, setup::Setup, sources::Sources, upstream::Cluster};
 
 /// A file must look the same twice before it is read, so that one being written is left alone.
 const LOOK_EVERY: Duration = Duration::from_millis(500);
@@ -16,7 +16,7 @@ type Minded = Vec<(Arc<Cluster>, AbortOnDropHandle<()>)>;
 /// Runs until dropped. `loaded` is what the current setup was read from.
 pub(crate) async fn run(shared: Arc<Shared>, governance: VerifyingKey, mut loaded: Sources) {
     let mut minded = take_up(&shared, &shared.setup.load(), Vec::new());
-    let mut seen = loaded.clone();
+    let (mut seen, fixed_keys) = (loaded.clone(), FixedKeys::read(&shared.config.file));
     loop {
         let is_asked = timeout(LOOK_EVERY, shared.reload.notified()).await.is_ok();
         shared.limiter.forget_full();
@@ -26,22 +26,39 @@ pub(crate) async fn run(shared: Arc<Shared>, governance: VerifyingKey, mut loade
         }
 
         loaded = Sources::default();
-        match shared.setup.load_full().reread(&shared.config.file, &governance, &mut loaded).await {
+        let current = shared.setup.load_full();
+        let result = match current.reread(&shared.config.file, &governance, &mut loaded).await {
             Ok(setup) => {
                 minded = take_up(&shared, &setup, minded);
                 tracing::info!(
                     routes = setup.policy.routes().len(),
                     "reloaded the policy and certificates"
                 );
+                let ignored = fixed_keys.changed_in(&shared.config.file);
+                if !ignored.is_empty() {
+                    tracing::warn!(
+                        "a change to {} needs a new process; run `scopegate serve --take-over`",
+                        ignored.join(", ")
+                    );
+                }
                 shared.setup.store(setup.into());
-                shared.setup_changed.send_replace(());
-                shared.metrics.reloads.with_label_values(&["ok"]).inc();
+                "ok"
             }
             Err(error) => {
                 tracing::error!("not reloaded, so the last good setup stays in force: {error}");
-                shared.metrics.reloads.with_label_values(&["failed"]).inc();
+                // A mistake in one file must not hold back a revocation in another.
+                for unread in
+                    current.partners.iter().filter_map(|it| it.read_crls(&mut loaded).err())
+                {
+                    if unread.to_string() != error.to_string() {
+                        tracing::error!("the last good CRL stays in force: {unread}");
+                    }
+                }
+                "failed"
             }
-        }
+        };
+        shared.setup_changed.send_replace(());
+        shared.metrics.reloads.with_label_values(&[result]).inc();
     }
 }
 

@@ -19,7 +19,11 @@ use hyper::body::{Body, Frame, SizeHint};
 use scopegate_client::agtp::AgtpError;
 
 use self::lease::Lease;
-pub(crate) use self::{cluster::Cluster, pool::Pool, server::Io};
+pub(crate) use self::{
+    cluster::Cluster,
+    pool::{Awaited, Pool},
+    server::Io,
+};
 use crate::{
     exchange::{Interruption, RequestBody},
     payload::Payload,
@@ -48,7 +52,7 @@ impl Error {
     fn is_the_servers_fault(&self) -> bool {
         match self {
             Self::Http(error) => !error.is_user(),
-            Self::Upload(_) => false,
+            Self::Upload(_) | Self::Agtp(AgtpError::NoRoom) => false,
             _ => true,
         }
     }

@@ -3,7 +3,7 @@
 use std::{collections::BTreeMap, time::Duration};
 
 use http::{HeaderMap, HeaderName, HeaderValue, Uri};
-use scopegate_protocol::{AgentId, Digest, ScopeSet, Status, Tier, Zone};
+use scopegate_protocol::{AgentId, Digest, ScopeSet, Status, Tier, Zone, agtp};
 use serde::{Deserialize, Serialize};
 use toml::Spanned;
 
@@ -44,11 +44,16 @@ impl Policy {
         let host = headers.get(http::header::HOST).and_then(|host| host.to_str().ok());
         let authority =
             host.or(target.authority().map(|authority| authority.as_str())).unwrap_or("localhost");
-        match self.decide(
-            caller,
-            conditions,
-            Request { method, authority, path: target.path(), headers },
-        ) {
+        let is_http = matches!(target.scheme_str(), Some("http" | "https"));
+        let is_barred =
+            method == "NOTIFY" && (is_http || !agtp::is_ordinary_notice(target, headers, b""));
+        let decided = self
+            .decide(caller, conditions, Request { method, authority, path: target.path(), headers })
+            .and_then(|allowed| match is_barred {
+                true => Err((Refusal::PlatformOnly {}, Some(allowed.route))),
+                false => Ok(allowed),
+            });
+        match decided {
             Ok(allowed) => Outcome {
                 code: "allow",
                 status: None,

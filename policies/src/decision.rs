@@ -131,6 +131,9 @@ impl Policy {
         if !is_method(request.method) {
             return Err(ambiguous("method", "it is not a word in capitals"));
         }
+        if request.method == "CONNECT" {
+            return Err(ambiguous("method", "the gateway opens no tunnels"));
+        }
         let host = router::host_of(request.authority)
             .ok_or_else(|| ambiguous("host", "it is missing, repeated or not a host name"))?;
         let path = path::normalise(request.path).map_err(|why| ambiguous("path", why))?;

@@ -96,7 +96,7 @@ pub enum Refusal {
     },
     /// An agent sent what only the control plane may.
     #[error(
-        "only the platform may announce a revocation, and an agent's NOTIFY must come over AGTP"
+        "only the platform may announce a revocation, and an agent's NOTIFY must come over AGTP, as plain JSON with no query"
     )]
     PlatformOnly {},
 }

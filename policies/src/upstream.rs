@@ -38,7 +38,7 @@ pub struct Upstream {
     /// How long connecting may take, TLS included. By default 5 s.
     #[serde(default = "seconds::<5>")]
     pub connect_timeout: Period,
-    /// How long the response's head may take after the last of the request. By default 60 s.
+    /// How long the response's head may take once the request is sent. By default 60 s.
     #[serde(default = "seconds::<60>")]
     pub response_timeout: Period,
     /// How often DNS names are looked up again. By default every 30 s.

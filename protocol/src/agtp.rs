@@ -130,9 +130,9 @@ impl<H: Head> Decoder<H> {
         Ok(whole.map(|(head, length)| head.with_body(buffer.split_to(length).freeze())))
     }
 
-    /// Whether a head has been read, and its body has not.
-    pub fn is_in_body(&self) -> bool {
-        self.head.is_some()
+    /// The length of the body whose head has been read, while that body is still arriving.
+    pub fn awaited_body(&self) -> Option<usize> {
+        self.head.as_ref().map(|(_, length)| *length)
     }
 
     /// The length of the head with its blank line, once that has arrived.
@@ -260,11 +260,18 @@ pub fn is_read_only(method: &Method) -> bool {
     matches!(method.as_str(), "QUERY" | "DISCOVER" | "DESCRIBE" | "INSPECT" | "SUMMARIZE" | "PLAN")
 }
 
-/// Whether a NOTIFY's body could be taken for the platform's revocation broadcast (CERT 6.2).
-///
-/// It looks for the words rather than the shape, because implementations differ on the shape.
-pub fn speaks_for_the_platform(body: &[u8]) -> bool {
-    let text = String::from_utf8_lossy(body).replace('\0', "");
+/// Whether an agent may send this NOTIFY: it can be read in only one way, and then is not the
+/// platform's revocation broadcast (CERT 6.2).
+pub fn is_ordinary_notice(target: &Uri, headers: &HeaderMap, body: &[u8]) -> bool {
+    let is_json = |body| serde_json::from_str::<serde::de::IgnoredAny>(body).is_ok();
+    target.query().is_none()
+        && crate::json::is_plain(headers)
+        && str::from_utf8(body)
+            .is_ok_and(|body| (body.is_empty() || is_json(body)) && !speaks_for_the_platform(body))
+}
+
+/// Looks for the words rather than the shape, because implementations differ on the shape.
+fn speaks_for_the_platform(text: &str) -> bool {
     let mut parts = text.split("\\u00");
     let mut plain = parts.next().unwrap_or_default().to_owned();
     for part in parts {

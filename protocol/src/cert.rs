@@ -56,7 +56,7 @@ pub struct Certificate {
     /// The AGTP extensions; `None` for a transport-only certificate.
     pub claims: Option<AgentClaims>,
     subject_der: Vec<u8>,
-    issuer_der: Vec<u8>,
+
     key_id: Option<Vec<u8>>,
     key_usage: Option<x509_parser::extensions::KeyUsage>,
     /// Where the to-be-signed part lies in the DER.
@@ -110,7 +110,7 @@ impl Certificate {
             public_key: x509.public_key().raw.to_vec(),
             claims: None,
             subject_der: x509.subject().as_raw().to_vec(),
-            issuer_der: x509.issuer().as_raw().to_vec(),
+
             key_id: None,
             key_usage: None,
             signed_part: position(der, x509.tbs_certificate.as_ref())?,

@@ -16,6 +16,7 @@ mod digest;
 pub mod feed;
 pub mod genesis;
 pub mod identity;
+pub mod json;
 pub mod key;
 pub mod log;
 pub mod pem;

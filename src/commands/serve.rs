@@ -72,13 +72,18 @@ impl Args {
                 .map(|(it, handed)| (Some(it), Resources::inherit(handed)))?,
             false => (None, Resources::default()),
         };
-        let node =
-            Node::start(deployment, config, resources, metrics, Box::new(io::stdout())).await?;
-        if node.resources().close_unclaimed() {
+        let roles =
+            [(GATEWAY, config.gateway.is_some()), (CONTROL_PLANE, config.control_plane.is_some())];
+        let dirs: Vec<_> =
+            roles.iter().filter(|(_, runs)| *runs).map(|(dir, _)| deployment.path(dir)).collect();
+        if resources.inherits_other_locks(&dirs) {
             return Err(Failure::usage(
                 "the running process has a role that this one lacks, so it stays; give both the same roles",
             ));
         }
+        let node =
+            Node::start(deployment, config, resources, metrics, Box::new(io::stdout())).await?;
+        node.resources().close_unclaimed();
         let control = control::listen(&dir)?;
         if let Some(predecessor) = predecessor {
             predecessor.dismiss().await;
@@ -96,10 +101,11 @@ impl Args {
         };
         if is_gentle {
             tracing::info!("draining; a second signal stops at once");
-            tokio::select! {
-                () = node.drain() => {}
-                _ = stop.next() => {}
-            }
+            tokio::select! { biased;
+            () = control::serve_while_draining(&dir, &node) => {}
+            () = node.drain() => {}
+                            _ = stop.next() => {}
+                        }
         }
         tracing::info!("stopping");
         node.stop().await;

@@ -13,7 +13,7 @@ use tokio::{
 };
 
 use crate::support::{
-    Agent, Client, Reply, Version, World, ends_abruptly, in_time, is_flowing, until,
+    Agent, AgtpCaller, Client, Reply, Version, World, ends_abruptly, in_time, is_flowing, until,
 };
 
 struct Contest {
@@ -201,4 +201,52 @@ async fn a_quiet_stream_outlives_the_response_timeout_and_ends_at_its_own() {
     assert!(ends_abruptly(brief).await && is_flowing(&mut busy).await);
     assert_eq!(server.logged("request", "stream-idle-timeout").await["path"], "/brief/quiet");
     until("the other two are left", async || upstream.open_streams() == 2).await;
+}
+
+#[tokio::test]
+async fn an_unfinished_head_in_http2_or_behind_another_agtp_request() {
+    let contest = Contest::under("header_timeout = '1s'", "").await;
+    let mut http2 = contest.greedy(Version::Http2).socket().await.unwrap();
+    http2
+        .write_all(
+            b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n\0\0\0\x04\0\0\0\0\0\0\0\x01\x01\0\0\0\0\x01\x82",
+        )
+        .await
+        .unwrap();
+    let AgtpCaller(mut native) = AgtpCaller::of(&contest.greedy, &contest.world.site).await;
+    native.stream_mut().write_all(b"AGTP/1.0 QUERY /\r\n\r\nAGTP/1.0 QUERY /\r\nA").await.unwrap();
+    assert_eq!(in_time(native.read()).await.unwrap().status(), 200);
+
+    contest.other_is_served().await;
+    contest.world.server.counts(r#"sessions_ended_total{code="header-timeout"}"#, 2).await;
+}
+
+#[tokio::test]
+async fn the_bodies_that_one_agent_has_in_memory() {
+    let contest = Contest::under("held_bodies_per_agent = '200KiB'", "").await;
+    let (site, mut unfinished) = (&contest.world.site, Vec::new());
+    for _ in 0..20 {
+        let AgtpCaller(mut wire) = AgtpCaller::of(&contest.greedy, site).await;
+        wire.stream_mut()
+            .write_all(b"AGTP/1.0 QUERY /\r\nContent-Length: 102400\r\n\r\n")
+            .await
+            .unwrap();
+        unfinished.push(wire);
+    }
+    contest.world.server.counts(r#"requests_total{code="too-many-bodies",route=""}"#, 18).await;
+
+    let body = "x".repeat(50_000);
+    assert_eq!(
+        AgtpCaller::of(&contest.other, site).await.outcome("QUERY /", &[], &body).await,
+        "200"
+    );
+    drop(unfinished);
+    until("the room is given back", async || {
+        AgtpCaller::of(&contest.greedy, site)
+            .await
+            .call("QUERY /", &[], &body)
+            .await
+            .is_ok_and(|reply| reply.status == 200)
+    })
+    .await;
 }

@@ -123,6 +123,9 @@ async fn a_partners_agent_holds_no_more_than_the_ceiling_and_is_never_one_of_our
         [&*guest.id(), "partner", "ledger:read", "3"]
     );
     assert_eq!(guest.status(&ours.site, "/payments/1").await, Some(455));
+    let _open = guest.client(&ours.site, Version::Http1).stream("/events").await;
+    ours.site.run("session kill --agent guest").fails(1, "no open session");
+    ours.site.run("session kill --agent partner/guest").ok();
 
     // Without a Genesis on file, a certificate is no more than its key, whatever it claims.
     let local = ours.site.agent("payer", "--scope payments:confirm");

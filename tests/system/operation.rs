@@ -55,6 +55,23 @@ impl Load {
                 }
             });
         }
+        let (client, port, served, stop) = (
+            agent.client(site, Version::Http1),
+            site.port + 4,
+            load.served.clone(),
+            load.stop.clone(),
+        );
+        load.callers.spawn(async move {
+            let mut caller = AgtpCaller::at(client.clone(), port).await;
+            while !stop.is_cancelled() {
+                let reply = caller.call("QUERY /load", &[], "").await.unwrap();
+                assert_eq!(reply.status, 200);
+                served.fetch_add(1, SeqCst);
+                if reply.headers.contains_key("connection") {
+                    caller = AgtpCaller::at(client.clone(), port).await;
+                }
+            }
+        });
         load
     }
 
@@ -100,6 +117,8 @@ async fn a_hundred_reloads_and_a_handover_fail_no_request() {
     until("the old process drains", async || server.stderr().contains("draining")).await;
     load.goes_on(200).await;
     assert!(is_flowing(&mut events).await);
+    assert_eq!(site.json("session list --agent doomed")[0]["protocol"], "http2");
+
     // A revocation reaches the session that is still on the old process, which then has none left.
     site.run("agent revoke doomed").ok();
     assert!(ends_abruptly(events).await);
@@ -129,6 +148,12 @@ async fn a_changed_policy_ends_only_the_streams_it_forbids_and_a_bad_one_changes
     assert!(ends_abruptly(forbidden).await);
     server.logged("request", "policy-changed").await;
 
+    site.edit("scopegate.toml", "# access_log = true", "access_log = false");
+    until("the ignored key is named", async || {
+        server.stderr().contains("gateway.access_log needs a new")
+    })
+    .await;
+
     site.append("policy.toml", "scoops = []\n");
     server.counts(r#"reloads_total{result="failed"}"#, 1).await;
     until("the mistake is named", async || server.stderr().contains("scoops")).await;
@@ -139,7 +164,7 @@ async fn a_changed_policy_ends_only_the_streams_it_forbids_and_a_bad_one_changes
 #[tokio::test]
 async fn sigterm_lets_requests_finish_until_the_deadline() {
     let World { site, mut server, upstream: _upstream } =
-        World::with(|site| site.limit("drain_timeout = '2s'")).await;
+        World::with(|site| site.limit("drain_timeout = '4s'")).await;
     let agent = site.agent("payer", "");
     let (_connection, mut events) = agent.client(&site, Version::Http1).stream("/events").await;
     let mut native = AgtpCaller::of(&agent, &site).await;
@@ -151,6 +176,8 @@ async fn sigterm_lets_requests_finish_until_the_deadline() {
     until("it is not ready", async || server.operations("/readyz").await.1.contains("draining"))
         .await;
     until("it accepts nobody", async || agent.status(&site, "/").await.is_none()).await;
+    assert_eq!(site.json("session list")[0]["protocol"], "http1");
+    site.run("serve --take-over").fails(1, "is draining");
     assert!(is_flowing(&mut events).await);
     assert!(ends_abruptly(events).await && server.process.ended().await.success());
     server.logged("session-ended", "drain-timeout").await;

@@ -19,6 +19,9 @@ async fn explain_agrees_with_the_gateway_and_a_shadow_route_only_logs() {
         assert_eq!(explained["status"].as_u64().unwrap_or(200), u64::from(status), "{path}");
         assert_eq!(ran.status, Some((status != 200).into()));
     }
+    site.run("policy explain CONNECT /").fails(1, "400");
+    site.run("policy explain NOTIFY https://localhost/").fails(1, "403");
+    site.run("policy explain NOTIFY agtp://localhost/").ok();
     let logged = server.logged("request", "scope-required").await;
     assert_eq!([&logged["decision"], &logged["route"]], ["would-refuse", "trial"]);
 

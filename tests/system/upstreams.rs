@@ -136,3 +136,21 @@ async fn a_route_can_rewrite_its_prefix_and_an_upstream_can_ask_for_the_certific
     assert_eq!(seen["uri"], "/api/b?q=1");
     assert_eq!(seen["headers"]["client-cert"], format!(":{}:", STANDARD.encode(&agent.chain[0])));
 }
+
+#[tokio::test]
+async fn a_server_that_never_answers_is_ejected_and_a_slow_upload_is_not_its_fault() {
+    let servers = [Upstream::start()];
+    let site = pool(&servers, "response_timeout = '1s'\neject_after = 1\neject_for = '1h'");
+    site.limit("stream_idle_timeout = '2s'");
+    let server = site.serve(&[]).await;
+    let (client, healthy) = (
+        site.agent("payer", "").client(&site, Version::Http1),
+        r#"upstream_healthy_servers{upstream="default"}"#,
+    );
+
+    let paused = client.raw("POST /a HTTP/1.1\r\nHost: a\r\nContent-Length: 9\r\n\r\nhalf").await;
+    assert!(paused.contains("stream-idle-timeout"), "{paused}");
+    assert_eq!(server.metric(healthy).await, 1.0);
+    assert_eq!(client.get("/hang", &[]).await.unwrap().outcome(), "504 upstream-timeout");
+    server.counts(healthy, 0).await;
+}

@@ -41,7 +41,7 @@ impl Translator {
                 Err(AgtpError::Wire(error)) => {
                     (Err((400, "invalid-wire-format", error.to_string())), None)
                 }
-                Err(AgtpError::Io(_)) => return None,
+                Err(_) => return None,
             };
             let mut response = answer.unwrap_or_else(refusal);
             let headers = response.headers_mut();

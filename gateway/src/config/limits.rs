@@ -26,6 +26,9 @@ pub(crate) struct Limits {
     pub(crate) max_body: Size,
     /// AGTP bodies are held in memory, so they have a limit of their own in both directions.
     pub(crate) max_agtp_body: Size,
+    /// All the bodies that are held in memory at one time.
+    pub(crate) held_bodies: Size,
+    pub(crate) held_bodies_per_agent: Size,
     /// For a connection with no request.
     pub(crate) idle_timeout: Period,
     /// For a response or a WebSocket with no byte moving in either direction.
@@ -51,6 +54,8 @@ impl Default for Limits {
             http2_resets: count(256),
             max_body: Size(16 << 30),
             max_agtp_body: Size(4 << 20),
+            held_bodies: Size(1 << 30),
+            held_bodies_per_agent: Size(64 << 20),
             idle_timeout: Period::seconds(300),
             stream_idle_timeout: Period::seconds(3600),
             drain_timeout: Period::seconds(30),

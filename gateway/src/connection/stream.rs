@@ -16,7 +16,7 @@ use tokio::{
 };
 use tokio_rustls::server::TlsStream;
 
-use super::{Connection, Head};
+use super::{Connection, Head, http2_heads::Heads};
 use crate::{handshake::LINGER, sessions::Protocol};
 
 pub(crate) struct Stream {
@@ -24,12 +24,14 @@ pub(crate) struct Stream {
     tls: Box<TlsStream<TcpStream>>,
     /// What a protocol read and gave back.
     unread: Bytes,
+    http2_heads: Option<Box<Heads>>,
     connection: Rc<Connection>,
 }
 
 impl Stream {
     pub(super) fn new(tls: TlsStream<TcpStream>, connection: Rc<Connection>) -> Self {
-        Self { tls: tls.into(), unread: Bytes::new(), connection }
+        let http2_heads = (connection.protocol() == Protocol::Http2).then(|| Heads::new().into());
+        Self { tls: tls.into(), unread: Bytes::new(), http2_heads, connection }
     }
 
     /// The name that the caller asked for in the handshake.
@@ -83,19 +85,25 @@ impl AsyncRead for Stream {
         cx: &mut Context<'_>,
         buf: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
+        let before = buf.filled().len();
         if self.unread.is_empty() {
             ready!(Pin::new(&mut self.tls).poll_read(cx, buf))?;
         } else {
             let length = self.unread.len().min(buf.remaining());
             buf.put_slice(&self.unread.split_to(length));
         }
-        let Connection { head, in_flight, .. } = &*self.connection;
-        // HTTP/2 also sends pings and settings, so its bytes do not show that a request has begun.
-        if in_flight.get() == 0
-            && head.get() == Head::Awaited
-            && self.connection.protocol() != Protocol::Http2
-        {
-            head.set(Head::Begun);
+        let Self { http2_heads, connection, .. } = &mut *self;
+        let has_begun = match http2_heads {
+            Some(heads) => {
+                if heads.follow(&buf.filled()[before..]) {
+                    connection.head.set(Head::Awaited);
+                }
+                heads.is_in_head()
+            }
+            None => connection.in_flight.get() == 0,
+        };
+        if has_begun {
+            connection.head_begun();
         }
         Poll::Ready(Ok(()))
     }

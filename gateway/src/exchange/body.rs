@@ -11,52 +11,76 @@ use hyper::body::{Body, Frame, SizeHint};
 use scopegate_protocol::Size;
 
 use super::{Exchange, Interruption};
-use crate::{headers, payload::Payload, upstream::UpstreamBody};
+use crate::{
+    budget::{Share, Unheld},
+    headers,
+    payload::Payload,
+    upstream::UpstreamBody,
+};
 
 type Polled = Poll<Option<Result<Frame<Bytes>, Interruption>>>;
 
 /// A request's body on its way upstream.
 #[derive(Default)]
-pub(crate) struct RequestBody(Option<Box<Upload>>);
+pub(crate) struct RequestBody {
+    upload: Option<Box<Upload>>,
+    /// Weak, because the exchange owns the upstream connection that owns this.
+    exchange: Weak<Exchange>,
+}
 
 struct Upload {
     payload: Payload,
     /// What is left of the limit on its size.
     allowance: u64,
-    /// Weak, because the exchange owns the upstream connection that owns this.
-    exchange: Weak<Exchange>,
     held: Option<Rc<()>>,
 }
 
 impl RequestBody {
     pub(crate) fn new(payload: Payload, Size(allowance): Size, exchange: &Rc<Exchange>) -> Self {
-        Self((!payload.is_end_stream()).then(|| {
-            Box::new(Upload { payload, allowance, exchange: Rc::downgrade(exchange), held: None })
-        }))
+        let upload =
+            (!payload.is_end_stream()).then(|| Box::new(Upload { payload, allowance, held: None }));
+        Self { upload, exchange: Rc::downgrade(exchange) }
     }
 
     /// Keeps `token` until the body is dropped, which shows that it has all been sent.
     pub(crate) fn hold(&mut self, token: &Rc<()>) {
-        if let Some(upload) = &mut self.0 {
+        if let Some(upload) = &mut self.upload {
             upload.held = Some(token.clone());
         }
     }
 
+    /// All of it, for a protocol that sends it at once, and room for a response of that kind.
+    pub(crate) async fn into_whole(self) -> Result<(Bytes, Option<Share>), Interruption> {
+        let Some(exchange) = self.exchange.upgrade() else {
+            return Ok((Bytes::new(), None));
+        };
+        let (share, for_response) = (exchange.connection.share(), exchange.connection.share());
+        drop(exchange);
+        let whole = match self.upload.as_deref() {
+            Some(Upload { payload: Payload::Whole(bytes), .. }) => bytes.clone(),
+            _ => share.collect(self, Size(u64::MAX)).await.map_err(|unheld| match unheld {
+                Unheld::Broken(why) => why,
+                Unheld::TooLarge => Interruption::BodyTooLarge,
+                Unheld::OverBudget => Interruption::OverBudget,
+            })?,
+        };
+        Ok((whole, Some(for_response)))
+    }
+
     /// The same body again, if it is all in memory.
     pub(crate) fn try_clone(&self) -> Option<Self> {
-        match self.0.as_deref() {
-            None => Some(Self(None)),
-            Some(Upload { payload: Payload::Whole(bytes), allowance, exchange, .. }) => {
-                let payload = Payload::Whole(bytes.clone());
-                Some(Self(Some(Box::new(Upload {
-                    payload,
-                    allowance: *allowance,
-                    exchange: exchange.clone(),
+        let upload = match self.upload.as_deref() {
+            None => None,
+            Some(&Upload { payload: Payload::Whole(ref bytes), allowance, .. }) => {
+                Some(Box::new(Upload {
+                    payload: Payload::Whole(bytes.clone()),
+                    allowance,
                     held: None,
-                }))))
+                }))
             }
-            Some(_) => None,
-        }
+            Some(_) => return None,
+        };
+        Some(Self { upload, exchange: self.exchange.clone() })
     }
 }
 
@@ -65,15 +89,17 @@ impl Body for RequestBody {
     type Error = Interruption;
 
     fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Polled {
-        let Some(upload) = &mut self.0 else {
+        let Self { upload: Some(upload), exchange } = &mut *self else {
             return Poll::Ready(None);
         };
         let Some(exchange) =
-            upload.exchange.upgrade().filter(|exchange| exchange.interruption.get().is_none())
+            exchange.upgrade().filter(|exchange| exchange.interruption.get().is_none())
         else {
             return Poll::Ready(Some(Err(Interruption::BadRequestBody)));
         };
-        let polled = ready!(Pin::new(&mut upload.payload).poll_frame(cx));
+        let polled = Pin::new(&mut upload.payload).poll_frame(cx);
+        exchange.awaits_caller.set(polled.is_pending());
+        let polled = ready!(polled);
         exchange.has_progressed.set(true);
         let checked = |frame: hyper::Result<Frame<Bytes>>| {
             let mut frame = frame.map_err(|_| Interruption::BadRequestBody)?;
@@ -89,11 +115,11 @@ impl Body for RequestBody {
     }
 
     fn is_end_stream(&self) -> bool {
-        self.0.as_ref().is_none_or(|upload| upload.payload.is_end_stream())
+        self.upload.as_ref().is_none_or(|upload| upload.payload.is_end_stream())
     }
 
     fn size_hint(&self) -> SizeHint {
-        self.0.as_ref().map_or(SizeHint::with_exact(0), |upload| upload.payload.size_hint())
+        self.upload.as_ref().map_or(SizeHint::with_exact(0), |upload| upload.payload.size_hint())
     }
 }
 

@@ -18,10 +18,12 @@ pub(crate) enum Interruption {
     BadRequestBody,
     #[error("the body is longer than the limit")]
     BodyTooLarge,
+    #[error("too many large bodies are in memory at once; retry when others have finished")]
+    OverBudget,
 }
 
 impl Interruption {
-    pub(super) fn status_and_code(self) -> (u16, &'static str) {
+    pub(crate) fn status_and_code(self) -> (u16, &'static str) {
         match self {
             Self::UpstreamUnreachable => (502, "upstream-unreachable"),
             Self::UpstreamFailed => (502, "upstream-failed"),
@@ -31,6 +33,7 @@ impl Interruption {
             Self::PolicyChanged => (403, "policy-changed"),
             Self::BadRequestBody => (400, "bad-request-body"),
             Self::BodyTooLarge => (413, "body-too-large"),
+            Self::OverBudget => (429, "too-many-bodies"),
         }
     }
 }

@@ -123,7 +123,7 @@ pub(super) async fn admit(
     let info = SessionInfo {
         id: 0,
         agent_id: caller.agent_id,
-        name: leaf.name.clone(),
+        name: ca.as_ref().map_or_else(|| leaf.name.clone(), |ca| format!("{ca}/{}", leaf.name)),
         serial: leaf.serial,
         peer,
         protocol,

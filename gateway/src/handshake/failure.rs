@@ -20,10 +20,10 @@ pub(crate) enum Failure {
     #[error("another CA's certificate claims one of our Agent-IDs")]
     ForeignClaim,
     #[error(
-        "no CRL of this certificate's issuer is loaded; add the issuer to ca_file and its list to crl_file"
+        "a CA above this certificate has no CRL loaded; add each to ca_file, and its list to crl_file"
     )]
     CrlMissing,
-    #[error("the CRL of this certificate's issuer ran out at {0}; put a current one in crl_file")]
+    #[error("the CRL of a CA above this certificate ran out at {0}; put a current one in crl_file")]
     CrlStale(Timestamp),
     #[error("this agent is pinned to other certificates or keys")]
     NotPinned,

@@ -15,7 +15,6 @@ use std::{
 
 use bytes::Bytes;
 use http::{Request, Response};
-use http_body_util::BodyExt;
 use hyper::client::conn::{TrySendError, http1, http2};
 use hyper_util::rt::TokioIo;
 use scopegate_client::agtp;
@@ -270,6 +269,15 @@ async fn call_agtp(
     request: Request<RequestBody>,
 ) -> Result<Response<Payload>, Failed> {
     let (head, body) = request.into_parts();
-    let request = Request::from_parts(head, body.collect().await?.to_bytes());
-    Ok(wire.call(&request).await?.map(Payload::Whole))
+    let (body, mut share) = body.into_whole().await?;
+    // Only the gateway's own health check has no share.
+    let has_room = |length| share.as_mut().is_none_or(|share| share.grow_to(length));
+    wire.send(&Request::from_parts(head, body)).await?;
+    let response = wire.read_if(has_room).await?;
+    Ok(response.map(|body| {
+        Payload::Whole(match share {
+            Some(share) => share.hold(body),
+            None => body,
+        })
+    }))
 }

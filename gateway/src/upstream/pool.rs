@@ -26,6 +26,10 @@ pub(crate) struct Pool {
     latency: LocalHistogram,
 }
 
+/// The server that a request is waiting on.
+#[derive(Default)]
+pub(crate) struct Awaited(Cell<Option<Rc<Link>>>);
+
 impl Pool {
     pub(crate) fn new(cluster: Arc<Cluster>, metrics: &Metrics) -> Rc<Self> {
         let latency = metrics.upstream_seconds.with_label_values(&[&cluster.config.name]).local();
@@ -48,11 +52,13 @@ impl Pool {
         caller_host: &HeaderValue,
         agent_id: AgentId,
         limits: &Limits,
+        awaited: &Awaited,
     ) -> Result<Response<UpstreamBody>, Error> {
         let host = self.config().preserve_host.then_some(caller_host);
         let (mut tried, mut last_error) = (Vec::new(), None);
         while let Some(link) = self.choose(agent_id, &tried).filter(|_| tried.len() < MAX_ATTEMPTS)
         {
+            awaited.0.set(Some(link.clone()));
             let has_others = self.links.borrow().len() > 1;
             let Failed { error, request: unsent } =
                 match link.send(request, host, has_others, limits).await {
@@ -72,6 +78,13 @@ impl Pool {
             tried.push(link);
         }
         Err(last_error.unwrap_or(Error::NoAddress))
+    }
+
+    /// Counts it against a server that it never answered.
+    pub(crate) fn note_timeout(&self, awaited: &Awaited) {
+        if let Some(link) = awaited.0.take() {
+            link.server.note_failure(self.config());
+        }
     }
 
     /// A healthy server that has not been tried or, when none is left, any that has not.

@@ -57,15 +57,33 @@ fn a_limit_is_applied_before_the_bytes_arrive() {
 
 #[test]
 fn a_revocation_is_recognised_however_it_is_spelt() {
-    let utf16: Vec<u8> = r#"{"event_type":"certificate_revoked"}"#.encode_utf16().flat_map(u16::to_le_bytes).collect();
+    let is_ordinary = |target: &str, header: Option<(&'static str, &str)>, body: &[u8]| {
+        let headers =
+            header.map(|(name, value)| (HeaderName::from_static(name), value.parse().unwrap()));
+        is_ordinary_notice(&target.parse().unwrap(), &headers.into_iter().collect(), body)
+    };
+    let utf16: Vec<u8> = "{}".encode_utf16().flat_map(u16::to_le_bytes).collect();
     for body in [
         &br#"{"recipient":"infrastructure\u003Abroadcast"}"#[..],
-        b"event: Certificate_Revoked",
+        br#"["Certificate_Revoked"]"#,
+        br#"event: "certificate\x5frevoked""#,
         &utf16,
     ] {
-        assert!(speaks_for_the_platform(body));
+        assert!(!is_ordinary("/", None, body));
     }
-    assert!(!speaks_for_the_platform(r#"{"event":"done \u003c \u00é"}"#.as_bytes()));
+    for header in [
+        ("content-encoding", "gzip"),
+        ("content-type", "application/yaml"),
+        ("content-type", "application/json; charset=utf-7"),
+    ] {
+        assert!(!is_ordinary("/", Some(header), b"{}"));
+    }
+    assert!(!is_ordinary("/?event_type=x", None, b""));
+    assert!(is_ordinary(
+        "/",
+        Some(("content-type", "application/vnd.agtp+json")),
+        r#"{"event":"done \u003c \\u00é"}"#.as_bytes()
+    ));
 }
 
 proptest! {

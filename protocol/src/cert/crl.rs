@@ -3,16 +3,21 @@
 use std::collections::HashSet;
 
 use x509_parser::{
-    prelude::FromDer, revocation_list::CertificateRevocationList, x509::SubjectPublicKeyInfo,
+    certificate::X509Certificate, prelude::FromDer, revocation_list::CertificateRevocationList,
+    x509::SubjectPublicKeyInfo,
 };
 
 use super::{Certificate, Serial, timestamp};
-use crate::Timestamp;
+use crate::{Digest, Timestamp};
 
 /// A complete list whose signature has been checked.
 #[derive(Debug)]
 pub struct Crl {
-    issuer_der: Vec<u8>,
+    /// The hash of the key that signed it.
+    signer: Digest,
+    /// Its CRL number, big-endian without leading zeros, if it has one.
+    number: Option<Vec<u8>>,
+    this_update: Timestamp,
     revoked: HashSet<Serial>,
     /// When it stops being current.
     pub next_update: Timestamp,
@@ -24,17 +29,17 @@ impl Crl {
         let Ok(([], list)) = CertificateRevocationList::from_der(der) else {
             return Err("it is not a well-formed CRL");
         };
-        let is_signer = |authority: &Certificate| {
+        let is_signer = |authority: &&Certificate| {
             authority.subject_der == list.issuer().as_raw()
                 && authority.key_usage.is_none_or(|usage| usage.crl_sign())
                 && SubjectPublicKeyInfo::from_der(&authority.public_key)
                     .is_ok_and(|(_, key)| list.verify_signature(&key).is_ok())
         };
-        if !authorities.iter().any(is_signer) {
+        let Some(signer) = authorities.iter().find(is_signer) else {
             return Err(
                 "no certificate in ca_file signed this CRL; list its issuer there, intermediates too",
             );
-        }
+        };
         // Those mark a delta, a partition or an indirect list, none of which is the whole truth.
         let mut extensions = list
             .extensions()
@@ -46,7 +51,9 @@ impl Crl {
             );
         }
         Ok(Self {
-            issuer_der: list.issuer().as_raw().to_vec(),
+            signer: signer.key_hash(),
+            number: list.crl_number().map(|number| number.to_bytes_be()),
+            this_update: timestamp(list.last_update()),
             revoked: list
                 .iter_revoked_certificates()
                 .filter_map(|entry| Serial::from_bytes(entry.raw_serial()))
@@ -55,13 +62,36 @@ impl Crl {
         })
     }
 
-    /// Whether this is the list of `certificate`'s issuer.
-    pub fn covers(&self, certificate: &Certificate) -> bool {
-        self.issuer_der == certificate.issuer_der
+    /// Whether this is the list of `authority`.
+    pub fn is_of(&self, authority: &Certificate) -> bool {
+        self.signer == authority.key_hash()
     }
 
-    /// Whether it lists `certificate` as revoked.
-    pub fn revokes(&self, certificate: &Certificate) -> bool {
-        self.covers(certificate) && self.revoked.contains(&certificate.serial)
+    /// Whether its issuer published it before `other` (RFC 5280 section 5.2.3).
+    pub fn precedes(&self, other: &Self) -> bool {
+        match (&self.number, &other.number) {
+            (Some(ours), Some(theirs)) if ours != theirs => {
+                (ours.len(), ours) < (theirs.len(), theirs)
+            }
+            _ => self.this_update < other.this_update,
+        }
+    }
+
+    /// Whether it lists the certificate that its issuer gave this serial number.
+    pub fn revokes(&self, serial: Serial) -> bool {
+        self.revoked.contains(&serial)
+    }
+}
+
+impl Certificate {
+    /// Whether the certificate in `der` names this one as its issuer, and bears its signature.
+    pub fn issued(&self, der: &[u8]) -> bool {
+        let (Ok((_, certificate)), Ok((_, key))) =
+            (X509Certificate::from_der(der), SubjectPublicKeyInfo::from_der(&self.public_key))
+        else {
+            return false;
+        };
+        certificate.issuer().as_raw() == self.subject_der
+            && certificate.verify_signature(Some(&key)).is_ok()
     }
 }

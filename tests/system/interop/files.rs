@@ -1,43 +1,68 @@
 //! Files that other programs write or read: revocation lists, and the JSON Schemas.
 
-use std::{fs, path::Path};
+use std::path::Path;
+
+use scopegate_client::files::{self, Access};
+use scopegate_protocol::cert::Certificate;
 
 use super::script;
-use crate::support::{Ran, Site, Version, World, ends_abruptly};
+use crate::support::{Ran, Site, Version, World, ends_abruptly, until};
+
+/// A CRL signed with the key at `ca`, from the words that `make_crl.py` takes after that.
+fn crl(site: &Site, ca: &Path, words: &str) -> String {
+    Ran::of(site.program("python3").arg(script("make_crl.py")).arg(ca).args(words.split(' '))).ok()
+}
 
 #[tokio::test]
 #[ignore = "needs Python with cryptography"]
-async fn a_partners_crl_may_be_empty_and_is_never_taken_for_a_revocation_when_stale_or_missing() {
+async fn a_partners_crls_are_needed_up_to_its_root_and_only_go_forward() {
     let (World { site, server, upstream: _upstream }, partner) =
         (World::start().await, World::start().await);
     let guest = partner.site.agent("guest", "");
-    let publish = |signer: &str, rest: &str| {
+    let publish = |signer: &str, words: &str| {
         let ca = partner.site.path("control-plane/keys").join(signer);
-        let crl = Ran::of(
-            site.program("python3").arg(script("make_crl.py")).arg(ca).args(rest.split(' ')),
-        )
-        .ok();
-        fs::write(site.path("partner.crl"), crl).unwrap();
+        files::replace(&site.path("partner.crl"), crl(&site, &ca, words), Access::Public).unwrap();
     };
-    let reloaded = async |count| server.counts(r#"reloads_total{result="ok"}"#, count).await;
-    publish("intermediate", "3600");
-    site.trust(&partner.site, &guest, "crl_file = 'partner.crl'").await;
-    reloaded(1).await;
-    let (_connection, events) = guest.client(&site, Version::Http1).stream("/events").await;
+    let mut reloads = 0;
+    let mut expect = async |result: &str, code: &str| {
+        reloads += 1;
+        let (ok, wanted) =
+            (r#"reloads_total{result="ok"}"#, format!(r#"reloads_total{{result="{result}"}}"#));
+        until("it reloads", async || {
+            server.metric(ok).await + server.metric(&ok.replace("ok", "failed")).await
+                == f64::from(reloads)
+        })
+        .await;
+        assert!(server.metric(&wanted).await > 0.0);
+        let series = format!(r#"handshakes_total{{code="{code}"}}"#);
+        let before = server.metric(&series).await;
+        assert_eq!(guest.status(&site, "/").await.is_some(), code == "full");
+        server.counts(&series, before as u32 + 1).await;
+    };
 
-    let revoking = format!("3600 {}", guest.certificate().serial);
-    for (count, (signer, rest, code)) in (2..).zip([
-        ("intermediate", &*revoking, "certificate-revoked"),
-        ("intermediate", "-60", "crl-stale"),
-        ("root", "3600", "crl-missing"),
-    ]) {
-        publish(signer, rest);
-        reloaded(count).await;
-        assert_eq!(guest.status(&site, "/").await, None);
-        server.logged("handshake-failed", code).await;
-    }
+    publish("intermediate", "1 3600");
+    site.trust(&partner.site, &guest, "crl_file = 'partner.crl'").await;
+    expect("ok", "crl-missing").await;
+    publish("root", "1 -60");
+    expect("ok", "crl-stale").await;
+    publish("root", "2 3600");
+    expect("ok", "full").await;
+    publish("root", &format!("3 3600 {}", Certificate::parse(&guest.chain[1]).unwrap().serial));
+    expect("ok", "certificate-revoked").await;
+    publish("root", "4 3600");
+    expect("ok", "full").await;
+
+    // A mistake elsewhere does not hold a list back, and an older list brings nobody back.
+    let (_connection, events) = guest.client(&site, Version::Http1).stream("/events").await;
+    site.append("policy.toml", "scoops = []\n");
+    expect("failed", "full").await;
+    publish("intermediate", &format!("10 3600 {}", guest.certificate().serial));
+    expect("failed", "certificate-revoked").await;
     assert!(ends_abruptly(events).await);
-    server.logged("session-ended", "certificate-revoked").await;
+    publish("intermediate", "9 3600");
+    expect("failed", "certificate-revoked").await;
+    site.edit("policy.toml", "scoops = []", "");
+    expect("ok", "certificate-revoked").await;
 }
 
 #[test]

@@ -1,0 +1,82 @@
+//! Where HTTP/2's heads begin and end in a caller's bytes, which hyper does not reveal.
+//!
+//! Only the nine bytes before each frame are looked at (RFC 9113 section 4.1), and only to time it.
+
+const PREFACE_BYTES: usize = 24;
+const HEADERS: u8 = 1;
+const CONTINUATION: u8 = 9;
+const END_HEADERS: u8 = 4;
+
+pub(super) struct Heads {
+    frame: [u8; 9],
+    filled: usize,
+    /// What is left of the preface, or of the current frame's payload.
+    skip: usize,
+    is_in_head: bool,
+    /// Whether the head ends with the current frame.
+    is_last_frame: bool,
+}
+
+impl Heads {
+    pub(super) fn new() -> Self {
+        Self {
+            frame: [0; 9],
+            filled: 0,
+            skip: PREFACE_BYTES,
+            is_in_head: false,
+            is_last_frame: false,
+        }
+    }
+
+    /// Follows the next `bytes`, and says whether a head ended in them.
+    pub(super) fn follow(&mut self, mut bytes: &[u8]) -> bool {
+        let mut has_ended = false;
+        loop {
+            let skipped = self.skip.min(bytes.len());
+            (self.skip, bytes) = (self.skip - skipped, &bytes[skipped..]);
+            if self.skip == 0 && self.is_last_frame {
+                (self.is_in_head, self.is_last_frame, has_ended) = (false, false, true);
+            }
+            let taken = bytes.len().min(self.frame.len() - self.filled);
+            self.frame[self.filled..][..taken].copy_from_slice(&bytes[..taken]);
+            (self.filled, bytes) = (self.filled + taken, &bytes[taken..]);
+            if self.filled < self.frame.len() {
+                return has_ended;
+            }
+            let [high, middle, low, kind, flags, ..] = self.frame;
+            (self.filled, self.skip) = (0, u32::from_be_bytes([0, high, middle, low]) as usize);
+            if matches!(kind, HEADERS | CONTINUATION) {
+                (self.is_in_head, self.is_last_frame) = (true, flags & END_HEADERS != 0);
+            }
+        }
+    }
+
+    pub(super) fn is_in_head(&self) -> bool {
+        self.is_in_head
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_head_is_open_from_its_first_frame_to_its_last_byte_however_the_bytes_are_cut() {
+        let frame = |kind, flags, length: u8| {
+            [&[0, 0, length, kind, flags, 0, 0, 0, 1][..], &vec![HEADERS; length.into()]].concat()
+        };
+        let before = [vec![HEADERS; PREFACE_BYTES], frame(0, 0, 20), frame(4, 1, 0)].concat();
+        let head = [frame(HEADERS, 0, 5), frame(CONTINUATION, END_HEADERS, 3)].concat();
+        let (open, all) =
+            (before.len() + 9..before.len() + head.len(), [before, head, frame(6, 0, 8)].concat());
+        for size in 1..all.len() {
+            let (mut heads, mut read) = (Heads::new(), 0);
+            for chunk in all.chunks(size) {
+                let was_unfinished = read < open.end;
+                read += chunk.len();
+                assert_eq!(heads.follow(chunk), was_unfinished && read >= open.end);
+                assert_eq!(heads.is_in_head(), open.contains(&read));
+            }
+        }
+    }
+}

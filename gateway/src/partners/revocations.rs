@@ -1,0 +1,118 @@
+//! A partner's revocation lists, and the check of a certificate and of every CA above it.
+
+use std::{path::PathBuf, sync::Arc};
+
+use arc_swap::ArcSwap;
+use rustls::pki_types::CertificateDer;
+use scopegate_client::files::{self, AtPath, FileError};
+use scopegate_protocol::{
+    Timestamp,
+    cert::{Certificate, ChainError, Crl},
+    pem, text,
+};
+
+use crate::{
+    handshake::Failure,
+    sources::{self, Sources},
+};
+
+pub(super) struct Revocations {
+    file: PathBuf,
+    authorities: Vec<Certificate>,
+    /// For each authority, the place of the one that issued it, unless it is at the top.
+    issuers: Vec<Option<usize>>,
+    /// For each authority, the newest list seen. An older one would bring certificates back.
+    lists: ArcSwap<Vec<Option<Arc<Crl>>>>,
+}
+
+/// How long a check holds.
+pub(super) struct Unrevoked {
+    /// When the first of the CAs above the certificate expires.
+    pub(super) not_after: Timestamp,
+    /// When the first of their lists stops being current.
+    pub(super) until: Timestamp,
+}
+
+impl Revocations {
+    /// Starts with the lists that `previous` holds for the same authorities. `anchors` are the
+    /// bytes of `authorities`.
+    pub(super) fn new(
+        file: PathBuf,
+        anchors: &[CertificateDer<'_>],
+        authorities: Vec<Certificate>,
+        previous: &[&Self],
+    ) -> Self {
+        let issuer = |(der, subject): (&CertificateDer<'_>, &Certificate)| {
+            authorities.iter().position(|it| it.public_key != subject.public_key && it.issued(der))
+        };
+        let known: Vec<_> =
+            previous.iter().flat_map(|it| it.lists.load().to_vec()).flatten().collect();
+        Self {
+            file,
+            issuers: anchors.iter().zip(&authorities).map(issuer).collect(),
+            lists: ArcSwap::from_pointee(authorities.iter().map(|it| newest(&known, it)).collect()),
+            authorities,
+        }
+    }
+
+    /// Takes up what is in the file now.
+    pub(super) fn read(&self, sources: &mut Sources) -> Result<(), FileError> {
+        let path = &sources.watch(self.file.clone());
+        let bytes = files::read(path, sources::MAX_BYTES)?;
+        let encoded = match bytes[..] {
+            // A DER SEQUENCE with a long-form length, which no text starts with.
+            [0x30, 0x81..=0x83, ..] => vec![bytes],
+            _ => pem::revocation_lists(&text::decode(&bytes).at(path)?).at(path)?,
+        };
+        let verify = |der: &Vec<u8>| Crl::verify(der, &self.authorities).map(Arc::new).at(path);
+        let read = encoded.iter().map(verify).collect::<Result<Vec<_>, _>>()?;
+
+        let choose = |(authority, held): (&Certificate, &Option<Arc<Crl>>)| match (
+            newest(&read, authority),
+            held,
+        ) {
+            (Some(read), Some(held)) if read.precedes(held) => {
+                tracing::warn!(file = ?path, issuer = authority.subject, "ignored a CRL that is older than the one in force");
+                Some(held.clone())
+            }
+            (read, held) => read.or(held.clone()),
+        };
+        let lists = self.authorities.iter().zip(self.lists.load().iter()).map(choose).collect();
+        self.lists.store(Arc::new(lists));
+        Ok(())
+    }
+
+    /// Checks `der`, already read as `leaf`, and each CA from its issuer up.
+    pub(super) fn check(
+        &self,
+        leaf: &Certificate,
+        der: &[u8],
+        now: Timestamp,
+    ) -> Result<Unrevoked, Failure> {
+        let lists = self.lists.load();
+        let issuer = self.authorities.iter().position(|it| it.issued(der));
+        // CAs that have signed each other would make the walk endless.
+        let above = std::iter::successors(issuer, |&place| self.issuers[place]).take(lists.len());
+
+        let (mut subject, mut not_after, mut until) = (leaf, leaf.not_after, None::<Timestamp>);
+        for place in above {
+            let list = lists[place].as_ref().ok_or(Failure::CrlMissing)?;
+            if list.revokes(subject.serial) {
+                return Err(Failure::Revoked);
+            }
+            subject = &self.authorities[place];
+            not_after = not_after.min(subject.not_after);
+            until = Some(until.map_or(list.next_update, |until| until.min(list.next_update)));
+        }
+        match until.ok_or(Failure::CrlMissing)? {
+            _ if now > not_after => Err(ChainError::Expired { not_after, now }.into()),
+            until if now > until => Err(Failure::CrlStale(until)),
+            until => Ok(Unrevoked { not_after, until }),
+        }
+    }
+}
+
+fn newest(lists: &[Arc<Crl>], authority: &Certificate) -> Option<Arc<Crl>> {
+    let own = lists.iter().filter(|list| list.is_of(authority));
+    own.reduce(|newest, list| if list.precedes(newest) { newest } else { list }).cloned()
+}
