@@ -13,6 +13,7 @@ use std::{
     time::Duration,
 };
 
+use futures_util::future::join_all;
 use rustix::net::{
     RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, SendAncillaryBuffer,
     SendAncillaryMessage, SendFlags, recvmsg, sendmsg,
@@ -172,18 +173,25 @@ async fn answer(
 
 /// Lists or kills sessions of the gateways that run from `dir`, draining or not.
 pub(crate) async fn sessions(dir: &Path, request: &Request) -> Result<Vec<SessionInfo>> {
-    let mut found = None::<Vec<SessionInfo>>;
-    for socket in draining_sockets(dir).into_iter().chain([dir.join(SOCKET)]) {
+    let of_one = async |socket: PathBuf| -> Result<Option<Vec<SessionInfo>>> {
         let Some(stream) = ask(&socket, request).await? else {
-            continue;
+            return Ok(None);
         };
         let mut reply = Vec::new();
         let _ = timeout(TIMEOUT, stream.take(MAX_REPLY_BYTES).read_to_end(&mut reply)).await;
-        let sessions: Vec<_> = serde_json::from_slice(&reply)
-            .map_err(|_| Failure::failed("the gateway did not answer; it may be stopping"))?;
-        found.get_or_insert_default().extend(sessions);
-    }
-    found.ok_or_else(|| nobody_serves(dir))
+        serde_json::from_slice(&reply).map(Some).map_err(|_| {
+            Failure::failed(format!(
+                "the gateway at {} did not answer; it may be stopping",
+                socket.display()
+            ))
+        })
+    };
+    // All at once, so that one that is stuck keeps the request from none of the others.
+    let replies =
+        join_all(draining_sockets(dir).into_iter().chain([dir.join(SOCKET)]).map(of_one)).await;
+    let replies: Vec<_> =
+        replies.into_iter().filter_map(Result::transpose).collect::<Result<_>>()?;
+    if replies.is_empty() { Err(nobody_serves(dir)) } else { Ok(replies.concat()) }
 }
 
 fn nobody_serves(dir: &Path) -> Failure {

@@ -76,12 +76,17 @@ async fn answer(
     if let Some(id) = request.headers().get(&REQUEST_ID).cloned() {
         request.headers_mut().insert(&headers::REQUEST_ID, id);
     }
-    let (head, body) = proxy::handle(connection, request).await.ok()?.into_parts();
-    let ((status, code), message) = match connection.share().collect(body, max_body).await {
+    let (head, mut body) = proxy::handle(connection, request).await.ok()?.into_parts();
+    let whole = match body.take_whole() {
+        Some(whole) => Ok(whole),
+        None => connection.share().collect(body, max_body).await,
+    };
+    let ((status, code), message) = match whole {
         Ok(body) => return Some(Response::from_parts(head, body)),
-        Err(Unheld::OverBudget) => {
-            (Interruption::OverBudget.status_and_code(), Interruption::OverBudget.to_string())
-        }
+        Err(Unheld::OverBudget) => (
+            Interruption::ResponseOverBudget.status_and_code(),
+            Interruption::ResponseOverBudget.to_string(),
+        ),
         Err(_) => (
             Interruption::UpstreamFailed.status_and_code(),
             "the upstream's response broke off, or is longer than max_agtp_body".into(),

@@ -269,7 +269,7 @@ impl Exchange {
                 Interruption::UpstreamUnreachable
             }
             upstream::Error::Upload(why) => *why,
-            upstream::Error::Agtp(AgtpError::NoRoom) => Interruption::OverBudget,
+            upstream::Error::Agtp(AgtpError::NoRoom) => Interruption::ResponseOverBudget,
             _ => Interruption::UpstreamFailed,
         })
     }

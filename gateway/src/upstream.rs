@@ -105,6 +105,14 @@ impl UpstreamBody {
         self.payload.size_hint()
     }
 
+    /// All of it, if it came whole.
+    pub(crate) fn take_whole(&mut self) -> Option<Bytes> {
+        match &mut self.payload {
+            Payload::Whole(bytes) => Some(std::mem::take(bytes)),
+            Payload::Streamed(_) => None,
+        }
+    }
+
     /// The connection of a 101, and what has already been read from it.
     pub(crate) fn into_upgraded(mut self) -> Option<(Io, Bytes)> {
         self.lease.take()?.into_upgraded()

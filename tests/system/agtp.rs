@@ -143,3 +143,19 @@ async fn the_control_plane_describes_agents_to_anyone_and_changes_them_for_an_ad
     assert_eq!(caller.call("ACTIVATE /", &admin, &parameters).await.unwrap().status, 422);
     assert_eq!(agent.status(&site, "/").await, None);
 }
+
+#[tokio::test]
+async fn a_response_is_counted_once_and_one_too_large_does_not_invite_a_retry() {
+    let (url, _upstream) = agtp_upstream(false);
+    let site = Site::init(&url);
+    site.limit("held_bodies_per_agent = '250KiB'");
+    let _server = site.serve(&[]).await;
+    let mut caller = AgtpCaller::of(&site.agent("payer", ""), &site).await;
+
+    // The upstream quotes the body, so each is in memory twice.
+    assert_eq!(caller.outcome("PURCHASE /", &[], &"x".repeat(100_000)).await, "200");
+    assert_eq!(
+        caller.outcome("PURCHASE /", &[], &"x".repeat(200_000)).await,
+        "503 response-too-large"
+    );
+}

@@ -28,7 +28,7 @@ impl Heads {
         }
     }
 
-    /// Follows the next `bytes`, and says whether a head ended in them.
+    /// Follows the next `bytes`, and says whether a head, or what might have been one, ended in them.
     pub(super) fn follow(&mut self, mut bytes: &[u8]) -> bool {
         let mut has_ended = false;
         loop {
@@ -48,11 +48,13 @@ impl Heads {
             if matches!(kind, HEADERS | CONTINUATION) {
                 (self.is_in_head, self.is_last_frame) = (true, flags & END_HEADERS != 0);
             }
+            has_ended |= !self.is_in_head;
         }
     }
 
+    /// A frame whose kind is not yet known counts as a head.
     pub(super) fn is_in_head(&self) -> bool {
-        self.is_in_head
+        self.is_in_head || self.filled > 0
     }
 }
 
@@ -65,17 +67,19 @@ mod tests {
         let frame = |kind, flags, length: u8| {
             [&[0, 0, length, kind, flags, 0, 0, 0, 1][..], &vec![HEADERS; length.into()]].concat()
         };
-        let before = [vec![HEADERS; PREFACE_BYTES], frame(0, 0, 20), frame(4, 1, 0)].concat();
+        let before = [vec![HEADERS; PREFACE_BYTES], frame(0, 0, 20)].concat();
         let head = [frame(HEADERS, 0, 5), frame(CONTINUATION, END_HEADERS, 3)].concat();
-        let (open, all) =
-            (before.len() + 9..before.len() + head.len(), [before, head, frame(6, 0, 8)].concat());
+        let (start, all) = (before.len(), [before, head].concat());
         for size in 1..all.len() {
-            let (mut heads, mut read) = (Heads::new(), 0);
-            for chunk in all.chunks(size) {
-                let was_unfinished = read < open.end;
+            let (mut heads, mut read) = (Heads::new(), start);
+            heads.follow(&all[..start]);
+            assert!(!heads.is_in_head());
+            for chunk in all[start..].chunks(size) {
                 read += chunk.len();
-                assert_eq!(heads.follow(chunk), was_unfinished && read >= open.end);
-                assert_eq!(heads.is_in_head(), open.contains(&read));
+                assert_eq!(
+                    (heads.follow(chunk), heads.is_in_head()),
+                    (read == all.len(), read < all.len())
+                );
             }
         }
     }

@@ -136,6 +136,14 @@ impl ResponseBody {
         Self(Source::Whole(bytes))
     }
 
+    /// All of it, if it is already in memory and so already counted.
+    pub(crate) fn take_whole(&mut self) -> Option<Bytes> {
+        match &mut self.0 {
+            Source::Whole(bytes) => Some(std::mem::take(bytes)),
+            Source::Upstream(exchange) => exchange.response.borrow_mut().as_mut()?.take_whole(),
+        }
+    }
+
     pub(super) fn streamed(exchange: Rc<Exchange>) -> Self {
         Self(Source::Upstream(exchange))
     }

@@ -20,6 +20,10 @@ pub(crate) enum Interruption {
     BodyTooLarge,
     #[error("too many large bodies are in memory at once; retry when others have finished")]
     OverBudget,
+    #[error(
+        "the upstream answered, but its response is too large to hold beside the others in memory"
+    )]
+    ResponseOverBudget,
 }
 
 impl Interruption {
@@ -34,6 +38,7 @@ impl Interruption {
             Self::BadRequestBody => (400, "bad-request-body"),
             Self::BodyTooLarge => (413, "body-too-large"),
             Self::OverBudget => (429, "too-many-bodies"),
+            Self::ResponseOverBudget => (502, "response-too-large"),
         }
     }
 }

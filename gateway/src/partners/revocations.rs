@@ -43,7 +43,8 @@ impl Revocations {
         previous: &[&Self],
     ) -> Self {
         let issuer = |(der, subject): (&CertificateDer<'_>, &Certificate)| {
-            authorities.iter().position(|it| it.public_key != subject.public_key && it.issued(der))
+            issuer_of(der, &authorities)
+                .filter(|&place| authorities[place].public_key != subject.public_key)
         };
         let known: Vec<_> =
             previous.iter().flat_map(|it| it.lists.load().to_vec()).flatten().collect();
@@ -55,7 +56,7 @@ impl Revocations {
         }
     }
 
-    /// Takes up what is in the file now.
+    /// Takes up each good list in the file, even if it then fails because of another.
     pub(super) fn read(&self, sources: &mut Sources) -> Result<(), FileError> {
         let path = &sources.watch(self.file.clone());
         let bytes = files::read(path, sources::MAX_BYTES)?;
@@ -64,8 +65,9 @@ impl Revocations {
             [0x30, 0x81..=0x83, ..] => vec![bytes],
             _ => pem::revocation_lists(&text::decode(&bytes).at(path)?).at(path)?,
         };
-        let verify = |der: &Vec<u8>| Crl::verify(der, &self.authorities).map(Arc::new).at(path);
-        let read = encoded.iter().map(verify).collect::<Result<Vec<_>, _>>()?;
+        let verified: Vec<_> =
+            encoded.iter().map(|der| Crl::verify(der, &self.authorities).map(Arc::new)).collect();
+        let read: Vec<_> = verified.iter().flatten().cloned().collect();
 
         let choose = |(authority, held): (&Certificate, &Option<Arc<Crl>>)| match (
             newest(&read, authority),
@@ -79,7 +81,7 @@ impl Revocations {
         };
         let lists = self.authorities.iter().zip(self.lists.load().iter()).map(choose).collect();
         self.lists.store(Arc::new(lists));
-        Ok(())
+        verified.into_iter().try_for_each(|list| list.map(drop)).at(path)
     }
 
     /// Checks `der`, already read as `leaf`, and each CA from its issuer up.
@@ -90,7 +92,7 @@ impl Revocations {
         now: Timestamp,
     ) -> Result<Unrevoked, Failure> {
         let lists = self.lists.load();
-        let issuer = self.authorities.iter().position(|it| it.issued(der));
+        let issuer = issuer_of(der, &self.authorities);
         // CAs that have signed each other would make the walk endless.
         let above = std::iter::successors(issuer, |&place| self.issuers[place]).take(lists.len());
 
@@ -110,6 +112,12 @@ impl Revocations {
             until => Ok(Unrevoked { not_after, until }),
         }
     }
+}
+
+/// A CA that was renewed with its key has several certificates. The one that lasts longest counts.
+fn issuer_of(der: &[u8], authorities: &[Certificate]) -> Option<usize> {
+    let issuers = authorities.iter().enumerate().filter(|(_, it)| it.issued(der));
+    issuers.max_by_key(|(_, it)| (it.not_after, it.serial)).map(|(place, _)| place)
 }
 
 fn newest(lists: &[Arc<Crl>], authority: &Certificate) -> Option<Arc<Crl>> {

@@ -15,8 +15,8 @@ use crate::{Digest, Timestamp};
 pub struct Crl {
     /// The hash of the key that signed it.
     signer: Digest,
-    /// Its CRL number, big-endian without leading zeros, if it has one.
-    number: Option<Vec<u8>>,
+    /// Its CRL number, which has the range of a serial (RFC 5280 section 5.2.3).
+    number: Option<Serial>,
     this_update: Timestamp,
     revoked: HashSet<Serial>,
     /// When it stops being current.
@@ -52,7 +52,7 @@ impl Crl {
         }
         Ok(Self {
             signer: signer.key_hash(),
-            number: list.crl_number().map(|number| number.to_bytes_be()),
+            number: list.crl_number().and_then(|number| Serial::from_bytes(&number.to_bytes_be())),
             this_update: timestamp(list.last_update()),
             revoked: list
                 .iter_revoked_certificates()
@@ -67,14 +67,10 @@ impl Crl {
         self.signer == authority.key_hash()
     }
 
-    /// Whether its issuer published it before `other` (RFC 5280 section 5.2.3).
+    /// Whether its issuer published it before `other`. The number only breaks a tie, because a CA
+    /// that is restored or migrated may start counting again.
     pub fn precedes(&self, other: &Self) -> bool {
-        match (&self.number, &other.number) {
-            (Some(ours), Some(theirs)) if ours != theirs => {
-                (ours.len(), ours) < (theirs.len(), theirs)
-            }
-            _ => self.this_update < other.this_update,
-        }
+        (self.this_update, self.number) < (other.this_update, other.number)
     }
 
     /// Whether it lists the certificate that its issuer gave this serial number.

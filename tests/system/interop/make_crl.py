@@ -13,7 +13,9 @@ def make_crl(ca: str, number: str, life: str, *serials: str) -> str:
     key = serialization.load_pem_private_key(Path(f"{ca}.key").read_bytes(), None)
     now = datetime.now(UTC)
     crl = x509.CertificateRevocationListBuilder(
-        issuer.subject, now - timedelta(hours=1), now + timedelta(seconds=int(life))
+        issuer.subject,
+        now - timedelta(minutes=60 - int(number)),
+        now + timedelta(seconds=int(life)),
     ).add_extension(x509.CRLNumber(int(number)), critical=False)
     for serial in serials:
         crl = crl.add_revoked_certificate(
