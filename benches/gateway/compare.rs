@@ -18,6 +18,8 @@ pub(crate) const ROUND: Duration = Duration::from_secs(1);
 pub(crate) const CALLERS: usize = 64;
 pub(crate) const SESSIONS: usize = 10_000;
 const HANDSHAKES: usize = 400;
+/// Requests are measured in more and shorter rounds, because the machine's pace drifts by the second.
+const SLICES: u32 = 3;
 
 async fn start_all(site: &Site, kinds: &[Kind]) -> Vec<Proxy> {
     let mut proxies = Vec::new();
@@ -38,13 +40,13 @@ async fn callers(count: usize, site: &Site, proxy: &Proxy, version: Version) -> 
 pub(crate) async fn requests(site: &Site, kinds: &[Kind], report: &mut Report) {
     let (proxies, logging) = (start_all(site, kinds).await, Kind::start_logging(site).await);
     for (version, name) in [(Version::Http1, "HTTP/1.1"), (Version::Http2, "HTTP/2")] {
-        for (_, proxy) in rounds(&proxies) {
+        for (_, proxy) in (0..SLICES).flat_map(|_| rounds(&proxies)) {
             let saturate = async |proxy| {
                 load::saturate(
                     proxy,
                     &mut callers(CALLERS, site, proxy, version).await,
                     Resource::SMALL,
-                    ROUND,
+                    ROUND / SLICES,
                 )
                 .await
             };
@@ -72,6 +74,21 @@ pub(crate) async fn requests(site: &Site, kinds: &[Kind], report: &mut Report) {
                 percentile(&latencies, percent),
             );
         }
+    }
+}
+
+/// What established sessions wait while others keep the proxy busy with handshakes.
+pub(crate) async fn flood(site: &Site, kinds: &[Kind], report: &mut Report) {
+    for (_, proxy) in rounds(&start_all(site, kinds).await) {
+        let (tls, mut callers) =
+            (site.client("payer", proxy.kind).await, callers(8, site, proxy, Version::Http1).await);
+        let latencies =
+            load::beside_handshakes(proxy, tls, load::paced(&mut callers, 200.0, ROUND)).await;
+        report.add(
+            "p99 ms of a request during a flood of handshakes",
+            &proxy.name,
+            percentile(&latencies, 99) / 1e3,
+        );
     }
 }
 

@@ -9,6 +9,7 @@ use std::{
 use futures_util::{StreamExt, future::join_all, stream};
 use rustls::ClientConfig;
 use tokio::{sync::Mutex, task::yield_now, time::timeout};
+use tokio_util::sync::CancellationToken;
 
 use crate::{backend::Resource, caller::Caller, proxy::Proxy};
 
@@ -101,4 +102,31 @@ pub(crate) async fn connect_all<'a, T>(
     timeout(LONGEST, connections.buffer_unordered(HANDSHAKES_AT_ONCE).collect())
         .await
         .expect("the proxy stopped answering")
+}
+
+/// Runs `work` while another thread keeps 256 full handshakes under way.
+pub(crate) async fn beside_handshakes<T>(
+    proxy: &Proxy,
+    tls: Arc<ClientConfig>,
+    work: impl Future<Output = T>,
+) -> T {
+    let (port, stop) = (proxy.port, CancellationToken::new());
+    let stopped = stop.clone();
+    let flood = async move {
+        let again_and_again = async |_| {
+            while !stopped.is_cancelled() {
+                Caller::admitted(port, &tls).await.close().await
+            }
+        };
+        timeout(LONGEST, join_all((0..256).map(again_and_again)))
+            .await
+            .expect("the proxy stopped answering");
+    };
+    let flood = tokio::task::spawn_blocking(|| {
+        tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap().block_on(flood)
+    });
+    let result = work.await;
+    stop.cancel();
+    flood.await.unwrap();
+    result
 }

@@ -22,8 +22,8 @@ use crate::{proxy::Kind, report::Report, site::Site};
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
-const PARTS: [&str; 7] =
-    ["requests", "bodies", "handshakes", "idle", "decision", "revocation", "million"];
+const PARTS: [&str; 8] =
+    ["requests", "bodies", "handshakes", "flood", "idle", "decision", "revocation", "million"];
 
 #[tokio::main(flavor = "current_thread")]
 async fn main() {
@@ -49,6 +49,9 @@ async fn main() {
     }
     if wants("handshakes") {
         compare::handshakes(&site, &kinds, &mut report).await;
+    }
+    if wants("flood") {
+        compare::flood(&site, &kinds, &mut report).await;
     }
     if wants("idle") {
         compare::idle_memory(&site, &kinds, &mut report).await;

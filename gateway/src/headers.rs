@@ -113,7 +113,10 @@ pub(crate) fn prepare_request_trailers(trailers: &mut HeaderMap) {
 
 pub(crate) fn prepare_response(headers: &mut HeaderMap, request_id: &HeaderValue) {
     remove_where(headers, is_hop_by_hop);
-    headers.insert(&REQUEST_ID, request_id.clone());
+    // It never recurs, so it is kept out of HTTP/2's table of recent headers.
+    let mut request_id = request_id.clone();
+    request_id.set_sensitive(true);
+    headers.insert(&REQUEST_ID, request_id);
 }
 
 /// The caller's request id, if it is short and safe to log.

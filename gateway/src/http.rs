@@ -87,14 +87,17 @@ async fn serve_while_busy(connection: &Rc<Connection>, stream: Stream) -> (Strea
 }
 
 pub(crate) async fn serve_http2(connection: &Rc<Connection>, stream: Stream) {
-    let limits = connection.worker.routing().limits.clone();
+    let (limits, service) =
+        (connection.worker.routing().limits.clone(), service(connection.clone()));
+    // A stream's future is moved several times on its way into a task.
+    let boxed = service_fn(move |request| Box::pin(service.call(request)));
     let mut served = pin!(
         http2::Builder::new(LocalExecutor)
             .max_concurrent_streams(limits.http2_streams.get())
             .max_pending_accept_reset_streams(limits.http2_resets.get() as usize)
             .max_local_error_reset_streams(limits.http2_resets.get() as usize)
             .max_header_list_size(limits.header_size.0 as u32)
-            .serve_connection(TokioIo::new(stream), service(connection.clone()))
+            .serve_connection(TokioIo::new(stream), boxed)
     );
     let mut is_closing = false;
     let _ = poll_fn(|cx| {
