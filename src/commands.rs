@@ -10,10 +10,12 @@ mod init;
 mod key;
 mod log;
 mod policy;
+mod renew;
 mod report;
 mod scaffold;
 mod serve;
 mod session;
+mod sidecar;
 
 use scopegate_protocol::api::Page;
 
@@ -21,7 +23,7 @@ use crate::{deployment::Deployment, failure::Result, output::Output};
 
 #[derive(clap::Subcommand)]
 pub(crate) enum Command {
-    /// Show an allowed call, two refusals and a revocation, in a throwaway deployment
+    /// Show an allowed call, two refusals, a filtered tool list and a revocation, in a throwaway deployment
     Demo(demo::Args),
     /// Create a deployment: keys, a CA, a configuration and a starting policy
     Init(init::Args),
@@ -44,12 +46,16 @@ pub(crate) enum Command {
     Session(session::Command),
     /// Exchange a one-time token for an Agent Certificate, with a key made here
     Enroll(enroll::Args),
+    /// Replace an agent's certificate and key with new ones
+    Renew(renew::Args),
+    /// Let a program with no certificate call a gateway as an agent
+    Sidecar(sidecar::Args),
     /// Send a request through a gateway as an agent
     Call(call::Args),
     /// Verify, monitor and witness the transparency log
     #[command(subcommand)]
     Log(log::Command),
-    /// Check, explain and test policy files
+    /// Check, explain, test and start policy files
     #[command(subcommand)]
     Policy(policy::Command),
 }
@@ -66,9 +72,11 @@ impl Command {
             Self::Gateway(command) => command.run(deployment, output).await,
             Self::Session(command) => command.run(deployment, output).await,
             Self::Enroll(args) => args.run(output).await,
+            Self::Renew(args) => args.run(output).await,
+            Self::Sidecar(args) => args.run().await,
             Self::Call(args) => args.run(output).await,
             Self::Log(command) => command.run(deployment, output).await,
-            Self::Policy(command) => command.run(deployment, output),
+            Self::Policy(command) => command.run(deployment, output).await,
         }
     }
 }

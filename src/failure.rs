@@ -78,7 +78,9 @@ impl From<scopegate_client::Error> for Failure {
             }
             Error::Handshake { .. } => Self::failed(message)
                 .hint("check that the address and ca.pem belong to the same deployment"),
-            Error::BadInput(_) => Self::usage(message),
+            Error::BadInput(_) | Error::File(_) => Self::usage(message),
+            Error::Expired(_) => Self::new(1, "certificate-expired", message),
+            Error::Revoked => Self::new(1, "certificate-revoked", message),
             _ => Self::failed(message),
         }
     }

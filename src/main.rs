@@ -2,7 +2,6 @@
 
 mod commands;
 mod control;
-mod credentials;
 mod deployment;
 mod failure;
 mod node;

@@ -2,6 +2,7 @@
 
 use std::{net::Ipv4Addr, sync::LazyLock};
 
+use serde_json::json;
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
     net::{TcpSocket, TcpStream},
@@ -27,9 +28,21 @@ impl Resource {
         body: &[b'x'; 1 << 20],
     };
 
+    /// A tool call of about `bytes` to `path`, its argument being lines of text.
+    pub(crate) fn tool_call(path: &str, bytes: usize) -> Self {
+        let text = "Each line of this document needs one escape, at its end, in JSON.\n"
+            .repeat((bytes - 100) / 67);
+        let body = json!({ "jsonrpc": "2.0", "id": 1, "method": "tools/call", "params": { "name": "save", "arguments": { "text": text } } }).to_string();
+        let request = format!(
+            "POST {path} HTTP/1.1\r\nhost: localhost\r\ncontent-type: application/json\r\ncontent-length: {}\r\n\r\n{body}",
+            body.len()
+        );
+        Self { request: request.leak().as_bytes(), ..Self::SMALL }
+    }
+
     fn response(self) -> Vec<u8> {
         let head = format!(
-            "HTTP/1.1 200 OK\r\ncontent-type: text/plain\r\ncontent-length: {}\r\n\r\n",
+            "HTTP/1.1 200 OK\r\ncontent-type: application/json\r\ncontent-length: {}\r\n\r\n",
             self.body.len()
         );
         [head.as_bytes(), self.body].concat()
@@ -56,7 +69,7 @@ async fn serve(mut tcp: TcpStream) -> std::io::Result<()> {
         LazyLock::new(|| [Resource::SMALL, Resource::LARGE].map(Resource::response));
     let mut request = Vec::with_capacity(4096);
     while tcp.read_buf(&mut request).await? > 0 {
-        if request.ends_with(b"\r\n\r\n") {
+        if request.ends_with(if request.starts_with(b"POST") { b"}}" } else { b"\r\n\r\n" }) {
             tcp.write_all(&RESPONSES[usize::from(request.starts_with(b"GET /payments/large"))])
                 .await?;
             request.clear();

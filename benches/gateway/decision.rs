@@ -47,6 +47,7 @@ fn nanoseconds(committed_scopes: usize, routes: usize) -> f64 {
         authority: "localhost:8443",
         path: "/payments7/42",
         headers: &headers,
+        asks: None,
     };
     let conditions = Conditions {
         status: Status::Active,

@@ -12,6 +12,7 @@ mod compare;
 mod decision;
 mod load;
 mod machine;
+mod mcp;
 mod proxy;
 mod report;
 mod scale;
@@ -22,8 +23,17 @@ use crate::{proxy::Kind, report::Report, site::Site};
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
-const PARTS: [&str; 8] =
-    ["requests", "bodies", "handshakes", "flood", "idle", "decision", "revocation", "million"];
+const PARTS: [&str; 9] = [
+    "requests",
+    "bodies",
+    "handshakes",
+    "flood",
+    "idle",
+    "decision",
+    "mcp",
+    "revocation",
+    "million",
+];
 
 #[tokio::main(flavor = "current_thread")]
 async fn main() {
@@ -58,6 +68,9 @@ async fn main() {
     }
     if wants("decision") {
         decision::measure(&mut report);
+    }
+    if wants("mcp") {
+        mcp::measure(&site, &mut report).await;
     }
     if wants("revocation") {
         scale::revocation(&site, &mut report).await;

@@ -38,6 +38,15 @@ upstream = "default"
 scopes = ["payments:confirm"]
 zone = "zone:finance"
 min_tier = 2
+
+[[routes]]
+path = "/unchecked"
+upstream = "default"
+
+[[routes]]
+path = "/mcp"
+upstream = "default"
+mcp.tools = { save = ["payments:confirm"] }
 "#;
 
 pub(crate) struct Site {

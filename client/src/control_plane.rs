@@ -14,8 +14,8 @@ use scopegate_protocol::{
     api::{
         Agent, AgentDetail, ApiKey, CertificateRecord, CertificateRevoked, CreatedKey, Gateway,
         GatewayEnrolment, Grant, Invitation, KeyProof, LookUpPseudonym, NewAgent, NewCertificate,
-        NewGateway, NewKey, Page, PseudonymLookup, ResolvedPseudonym, RevokeCertificate,
-        StatusChange, StatusChanged, Transition,
+        NewGateway, NewKey, NewScopes, Page, PseudonymLookup, ResolvedPseudonym, RevokeCertificate,
+        ScopesChanged, StatusChange, StatusChanged, Transition,
     },
     cert::Serial,
 };
@@ -100,6 +100,20 @@ impl ControlPlane {
         change: &StatusChange,
     ) -> Result<StatusChanged, Error> {
         self.post(&format!("/v1/agents/{}/{step}", escape(agent)), change).await
+    }
+
+    /// Replaces an agent's grant, and waits for the gateways to drop any wider certificate.
+    pub async fn change_scopes(
+        &self,
+        agent: &str,
+        new: &NewScopes,
+    ) -> Result<ScopesChanged, Error> {
+        self.post(&format!("/v1/agents/{}/scopes", escape(agent)), new).await
+    }
+
+    /// Renews the Agent Certificate that this connection was made with.
+    pub async fn renew_agent(&self, proof: &KeyProof) -> Result<Grant, Error> {
+        self.post("/v1/renew/agent", proof).await
     }
 
     /// Issues a further certificate, or a token for one.

@@ -3,9 +3,14 @@
 use std::{io, time::Duration};
 
 use scopegate_protocol::{
+    Timestamp,
     api::{ErrorBody, Problem},
     key::KeyError,
 };
+
+use crate::files::FileError;
+
+const ENROL_AGAIN: &str = "get a token from an admin's `scopegate agent token NAME`, and run scopegate enroll --token TOKEN --out DIR";
 
 /// Why a call to a gateway or control plane failed.
 #[derive(Debug, thiserror::Error)]
@@ -47,6 +52,18 @@ pub enum Error {
     /// What we were given cannot be put in a request or a TLS configuration.
     #[error("{0}")]
     BadInput(String),
+    /// The agent's certificate can be neither used nor renewed.
+    #[error("the certificate expired at {0}, and cannot renew itself; {ENROL_AGAIN}")]
+    Expired(Timestamp),
+    /// The control plane will never renew the agent's certificate.
+    #[error("the certificate is revoked, so it cannot be renewed; {ENROL_AGAIN} --replace")]
+    Revoked,
+    /// A call through an agent's pool of connections failed.
+    #[error("the call failed")]
+    Call(#[source] Box<dyn std::error::Error + Send + Sync>),
+    /// A local file cannot be used.
+    #[error(transparent)]
+    File(#[from] FileError),
     /// A local key failed.
     #[error(transparent)]
     Key(#[from] KeyError),

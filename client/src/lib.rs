@@ -1,8 +1,24 @@
 //! What an agent, an admin or a gateway uses to talk to Scopegate.
 //!
-//! [`Connection`] reaches a gateway with an Agent Certificate. [`ControlPlane`] is the typed
-//! client of the admin API, enrolment and the trust feed. [`log`] audits the transparency log.
+//! An agent needs only [`Agent`], which enrols, renews and calls a gateway:
+//!
+//! ```no_run
+//! # async fn example(token: &str) -> Result<(), Box<dyn std::error::Error>> {
+//! use scopegate_client::Agent;
+//!
+//! let agent = Agent::enroll(&token.parse()?, "payer").await?; // later: Agent::open("payer")?
+//! let renewing = agent.clone();
+//! tokio::spawn(async move { eprintln!("{}", renewing.keep_renewed(async |_| {}).await) });
+//!
+//! let request = http::Request::get("https://localhost:8443/ledger").body(String::new())?;
+//! println!("{}", agent.send(request).await?.status());
+//! # Ok(()) }
+//! ```
+//!
+//! [`sidecar`] does the same for other programs. [`ControlPlane`] is the typed client of the admin
+//! API and the trust feed, and [`log`] audits the transparency log.
 
+mod agent;
 pub mod agtp;
 mod connection;
 mod control_plane;
@@ -11,12 +27,15 @@ pub mod feed;
 pub mod files;
 mod identity;
 pub mod log;
+pub mod mcp;
 mod resources;
+pub mod sidecar;
 pub mod tls;
 mod url;
 mod web;
 
 pub use crate::{
+    agent::{Agent, AgentDir},
     connection::{Body, Connection, connect_tls},
     control_plane::{ControlPlane, Endpoint},
     error::Error,

@@ -18,7 +18,7 @@ pub(crate) struct Server {
 
 impl Server {
     /// Splits a URL into its server, and its path and query.
-    fn split(text: &str) -> Option<(Self, String)> {
+    pub(crate) fn split(text: &str) -> Option<(Self, String)> {
         let uri: Uri = text.parse().ok()?;
         let (is_secure, default_port) = match uri.scheme_str()? {
             "https" => (true, 443),

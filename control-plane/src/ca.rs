@@ -106,8 +106,8 @@ pub(crate) fn issue(change: &Change<'_>, order: Order<'_>) -> Result<Signed> {
     };
     sql.execute(
         "INSERT INTO certificates (serial, fingerprint, key_hash, log_position, agent_id, gateway,
-                                   scopes, profile, issued_at, not_after, der)
-         VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11)",
+                                   scopes, profile, issued_at, not_after, der, ttl)
+         VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?12)",
         &[
             &serial,
             &fingerprint,
@@ -120,6 +120,7 @@ pub(crate) fn issue(change: &Change<'_>, order: Order<'_>) -> Result<Signed> {
             &now,
             &not_after,
             &&der[..],
+            &life.as_secs(),
         ],
     )?;
     if let Some(agent_id) = agent_id {
@@ -194,16 +195,22 @@ pub(crate) fn issue_for_platform(
     issue(change, order)
 }
 
-/// Revokes a certificate, unless it already is. A compromise takes every certificate of its key.
+/// Revokes a certificate, unless it already is. A compromise takes every certificate of its key,
+/// and all that were renewed from those, because the thief may have renewed them.
 pub(crate) fn revoke(change: &Change<'_>, serial: Serial, reason: RevocationReason) -> Result<()> {
     let Change { sql, now, .. } = *change;
     if reason != RevocationReason::KeyCompromise {
         return revoke_one(change, serial, reason);
     }
-    let same_key = "SELECT serial FROM certificates
-                    WHERE key_hash = (SELECT key_hash FROM certificates WHERE serial = ?1)
-                      AND (serial = ?1 OR not_after >= ?2) ORDER BY id";
-    for serial in sql.all(same_key, &[&serial, &now], |row| row.at(0))? {
+    let tainted = "
+        WITH RECURSIVE tainted (serial) AS (
+            SELECT serial FROM certificates
+            WHERE key_hash = (SELECT key_hash FROM certificates WHERE serial = ?1)
+            UNION SELECT c.serial FROM certificates c JOIN tainted t ON c.renewed_from = t.serial
+        )
+        SELECT serial FROM certificates JOIN tainted USING (serial)
+        WHERE serial = ?1 OR not_after >= ?2 ORDER BY id";
+    for serial in sql.all(tainted, &[&serial, &now.whole_second()], |row| row.at(0))? {
         revoke_one(change, serial, reason)?;
     }
     // One that was revoked earlier for another reason must still bar its key.
@@ -241,6 +248,25 @@ fn revoke_one(change: &Change<'_>, serial: Serial, reason: RevocationReason) -> 
         crate::feed::publish(change.sql, &feed::Change::Notify(revocation))?;
     }
     Ok(())
+}
+
+/// Records that `serial` was issued on the strength of `predecessor`, unless their line has too many
+/// certificates in force. That bounds what one holder can add to the log.
+pub(crate) fn mark_renewed(change: &Change<'_>, serial: Serial, predecessor: Serial) -> Result<()> {
+    const MAX_IN_FORCE: u64 = 128;
+    let lineage: Serial = change.sql.value(
+        "SELECT coalesce(lineage, serial) FROM certificates WHERE serial = ?1",
+        &[&predecessor],
+    )?;
+    let in_force = "SELECT count(*) FROM certificates WHERE lineage = ?1 AND not_after >= ?2 AND revoked_at IS NULL";
+    if change.sql.value::<u64>(in_force, &[&lineage, &change.now])? >= MAX_IN_FORCE {
+        let message = format!(
+            "{MAX_IN_FORCE} renewals of this certificate are still in force; renew less often, or revoke some"
+        );
+        return Err(Error::conflict("too-many-renewals", message));
+    }
+    let statement = "UPDATE certificates SET renewed_from = ?2, lineage = ?3 WHERE serial = ?1";
+    change.sql.execute(statement, &[&serial, &predecessor, &lineage]).map(drop)
 }
 
 /// Where the issuance of this serial is in the log.

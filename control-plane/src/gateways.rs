@@ -56,7 +56,9 @@ pub(crate) fn renew(
     csr: &Csr,
 ) -> Result<GatewayEnrolment> {
     let name = authenticate(change.sql, presented, change.now)?;
-    Ok(enrolment(change, &name, issue(change, &name, csr)?))
+    let signed = issue(change, &name, csr)?;
+    ca::mark_renewed(change, signed.serial, presented.serial)?;
+    Ok(enrolment(change, &name, signed))
 }
 
 pub(crate) fn enrolment(change: &Change<'_>, name: &Name, signed: Signed) -> GatewayEnrolment {
@@ -64,6 +66,7 @@ pub(crate) fn enrolment(change: &Change<'_>, name: &Name, signed: Signed) -> Gat
         name: name.clone(),
         issued: signed.deliver(change.keys),
         keys: change.keys.public.clone(),
+        binding_key: change.keys.binding_key.clone(),
     }
 }
 

@@ -5,7 +5,7 @@ use std::path::Path;
 use rustls::pki_types::CertificateDer;
 use scopegate_client::files::{self, Access, AtPath};
 use scopegate_protocol::{
-    Name, Period, PlatformKeys, Timestamp,
+    BindingKey, Name, Period, PlatformKeys, Timestamp,
     cert::{BACKDATE, Certificate, Purpose, Serial, Subject, Template},
     key::{PrivateKey, Signer, VerifyingKey},
     log::{
@@ -21,6 +21,7 @@ use crate::error::{Error, Result};
 
 const FORMAT: u32 = 1;
 const MANIFEST: &str = "manifest.json";
+const BINDING_KEY: &str = "binding.key";
 const ROOT_LIFE: Period = Period::days(20 * 365);
 const INTERMEDIATE_LIFE: Period = Period::days(5 * 365);
 
@@ -42,6 +43,7 @@ pub(crate) struct Keyring {
     pub(crate) feed_key: Box<dyn Signer>,
     pub(crate) log_key: Box<dyn Signer>,
     pub(crate) sct_key: Box<dyn Signer>,
+    pub(crate) binding_key: BindingKey,
     pub(crate) public: PlatformKeys,
 }
 
@@ -63,6 +65,11 @@ impl Keyring {
         save_key("feed.key", PrivateKey::generate_ed25519()?)?;
         save_key("log.key", PrivateKey::generate_ed25519()?)?;
         save_key("sct.key", PrivateKey::generate_p256()?)?;
+        files::create(
+            &dir.join(BINDING_KEY),
+            serde_json::to_vec(&BindingKey::generate()).at(dir)?,
+            Access::Private,
+        )?;
 
         // Two deployments of one organisation must not share CA names, or a chain from one would
         // be reported as a bad signature by the other rather than as an unknown CA.
@@ -127,6 +134,13 @@ impl Keyring {
             feed_key,
             log_key,
             sct_key: Box::new(sct_key),
+            // The parser's own error would quote the key.
+            binding_key: serde_json::from_slice(&files::read(
+                &dir.join(BINDING_KEY),
+                files::MAX_BYTES,
+            )?)
+            .map_err(|_| "it is damaged")
+            .at(&dir.join(BINDING_KEY))?,
             public: PlatformKeys { feed, published: LogKeys { governance, log, sct } },
         })
     }

@@ -1,6 +1,7 @@
 //! Agents: their registration, their lifecycle and their certificates.
 
 pub(crate) mod certificates;
+pub(crate) mod grants;
 pub(crate) mod lifecycle;
 
 use scopegate_protocol::{

@@ -74,7 +74,7 @@ pub(crate) fn enroll_agent(change: &Change<'_>, secret: &Secret, csr: &Csr) -> R
     let signed =
         spend(change, secret, &found, csr, || certificates::issue(change, &agent, terms, csr))?;
     let issued = Some(signed.deliver(change.keys));
-    Ok(Grant { agent_id: agent.agent_id, name: agent.name, issued, invitation: None })
+    Ok(Grant { issued, ..certificates::empty_grant(change, &agent) })
 }
 
 /// Enrolling revokes the gateway's other certificates, so a directory says whose it `expected`.

@@ -76,12 +76,8 @@ async fn answer(
     if let Some(id) = request.headers().get(&REQUEST_ID).cloned() {
         request.headers_mut().insert(&headers::REQUEST_ID, id);
     }
-    let (head, mut body) = proxy::handle(connection, request).await.ok()?.into_parts();
-    let whole = match body.take_whole() {
-        Some(whole) => Ok(whole),
-        None => connection.share().collect(body, max_body).await,
-    };
-    let ((status, code), message) = match whole {
+    let (head, body) = proxy::handle(connection, request).await.ok()?.into_parts();
+    let ((status, code), message) = match body.into_whole(connection.share(), max_body).await {
         Ok(body) => return Some(Response::from_parts(head, body)),
         Err(Unheld::OverBudget) => (
             Interruption::ResponseOverBudget.status_and_code(),

@@ -98,6 +98,11 @@ impl Share {
         if self.bytes == 0 { body } else { Bytes::from_owner(Held(body, self)) }
     }
 
+    /// Makes room for `body` and keeps it, if there is any.
+    pub(crate) fn try_hold(mut self, body: Bytes) -> Option<Bytes> {
+        self.grow_to(body.len()).then(|| self.hold(body))
+    }
+
     /// Reads a whole body of at most `limit`. Its trailers are dropped.
     pub(crate) async fn collect<B: Body<Data = Bytes>>(
         mut self,
@@ -152,8 +157,7 @@ mod tests {
         };
         let budget = Arc::new(Budget::default());
         let take = |agent: &[u8]| {
-            let mut share = budget.share(AgentId(Digest::of(agent)), &limits);
-            share.grow_to(1 << 20).then(|| share.hold("body".into()))
+            budget.share(AgentId(Digest::of(agent)), &limits).try_hold(vec![0; 1 << 20].into())
         };
         let held = [b"a", b"a", b"a", b"b", b"c"].map(|agent| take(agent));
         assert_eq!(held.each_ref().map(Option::is_some), [true, true, false, true, false]);

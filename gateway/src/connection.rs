@@ -188,6 +188,11 @@ impl Connection {
         self.order.update(|order| if order == Order::Park { Order::Serve } else { order });
     }
 
+    pub(crate) fn busy(self: &Rc<Self>) -> Busy {
+        self.request_started();
+        Busy(self.clone())
+    }
+
     pub(crate) fn request_started(&self) {
         self.in_flight.update(|count| count + 1);
     }
@@ -255,6 +260,21 @@ impl Connection {
         if self.order.replace(order) != order {
             self.session.wake();
         }
+    }
+}
+
+/// Keeps a connection from being taken for idle, until it is dropped.
+pub(crate) struct Busy(Rc<Connection>);
+
+impl Busy {
+    pub(crate) fn connection(&self) -> &Rc<Connection> {
+        &self.0
+    }
+}
+
+impl Drop for Busy {
+    fn drop(&mut self) {
+        self.0.request_ended();
     }
 }
 

@@ -54,6 +54,8 @@ pub(crate) struct RequestEvent<'a> {
     pub(crate) method: &'a str,
     pub(crate) host: &'a str,
     pub(crate) path: &'a str,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) call: Option<String>,
     pub(crate) route: Option<&'a str>,
     pub(crate) status: Option<u16>,
     #[serde(skip_serializing_if = "Option::is_none")]

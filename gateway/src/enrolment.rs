@@ -12,7 +12,7 @@ use scopegate_client::{
     files::{self, Access, AtPath, FileError},
 };
 use scopegate_protocol::{
-    Name, PlatformKeys, Timestamp,
+    BindingKey, Name, PlatformKeys, Timestamp,
     api::{GatewayEnrolment, KeyProof},
     cert::Csr,
     key::PrivateKey,
@@ -36,6 +36,7 @@ pub(crate) struct Pins {
     pub(crate) name: Name,
     ca: String,
     pub(crate) keys: PlatformKeys,
+    pub(crate) binding_key: BindingKey,
 }
 
 impl Pins {
@@ -76,6 +77,7 @@ impl Enrolment {
             name: granted.name.clone(),
             ca: granted.issued.ca.clone(),
             keys: granted.keys.clone(),
+            binding_key: granted.binding_key.clone(),
         };
         match Pins::load(dir) {
             Ok(pinned) if pinned == pins => {}

@@ -2,25 +2,28 @@
 
 mod body;
 mod interruption;
+mod summary;
 mod tunnel;
 
 use std::{
     cell::{Cell, RefCell},
+    fmt::Display,
     future::poll_fn,
     rc::Rc,
     task::{Context, Poll, Waker},
     time::Duration,
 };
 
-use http::{HeaderMap, HeaderValue, Method, Request, Response, StatusCode, Uri, header};
+use http::{HeaderValue, Request, Response, StatusCode, header};
 use scopegate_client::agtp::AgtpError;
-use scopegate_policies::{Route, header::AUTHORITY_SCOPE};
+use scopegate_policies::{Policy, Route, header::AUTHORITY_SCOPE};
 use scopegate_protocol::{Timestamp, text};
 use tokio::time::Instant;
 
 pub(crate) use self::{
     body::{RequestBody, ResponseBody},
     interruption::Interruption,
+    summary::Summary,
     tunnel::Tunnel,
 };
 use crate::{
@@ -34,33 +37,6 @@ use crate::{
     traces::Trace,
     upstream::{self, Awaited, Pool, UpstreamBody},
 };
-
-/// What is remembered of a request once it has been sent on: enough to log it and to decide it again.
-pub(crate) struct Summary {
-    pub(crate) id: HeaderValue,
-    pub(crate) method: Method,
-    pub(crate) host: HeaderValue,
-    /// As the caller sent it.
-    pub(crate) uri: Uri,
-    pub(crate) claimed_scopes: Option<HeaderValue>,
-    pub(crate) is_grpc: bool,
-    pub(crate) trace: Option<Box<Trace>>,
-}
-
-impl Summary {
-    pub(crate) fn as_request<'a>(
-        &'a self,
-        headers: &'a HeaderMap,
-    ) -> scopegate_policies::Request<'a> {
-        let authority = self.host.to_str().unwrap_or_default();
-        scopegate_policies::Request {
-            method: self.method.as_str(),
-            authority,
-            path: self.uri.path(),
-            headers,
-        }
-    }
-}
 
 pub(crate) struct Exchange {
     /// Kept here rather than in the response, so that it can be dropped while the caller is not
@@ -156,12 +132,19 @@ impl Exchange {
         if matches!(answered, Err(Interruption::ResponseTimeout)) {
             self.pool().note_timeout(&awaited);
         }
-        let mut response =
-            answered.and_then(|response| self.relay(response)).unwrap_or_else(|why| {
-                let (status, code) = why.status_and_code();
-                Problem { status, code, message: &why.to_string(), id: &self.summary.id }
-                    .into_response(self.summary.is_grpc, ())
-            });
+        let mut relayed = answered.and_then(|response| self.relay(response));
+        if let Some(inspection) = &self.summary.inspection
+            && let Ok(response) = relayed
+        {
+            relayed = Box::pin(inspection.edit_response(&self, response))
+                .await
+                .map_err(|why| self.interrupt(why));
+        }
+        let mut response = relayed.unwrap_or_else(|why| {
+            let (status, code) = why.status_and_code();
+            Problem { status, code, message: &why.to_string(), id: &self.summary.id }
+                .into_response(self.summary.form(Some(self.route())), ())
+        });
         if response.status() != StatusCode::SWITCHING_PROTOCOLS {
             headers::announce_close(response.headers_mut(), &self.connection);
         }
@@ -215,8 +198,16 @@ impl Exchange {
             conditions,
             self.summary.as_request(&claims),
         ) {
+            // Its message was never read, and now would have to be.
+            Ok(allowed) if allowed.unapplied_rules.is_some() && !allowed.route.shadow => {
+                self.stop(Interruption::PolicyChanged)
+            }
             Ok(allowed) => {
-                self.deadlines.set(Deadlines::of(allowed.route, routing, &self.connection))
+                self.deadlines.set(Deadlines::of(allowed.route, routing, &self.connection));
+                self.summary
+                    .inspection
+                    .iter()
+                    .for_each(|inspection| inspection.follow(allowed.route));
             }
             Err((refusal, _)) => {
                 self.cause.borrow_mut().get_or_insert_with(|| refusal.to_string());
@@ -253,7 +244,7 @@ impl Exchange {
     }
 
     /// Records why the exchange cannot go on. The first reason stands, and is returned.
-    fn interrupt(&self, why: Interruption) -> Interruption {
+    pub(crate) fn interrupt(&self, why: Interruption) -> Interruption {
         self.interruption.get().unwrap_or_else(|| {
             self.interruption.set(Some(why));
             self.connection.request_ended();
@@ -274,12 +265,31 @@ impl Exchange {
         })
     }
 
+    /// Ends an exchange whose response had to be read, and could not be.
+    pub(crate) fn unreadable_response(&self, why: impl Display) -> Interruption {
+        self.cause.replace(Some(format!("the response is withheld because {why}")));
+        self.interrupt(Interruption::UpstreamFailed)
+    }
+
     fn poll_interruption(&self, cx: &Context<'_>) -> Poll<Interruption> {
         self.task.borrow_mut().clone_from(cx.waker());
         self.interruption.get().map_or(Poll::Pending, Poll::Ready)
     }
 
-    fn route(&self) -> &Route {
+    pub(crate) fn summary(&self) -> &Summary {
+        &self.summary
+    }
+
+    pub(crate) fn connection(&self) -> &Connection {
+        &self.connection
+    }
+
+    /// The policy that it started under.
+    pub(crate) fn policy(&self) -> &Policy {
+        &self.routing.policy
+    }
+
+    pub(crate) fn route(&self) -> &Route {
         &self.routing.policy.routes()[self.route]
     }
 
@@ -318,6 +328,7 @@ impl Drop for Exchange {
             method: self.summary.method.as_str(),
             host: self.summary.host.to_str().unwrap_or_default(),
             path: self.summary.uri.path(),
+            call: self.summary.call(),
             route: Some(self.route().name()),
             status: self.status.get(),
             code,

@@ -14,6 +14,7 @@ mod exchange;
 mod handshake;
 mod headers;
 mod http;
+mod inspection;
 mod limiter;
 mod listener;
 mod metrics;

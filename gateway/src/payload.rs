@@ -16,6 +16,16 @@ pub(crate) enum Payload {
     Whole(Bytes),
 }
 
+impl Payload {
+    /// All of it, if nothing is still to arrive.
+    pub(crate) fn whole(&self) -> Option<&[u8]> {
+        match self {
+            Self::Streamed(incoming) => incoming.is_end_stream().then_some(&[]),
+            Self::Whole(bytes) => Some(bytes),
+        }
+    }
+}
+
 impl Default for Payload {
     fn default() -> Self {
         Self::Whole(Bytes::new())

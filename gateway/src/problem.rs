@@ -6,6 +6,7 @@ use hyper::ext::ReasonPhrase;
 use percent_encoding::{CONTROLS, utf8_percent_encode};
 use scopegate_protocol::agtp;
 use serde::Serialize;
+use serde_json::{json, value::RawValue};
 
 use crate::{exchange::ResponseBody, headers::REQUEST_ID};
 
@@ -16,6 +17,14 @@ pub(crate) struct Problem<'a> {
     pub(crate) id: &'a HeaderValue,
 }
 
+/// How a caller reads an error.
+pub(crate) enum Form<'a> {
+    Json,
+    Grpc,
+    /// With the request's id, if it is known to have one.
+    JsonRpc(Option<&'a RawValue>),
+}
+
 pub(crate) fn is_grpc(headers: &HeaderMap) -> bool {
     headers.get(CONTENT_TYPE).is_some_and(|value| value.as_bytes().starts_with(b"application/grpc"))
 }
@@ -24,13 +33,42 @@ impl Problem<'_> {
     /// The response in the form that the caller reads. The members of `facts` join a JSON one.
     pub(crate) fn into_response(
         self,
-        is_grpc: bool,
+        form: Form<'_>,
         facts: impl Serialize,
     ) -> Response<ResponseBody> {
-        if is_grpc { self.into_grpc() } else { self.into_json(facts) }.map(ResponseBody::whole)
+        match form {
+            Form::Json => self.into_json(facts),
+            Form::Grpc => self.into_grpc(),
+            Form::JsonRpc(id) => self.into_json_rpc(id, facts),
+        }
+        .map(ResponseBody::whole)
     }
 
     pub(crate) fn into_json(self, facts: impl Serialize) -> Response<Bytes> {
+        self.with_status(self.status, json!({ "error": self.details(facts) }).to_string())
+    }
+
+    /// Clients pass an error on to their model only if its status is 200. Any other status is kept,
+    /// because they act on it: a 404 opens a new session, and a 429 waits.
+    fn into_json_rpc(self, id: Option<&RawValue>, facts: impl Serialize) -> Response<Bytes> {
+        let details = json!(self.details(facts));
+        let code = match self.code {
+            "unreadable-message" => -32600,
+            "not-listed" if details["kind"] == "method" => -32601,
+            "header-mismatch" => -32020,
+            // Codes from -32768 to -32000 are reserved.
+            _ => i32::from(self.status),
+        };
+        let error = json!({ "code": code, "message": self.message, "data": details });
+        let status =
+            if id.is_some() && matches!(self.status, 403 | 455) { 200 } else { self.status };
+        self.with_status(
+            status,
+            format!(r#"{{"jsonrpc":"2.0","id":{},"error":{error}}}"#, id.unwrap_or(RawValue::NULL)),
+        )
+    }
+
+    fn details(&self, facts: impl Serialize) -> impl Serialize {
         #[derive(Serialize)]
         struct Error<'a, F> {
             code: &'a str,
@@ -39,17 +77,17 @@ impl Problem<'_> {
             #[serde(flatten)]
             facts: F,
         }
-        let error = Error {
+        Error {
             code: self.code,
             message: self.message,
             request_id: self.id.to_str().unwrap_or_default(),
             facts,
-        };
-        let mut response = self.response(
-            "application/json",
-            format!("{}\n", serde_json::json!({ "error": error })).into(),
-        );
-        let status = StatusCode::from_u16(self.status).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);
+        }
+    }
+
+    fn with_status(&self, status: u16, json: String) -> Response<Bytes> {
+        let mut response = self.response("application/json", (json + "\n").into());
+        let status = StatusCode::from_u16(status).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);
         *response.status_mut() = status;
         response
             .extensions_mut()

@@ -1,21 +1,27 @@
 //! One request's way through the gateway. Every protocol enters here, and only what the policy
 //! allows leaves for an upstream.
 
+mod refusals;
+
 use std::{borrow::Cow, future::ready, rc::Rc};
 
 use futures_util::future::Either;
 use http::{HeaderValue, Method, Request, Response, Uri, Version, header, request::Parts};
 use hyper::body::Body;
-use scopegate_policies::{Allowed, Refusal, Route, Scheme};
-use scopegate_protocol::{Size, Timestamp, agtp, text};
+use scopegate_policies::{Allowed, Refusal, Route, Rules, Scheme};
+use scopegate_protocol::{Size, Timestamp, agtp};
+use tokio::time::timeout;
 
+pub(crate) use self::refusals::record_refusal;
+use self::refusals::{record_shadowed, refuse, refuse_unread};
 use crate::{
-    connection::Connection,
-    decision_log::RequestEvent,
-    exchange::{Exchange, RequestBody, ResponseBody, Summary},
+    budget::Unheld,
+    connection::{Busy, Connection},
+    exchange::{Exchange, Interruption, RequestBody, ResponseBody, Summary},
     headers,
+    inspection::Inspection,
     payload::Payload,
-    problem::{self, Problem},
+    problem,
     routing::Routing,
     sessions::Protocol,
     traces::Trace,
@@ -28,18 +34,28 @@ pub(crate) struct SessionEnded;
 
 pub(crate) type Answer = Result<Response<ResponseBody>, SessionEnded>;
 
-/// Decides at once. Only the forwarding is left to the future.
+/// A request that has not been decided.
+struct Undecided {
+    head: Parts,
+    body: Payload,
+    summary: Summary,
+}
+
+enum Step {
+    Answer(Answer),
+    Forward(Rc<Exchange>, Request<RequestBody>),
+    /// Its route, by its place in this setup, has rules that need its whole body.
+    Read(Box<Undecided>, Rc<Routing>, usize),
+}
+
+/// Decides at once, unless the route has to read the body first.
 pub(crate) fn handle(
     connection: &Rc<Connection>,
     request: Request<Payload>,
 ) -> impl Future<Output = Answer> + use<> {
     connection.head_received();
-    let Ok(conditions) = connection.conditions(Timestamp::now()) else {
-        return Either::Left(ready(Err(SessionEnded)));
-    };
-    let (worker, routing) = (&connection.worker, connection.worker.routing());
-    let (mut head, body) = request.into_parts();
-    let mut summary = Summary {
+    let (worker, (mut head, body)) = (&connection.worker, request.into_parts());
+    let summary = Summary {
         id: headers::request_id(&head.headers).unwrap_or_else(|| worker.new_id()),
         method: head.method.clone(),
         host: authority(&head),
@@ -47,26 +63,93 @@ pub(crate) fn handle(
         claimed_scopes: None,
         is_grpc: problem::is_grpc(&head.headers),
         trace: Trace::enter(&mut head.headers, worker.shared.exporter.as_ref()),
+        inspection: None,
+    };
+    match decide(connection, Undecided { head, body, summary }) {
+        Step::Forward(exchange, request) => Either::Left(exchange.forward(request)),
+        Step::Answer(answer) => Either::Right(Either::Left(ready(answer))),
+        step => Either::Right(Either::Right(Box::pin(read_and_decide(connection.busy(), step)))),
+    }
+}
+
+/// The wait may be long, so the decision is then made afresh.
+async fn read_and_decide(busy: Busy, mut step: Step) -> Answer {
+    let connection = busy.connection();
+    loop {
+        let (mut request, routing, route) = match step {
+            Step::Answer(answer) => return answer,
+            Step::Forward(exchange, request) => return exchange.forward(request).await,
+            Step::Read(request, routing, route) => (request, routing, route),
+        };
+        let route = &routing.policy.routes()[route];
+        let read = connection
+            .share()
+            .collect(std::mem::take(&mut request.body), max_body(&routing, route));
+        request.body = match timeout(routing.limits.header_timeout.duration(), read).await {
+            Ok(Ok(whole)) => Payload::Whole(whole),
+            failed => {
+                let why = match failed {
+                    Ok(Err(Unheld::TooLarge)) => Interruption::BodyTooLarge,
+                    Ok(Err(Unheld::OverBudget)) => Interruption::OverBudget,
+                    Ok(_) => Interruption::BadRequestBody,
+                    Err(_) => Interruption::MessageTimeout,
+                };
+                return Ok(refuse_unread(connection, &request.summary, why, route));
+            }
+        };
+        step = decide(connection, *request);
+    }
+}
+
+fn decide(connection: &Rc<Connection>, request: Undecided) -> Step {
+    let Undecided { mut head, body, mut summary } = request;
+    let Ok(conditions) = connection.conditions(Timestamp::now()) else {
+        return Step::Answer(Err(SessionEnded));
+    };
+    let routing = connection.worker.routing();
+    let refused = |summary: &Summary, refusal, route| {
+        Step::Answer(Ok(refuse(connection, summary, &refusal, route)))
     };
 
-    let decision = routing
-        .policy
-        .decide(&connection.caller, conditions, summary.as_request(&head.headers))
-        .and_then(|allowed| {
-            let route = allowed.route;
-            admit(connection, &routing, allowed, &head, &body, &summary)
-                .map(|uri| (route, uri))
-                .map_err(|refusal| (refusal, Some(route)))
-        });
-    let route;
-    (route, head.uri) = match decision {
-        Ok(allowed) => allowed,
-        Err((refusal, route)) => {
-            return Either::Left(ready(Ok(refuse(connection, &summary, &refusal, route))));
+    let (route, uri) = loop {
+        let allowed = match routing.policy.decide(
+            &connection.caller,
+            conditions,
+            summary.as_request(&head.headers),
+        ) {
+            Ok(allowed) => allowed,
+            Err((refusal, route)) => return refused(&summary, refusal, route),
+        };
+        let route = allowed.route;
+        if let Err(refusal) = check_body(&head, &body, max_body(&routing, route)) {
+            return refused(&summary, refusal, Some(route));
+        }
+        let Some(rules) = route.rules().filter(|_| allowed.unapplied_rules.is_some()) else {
+            match admit(connection, &routing, allowed, &head.uri, &summary) {
+                Ok(uri) => break (route, uri),
+                Err(refusal) => return refused(&summary, refusal, Some(route)),
+            }
+        };
+        let Some(whole) = body.whole() else {
+            return Step::Read(
+                Undecided { head, body, summary }.into(),
+                routing.clone(),
+                route.index(),
+            );
+        };
+        match rules.read(&head.method, &allowed.path, head.uri.query(), &head.headers, whole) {
+            Ok(call) => summary.inspection = Some(Inspection::new(call, rules, route)),
+            Err(refusal) => return refused(&summary, refusal, Some(route)),
         }
     };
+    if let Some(inspection) = &summary.inspection
+        && let Err(refusal) = inspection.prepare_request(&mut head, connection)
+    {
+        return refused(&summary, refusal, Some(route));
+    }
+    routing.count_allowed(route, &connection.worker.shared.metrics);
 
-    routing.count_allowed(route, &worker.shared.metrics);
+    head.uri = uri;
     let is_websocket = connection.protocol() == Protocol::Http1 && is_websocket(&head, &body);
     summary.claimed_scopes = headers::claimed_scopes(&head.headers);
     headers::prepare_request(
@@ -80,22 +163,11 @@ pub(crate) fn handle(
     let max_body = max_body(&routing, route);
     let exchange = Exchange::start(connection, &routing, route, summary);
     let request = Request::from_parts(head, RequestBody::new(body, max_body, &exchange));
-    Either::Right(exchange.forward(request))
+    Step::Forward(exchange, request)
 }
 
-/// The checks that follow the policy's, because they need the body or the gateway's counters.
-/// Returns the target to forward.
-fn admit(
-    connection: &Connection,
-    routing: &Routing,
-    allowed: Allowed<'_, '_>,
-    head: &Parts,
-    body: &Payload,
-    summary: &Summary,
-) -> Result<Uri, Refusal> {
-    let Allowed { route, path, would_refuse, .. } = allowed;
+fn check_body(head: &Parts, body: &Payload, max_body: Size) -> Result<(), Refusal> {
     check_framing(head)?;
-    let max_body = max_body(routing, route);
     if body.size_hint().lower() > max_body.0 {
         return Err(Refusal::BodyTooLarge { max_body });
     }
@@ -106,7 +178,18 @@ fn admit(
     {
         return Err(Refusal::PlatformOnly {});
     }
+    Ok(())
+}
 
+/// Counts an allowed request against its rates. Returns the target to forward.
+fn admit(
+    connection: &Connection,
+    routing: &Routing,
+    allowed: Allowed<'_, '_>,
+    uri: &Uri,
+    summary: &Summary,
+) -> Result<Uri, Refusal> {
+    let Allowed { route, path, would_refuse, .. } = allowed;
     let (limiter, agent_id) = (&connection.worker.shared.limiter, connection.caller.agent_id);
     let would_refuse = match limiter.admit(agent_id, Some(route), route.rate_limit) {
         Err(refusal) if !route.shadow => return Err(refusal),
@@ -114,26 +197,15 @@ fn admit(
     };
     limiter.admit(agent_id, None, routing.limits.rate_limit)?;
     if let Some(refusal) = would_refuse {
-        let problem = Problem {
-            status: refusal.status(),
-            code: refusal.code(),
-            message: &refusal.to_string(),
-            id: &summary.id,
-        };
-        connection
-            .worker
-            .shared
-            .metrics
-            .shadowed
-            .with_label_values(&[route.name(), problem.code])
-            .inc();
-        log_refusal(connection, "would-refuse", Some(summary), Some(route), &problem, None);
+        record_shadowed(connection, summary, &refusal, route);
     }
-    target(&head.uri, path)
+    target(uri, path)
 }
 
 fn max_body(routing: &Routing, route: &Route) -> Size {
-    let limit = route.max_body.unwrap_or(routing.limits.max_body);
+    let usual = routing.limits.max_body;
+    let limit =
+        route.max_body.unwrap_or(route.rules().map_or(usual, |_| usual.min(Rules::MAX_BODY)));
     match routing.pool(route).config().urls.iter().any(|url| url.scheme() == Scheme::Agtp) {
         true => limit.min(routing.limits.max_agtp_body),
         false => limit,
@@ -185,85 +257,4 @@ fn target(uri: &Uri, path: Cow<'_, str>) -> Result<Uri, Refusal> {
         (path, None, _) => path.into_owned().try_into(),
     }
     .map_err(|_| Refusal::Ambiguous { part: "path", why: "it is too long once encoded" })
-}
-
-fn refuse(
-    connection: &Connection,
-    summary: &Summary,
-    refusal: &Refusal,
-    route: Option<&Route>,
-) -> Response<ResponseBody> {
-    let problem = Problem {
-        status: refusal.status(),
-        code: refusal.code(),
-        message: &refusal.to_string(),
-        id: &summary.id,
-    };
-    record_refusal(connection, Some(summary), route, &problem, summary.trace.as_deref());
-    let mut response = problem.into_response(summary.is_grpc, refusal);
-    let advice = match refusal {
-        Refusal::MethodNotAllowed { allowed_methods } => {
-            allowed_methods.join(", ").try_into().ok().map(|it| (header::ALLOW, it))
-        }
-        Refusal::RateLimited { retry_after } => {
-            Some((header::RETRY_AFTER, HeaderValue::from(*retry_after)))
-        }
-        _ => None,
-    };
-    response.headers_mut().extend(advice);
-    // A caller that is let in again must make a new handshake to find that out.
-    if connection.is_barred() {
-        connection.close_soon();
-    }
-    headers::announce_close(response.headers_mut(), connection);
-    response
-}
-
-/// Counts, logs and traces a refusal. There is no `summary` of a request that could not be read.
-pub(crate) fn record_refusal(
-    connection: &Connection,
-    summary: Option<&Summary>,
-    route: Option<&Route>,
-    problem: &Problem<'_>,
-    trace: Option<&Trace>,
-) {
-    connection
-        .worker
-        .shared
-        .metrics
-        .requests
-        .with_label_values(&[route.map_or("", Route::name), problem.code])
-        .inc();
-    log_refusal(connection, "refuse", summary, route, problem, trace);
-}
-
-fn log_refusal(
-    connection: &Connection,
-    decision: &'static str,
-    summary: Option<&Summary>,
-    route: Option<&Route>,
-    problem: &Problem<'_>,
-    trace: Option<&Trace>,
-) {
-    let asked = summary.map(|it| {
-        [it.method.as_str(), it.host.to_str().unwrap_or_default(), it.uri.path()].map(text::excerpt)
-    });
-    let ([method, host, path], info) = (&asked.unwrap_or_default(), &connection.session.info);
-    let event = RequestEvent {
-        request_id: problem.id.to_str().unwrap_or_default(),
-        trace_id: trace.map(Trace::id),
-        decision,
-        peer: info.peer,
-        agent_id: info.agent_id,
-        serial: info.serial,
-        method,
-        host,
-        path,
-        route: route.map(Route::name),
-        status: Some(problem.status),
-        code: Some(problem.code),
-        message: Some(problem.message),
-        duration_us: 0,
-    };
-    connection.worker.shared.record(event, trace, true);
 }

@@ -18,7 +18,7 @@ use arc_swap::ArcSwap;
 use prometheus::Registry;
 use rustls::ServerConfig;
 use scopegate_client::{Endpoint, Resources, RotatingIdentity};
-use scopegate_protocol::{Digest, Timestamp, cert::ClientChainVerifier};
+use scopegate_protocol::{BindingKey, Digest, Timestamp, cert::ClientChainVerifier};
 use tokio::{
     sync::{Notify, watch},
     time::{sleep, timeout},
@@ -62,6 +62,7 @@ pub(crate) struct Shared {
     pub(crate) sessions: Arc<Sessions>,
     pub(crate) handshakes: Handshakes,
     pub(crate) limiter: Limiter,
+    pub(crate) binding_key: BindingKey,
     pub(crate) budget: Arc<Budget>,
     pub(crate) attributor: Option<Attributor>,
     pub(crate) exporter: Option<Exporter>,
@@ -157,6 +158,7 @@ impl Gateway {
             sessions: Sessions::new(resources.is_successor()),
             handshakes: Handshakes::default(),
             limiter: Limiter::new(),
+            binding_key: pins.binding_key,
             budget: Arc::default(),
             is_draining: AtomicBool::new(false),
             has_successor: AtomicBool::new(false),

@@ -115,6 +115,7 @@ impl Exporter {
             ("url.path", Some(request.path)),
             ("server.address", Some(request.host)),
             ("scopegate.route", request.route),
+            ("scopegate.call", request.call.as_deref()),
             ("scopegate.agent_id", Some(&request.agent_id.to_string())),
             ("scopegate.request_id", Some(request.request_id)),
             ("scopegate.decision", Some(request.decision)),

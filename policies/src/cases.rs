@@ -2,13 +2,13 @@
 
 use std::{collections::BTreeMap, time::Duration};
 
-use http::{HeaderMap, HeaderName, HeaderValue, Uri};
+use http::{HeaderMap, HeaderName, HeaderValue, Method, Uri};
 use scopegate_protocol::{AgentId, Digest, ScopeSet, Status, Tier, Zone, agtp};
 use serde::{Deserialize, Serialize};
 use toml::Spanned;
 
 use crate::{
-    Caller, Conditions, Policy, Refusal, Request, Route,
+    Allowed, Caller, Conditions, Policy, Refusal, Request, Route,
     toml_file::{self, Diagnostic},
 };
 
@@ -32,9 +32,10 @@ impl Policy {
     pub fn explain(
         &self,
         caller: &Caller,
-        method: &str,
+        method: &Method,
         target: &Uri,
         headers: &HeaderMap,
+        body: &[u8],
     ) -> Outcome<'_> {
         let conditions = Conditions {
             status: Status::Active,
@@ -46,13 +47,32 @@ impl Policy {
             host.or(target.authority().map(|authority| authority.as_str())).unwrap_or("localhost");
         let is_http = matches!(target.scheme_str(), Some("http" | "https"));
         let is_barred =
-            method == "NOTIFY" && (is_http || !agtp::is_ordinary_notice(target, headers, b""));
-        let decided = self
-            .decide(caller, conditions, Request { method, authority, path: target.path(), headers })
-            .and_then(|allowed| match is_barred {
-                true => Err((Refusal::PlatformOnly {}, Some(allowed.route))),
-                false => Ok(allowed),
-            });
+            method == "NOTIFY" && (is_http || !agtp::is_ordinary_notice(target, headers, body));
+        let request = Request {
+            method: method.as_str(),
+            authority,
+            path: target.path(),
+            headers,
+            asks: None,
+        };
+        let call;
+        let mut decided = self.decide(caller, conditions, request);
+        if let Ok(Allowed { route, path, unapplied_rules, .. }) = &decided {
+            let route = Some(*route);
+            if let Some(rules) = unapplied_rules {
+                call = rules.read(method, path, target.query(), headers, body);
+                decided = match &call {
+                    Ok(call) => self.decide(
+                        caller,
+                        conditions,
+                        Request { asks: Some(&call.asks), ..request },
+                    ),
+                    Err(refusal) => Err((refusal.clone(), route)),
+                };
+            } else if is_barred {
+                decided = Err((Refusal::PlatformOnly {}, route));
+            }
+        }
         match decided {
             Ok(allowed) => Outcome {
                 code: "allow",
@@ -106,6 +126,9 @@ struct Case {
     request: String,
     #[serde(default)]
     headers: BTreeMap<String, String>,
+    /// For a route with MCP or A2A rules.
+    #[serde(default)]
+    body: String,
     #[serde(default)]
     scopes: ScopeSet,
     zone: Option<Zone>,
@@ -123,7 +146,7 @@ impl Case {
         let request = self
             .request
             .split_once(' ')
-            .and_then(|(method, target)| Some((method, target.parse().ok()?)));
+            .and_then(|(method, target)| Some((method.parse().ok()?, target.parse().ok()?)));
         let (method, target) =
             request.ok_or("write its request like \"GET /path\" or \"GET https://host/path\"")?;
         let header = |(name, value): (&String, &String)| {
@@ -146,7 +169,7 @@ impl Case {
         };
 
         let Outcome { code, message, route, .. } =
-            policy.explain(&caller, method, &target, &headers);
+            policy.explain(&caller, &method, &target, &headers, self.body.as_bytes());
         let route = route.map(Route::name);
         Ok(if code != self.expect {
             Some(format!(
@@ -171,7 +194,7 @@ mod tests {
 
     #[test]
     fn every_example_passes_its_cases_without_a_warning() {
-        for name in ["finance", "healthcare-zones", "read-only-partner"] {
+        for name in ["finance", "healthcare-zones", "read-only-partner", "tools-and-agents"] {
             let read = |suffix| {
                 fs::read_to_string(format!(
                     "{}/examples/{name}{suffix}",

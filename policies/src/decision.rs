@@ -7,10 +7,10 @@ use std::{borrow::Cow, time::Duration};
 
 use http::{HeaderMap, HeaderValue, header::GetAll};
 use scopegate_protocol::{
-    AgentId, Principal, Scope, ScopeSet, Status, Tier, Zone, cert::AgentClaims, text,
+    AgentId, Principal, Scope, ScopeSet, Status, Tier, Zone, cert::AgentClaims, rpc::Ask, text,
 };
 
-use crate::{Policy, Refusal, Route, path, policy::is_method, router};
+use crate::{Policy, Refusal, Route, Rules, path, policy::is_method, router};
 
 /// The request headers that the decision reads.
 pub mod header {
@@ -83,6 +83,8 @@ pub struct Request<'a> {
     pub path: &'a str,
     /// The headers.
     pub headers: &'a HeaderMap,
+    /// What its MCP or A2A message asks for, once that has been read.
+    pub asks: Option<&'a [Ask]>,
 }
 
 /// Leave to forward one request. Only [`Policy::decide`] makes one.
@@ -95,6 +97,8 @@ pub struct Allowed<'policy, 'request> {
     pub path: Cow<'request, str>,
     /// What the route would have answered, were it not in shadow mode.
     pub would_refuse: Option<Box<Refusal>>,
+    /// If these are here, this is only leave to read the message, and to ask again with its `asks`.
+    pub unapplied_rules: Option<&'policy Rules>,
 }
 
 impl Policy {
@@ -114,13 +118,26 @@ impl Policy {
         let on_route = |refusal| (refusal, Some(route));
         check_fresh(conditions.trust_age, route.max_staleness(conditions.max_staleness))
             .map_err(on_route)?;
-        let would_refuse = match check_route(route, caller, claimed.as_ref()) {
-            Err(refusal) if !route.shadow => return Err(on_route(refusal)),
-            checked => checked.err().map(Box::new),
-        };
+        let would_refuse =
+            match check_route(route, caller, claimed.as_ref(), request.asks.unwrap_or_default()) {
+                Err(refusal) if !route.shadow => return Err(on_route(refusal)),
+                checked => checked.err().map(Box::new),
+            };
         let rewritten =
             route.rewrite_prefix.as_ref().map(|prefix| prefix.apply(&route.path, &path));
-        Ok(Allowed { route, path: rewritten.map_or(path, Cow::Owned), would_refuse })
+        let unapplied_rules =
+            route.rules().filter(|_| request.asks.is_none()).map(|rules| &**rules);
+        Ok(Allowed {
+            route,
+            path: rewritten.map_or(path, Cow::Owned),
+            would_refuse,
+            unapplied_rules,
+        })
+    }
+
+    /// The route that a request would take, whoever sent it.
+    pub fn route_of(&self, request: Request<'_>) -> Option<&Route> {
+        self.route(request).ok().map(|(route, _)| route)
     }
 
     fn route<'request>(
@@ -216,6 +233,7 @@ fn check_route(
     route: &Route,
     caller: &Caller,
     claimed: Option<&Claimed<'_>>,
+    asks: &[Ask],
 ) -> Result<(), Refusal> {
     if let Some(zone) = &route.zone {
         check_zone(caller, zone.as_str().as_bytes())?;
@@ -231,12 +249,15 @@ fn check_route(
         return Err(Refusal::ScopeRequired { missing_scopes });
     }
 
-    match route.min_tier {
-        Some(min_tier) if !caller.tier.is_some_and(|tier| tier.meets(min_tier)) => {
-            Err(Refusal::TierTooLow { min_tier, tier: caller.tier })
-        }
-        _ => Ok(()),
+    if let Some(min_tier) =
+        route.min_tier.filter(|&least| !caller.tier.is_some_and(|tier| tier.meets(least)))
+    {
+        return Err(Refusal::TierTooLow { min_tier, tier: caller.tier });
     }
+    let holds = |scope: &Scope| is_claimed(scope.as_str().as_bytes());
+    route.rules().map_or(Ok(()), |rules| {
+        asks.iter().try_for_each(|ask| rules.check(ask.kind, &ask.name, holds))
+    })
 }
 
 fn check_zone(caller: &Caller, asked: &[u8]) -> Result<(), Refusal> {

@@ -13,6 +13,7 @@ mod policy;
 mod rate;
 mod refusal;
 mod router;
+mod rules;
 pub mod toml_file;
 mod upstream;
 
@@ -22,6 +23,7 @@ pub use crate::{
     policy::{MaxStaleness, Policy, Route},
     rate::RateLimit,
     refusal::Refusal,
+    rules::{A2aRules, McpRules, Rules},
     upstream::{Balance, HealthCheck, Scheme, Upstream, UpstreamUrl},
 };
 

@@ -43,7 +43,12 @@ fn weaker_way_in(policy: &Policy, guarded: &Route) -> Option<Diagnostic> {
 
 fn is_weaker(route: &Route, than: &Route) -> bool {
     match route.shadow {
-        true => !than.scopes.is_empty() || than.zone.is_some() || than.min_tier.is_some(),
+        true => {
+            !than.scopes.is_empty()
+                || than.zone.is_some()
+                || than.min_tier.is_some()
+                || than.rules().is_some()
+        }
         false => asks_no_more(route, than) && !asks_no_more(than, route),
     }
 }
@@ -53,6 +58,7 @@ fn asks_no_more(route: &Route, than: &Route) -> bool {
     route.scopes.iter().all(|scope| than.scopes.contains(scope.as_str().as_bytes()))
         && (route.zone.is_none() || route.zone == than.zone)
         && tier(than).meets(tier(route))
+        && (route.rules().is_none() || than.rules().is_some())
 }
 
 #[cfg(test)]

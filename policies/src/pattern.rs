@@ -90,7 +90,7 @@ impl TryFrom<String> for Pattern {
 /// A normal path, without its final slash, that replaces what a pattern matched before `**`.
 #[derive(Clone, Debug, Deserialize)]
 #[serde(try_from = "String")]
-pub(crate) struct Prefix(String);
+pub(crate) struct Prefix(pub(crate) String);
 
 impl TryFrom<String> for Prefix {
     type Error = InvalidValue;

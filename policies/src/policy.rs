@@ -1,6 +1,6 @@
 //! The policy file, and compiling it.
 
-use std::{collections::BTreeMap, time::Duration};
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use foldhash::HashSet;
 use scopegate_protocol::{AgentId, Host, InvalidValue, Name, Period, ScopeSet, Size, Tier, Zone};
@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize, Serializer, ser::SerializeMap};
 use toml::Spanned;
 
 use crate::{
-    RateLimit, Upstream, lint,
+    A2aRules, McpRules, RateLimit, Rules, Upstream, lint, path,
     pattern::{Pattern, Prefix},
     router::Router,
     toml_file::{self, Diagnostic},
@@ -57,6 +57,11 @@ pub struct Route {
     /// Sent as `Agent-ID`, for AGTP servers that read that header as the agent being called.
     pub target_agent_id: Option<AgentId>,
 
+    mcp: Option<Box<McpRules>>,
+    a2a: Option<A2aRules>,
+    /// Whichever of those two it has.
+    #[serde(skip)]
+    rules: Option<Arc<Rules>>,
     #[serde(skip)]
     label: String,
     #[serde(skip)]
@@ -101,6 +106,17 @@ impl Policy {
             let line = 1 + line_ends.partition_point(|&end| end < table.span().start);
             let mut route = table.into_inner();
             route.line = line;
+            route.rules = match (route.mcp.take(), route.a2a.take()) {
+                (None, None) => None,
+                (Some(mcp), None) => Some(Rules::Mcp(mcp).into()),
+                (None, Some(a2a)) => Some(Rules::A2a(a2a).into()),
+                (Some(_), Some(_)) => {
+                    return Err(Diagnostic {
+                        line,
+                        message: "a route can have mcp or a2a rules, not both".into(),
+                    });
+                }
+            };
             route.index = policy.routes.len();
             route.label = route.name.as_ref().map_or_else(|| route.describe(), Name::to_string);
             route.upstream_index = (policy.upstream_index(route.upstream.get_ref()))
@@ -200,6 +216,23 @@ impl Route {
     /// Its upstream's place in [`Policy::upstreams`].
     pub fn upstream_index(&self) -> usize {
         self.upstream_index
+    }
+
+    /// Its MCP or A2A rules. Only a route that has some reads a request's body.
+    pub fn rules(&self) -> Option<&Arc<Rules>> {
+        self.rules.as_ref()
+    }
+
+    /// The part of `path`, as a caller sent it, that `rewrite_prefix` replaces, and what replaces it.
+    pub fn rewritten_prefix(&self, path: &str) -> Option<(String, &str)> {
+        let (inside, path) = (self.rewrite_prefix.as_ref()?, path::normalise(path).ok()?);
+        Some((
+            path::segments(&path)
+                .take(self.path.segments.len())
+                .flat_map(|segment| ["/", segment])
+                .collect(),
+            &inside.0,
+        ))
     }
 
     /// The oldest trust state this route serves on, given the gateway's own limit.

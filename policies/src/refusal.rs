@@ -3,7 +3,10 @@
 
 use std::time::Duration;
 
-use scopegate_protocol::{Scope, Size, Tier, Zone};
+use scopegate_protocol::{
+    Scope, Size, Tier, Zone,
+    rpc::{Kind, Unreadable},
+};
 use serde::Serialize;
 
 /// A refusal. It serialises as the facts that tell a caller what was missing.
@@ -74,6 +77,40 @@ pub enum Refusal {
         /// Those scopes.
         missing_scopes: Vec<Scope>,
     },
+    /// A method, tool, prompt or resource needs scopes that were not claimed.
+    #[error("the {kind} {name:?} needs the scope {}, which this agent does not hold", .missing_scopes.join(" and "))]
+    CallNeedsScope {
+        /// What was asked for.
+        kind: Kind,
+        /// Its name.
+        name: String,
+        /// Those scopes.
+        missing_scopes: Vec<Scope>,
+    },
+    /// The route's rules do not name a method, tool, prompt or resource.
+    #[error("the {kind} {name:?} is not offered here")]
+    NotListed {
+        /// What was asked for.
+        kind: Kind,
+        /// Its name.
+        name: String,
+    },
+    /// The body is not one MCP or A2A message with one reading.
+    #[error("the message is refused because {why}")]
+    UnreadableMessage {
+        /// What is wrong with it.
+        #[serde(skip)]
+        why: Unreadable,
+    },
+    /// An MCP header says one thing and the body another.
+    #[error("the {header} header differs from the body")]
+    HeaderMismatch {
+        /// The header.
+        header: &'static str,
+    },
+    /// The MCP session was not opened by this agent through this deployment.
+    #[error("this agent has no such session; initialize a new one")]
+    UnknownSession {},
     /// The route needs a better tier.
     #[error("this route needs trust tier {min_tier} or better")]
     TierTooLow {
@@ -124,7 +161,11 @@ impl Refusal {
             Self::Ambiguous { .. } => (400, "ambiguous-request"),
             Self::NoRoute { .. } => (404, "no-route"),
             Self::MethodNotAllowed { .. } => (405, "method-not-allowed"),
-            Self::ScopeRequired { .. } => (455, "scope-required"),
+            Self::ScopeRequired { .. } | Self::CallNeedsScope { .. } => (455, "scope-required"),
+            Self::NotListed { .. } => (403, "not-listed"),
+            Self::UnreadableMessage { .. } => (400, "unreadable-message"),
+            Self::HeaderMismatch { .. } => (400, "header-mismatch"),
+            Self::UnknownSession {} => (404, "unknown-session"),
             Self::TierTooLow { .. } => (403, "tier-too-low"),
             Self::RateLimited { .. } => (429, "rate-limited"),
             Self::BodyTooLarge { .. } => (413, "body-too-large"),

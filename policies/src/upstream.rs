@@ -126,6 +126,13 @@ pub enum Scheme {
     Agtp,
 }
 
+impl Scheme {
+    /// Whether a server of this kind can be spoken to in HTTP/2, as gRPC needs.
+    pub fn carries_http2(self) -> bool {
+        matches!(self, Self::Https | Self::H2c)
+    }
+}
+
 /// One server's address.
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
 #[serde(try_from = "String")]

@@ -43,8 +43,13 @@ fn allowing_a_request_allocates_nothing() {
     };
     for headers in &[HeaderMap::new(), HeaderMap::from_iter(asserted)] {
         let allocations = |path| {
-            let request =
-                Request { method: "GET", authority: "API.example.com:8443", path, headers };
+            let request = Request {
+                method: "GET",
+                authority: "API.example.com:8443",
+                path,
+                headers,
+                asks: None,
+            };
             allocation_counter::measure(|| {
                 assert!(policy.decide(&caller, conditions, request).is_ok())
             })

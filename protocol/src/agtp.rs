@@ -18,6 +18,8 @@ use http::{
 pub const ALPN: &[u8] = b"agtp";
 /// The registered port.
 pub const PORT: u16 = 4480;
+/// The gateway's usual port for HTTP.
+pub const HTTP_PORT: u16 = 8443;
 /// What every message starts with.
 pub const VERSION: &str = "AGTP/1.0";
 
@@ -25,6 +27,11 @@ const MAX_HEADERS: usize = 100;
 /// Readers disagree about which copy of a repeated header counts.
 const SINGLE: [&str; 5] =
     ["content-length", "agent-id", "principal-id", "authority-scope", "agtp-zone-id"];
+
+/// The AGTP port that goes with a gateway's HTTP port, unless an operator has chosen another.
+pub fn port_beside(http_port: u16) -> u16 {
+    if http_port == HTTP_PORT { PORT } else { http_port.saturating_add(4) }
+}
 
 /// Why bytes are not an AGTP message. Nothing more can be read from the connection.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]

@@ -6,8 +6,8 @@
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    AgentId, Archetype, Digest, Email, Host, Name, Period, PlatformKeys, Principal, ScopeSet,
-    Secret, Status, Tier, Timestamp, Zone, agent::one_printable_line, cert::Serial,
+    AgentId, Archetype, BindingKey, Digest, Email, Host, Name, Period, PlatformKeys, Principal,
+    ScopeSet, Secret, Status, Tier, Timestamp, Zone, agent::one_printable_line, cert::Serial,
 };
 
 keywords! {
@@ -160,6 +160,8 @@ pub struct Grant {
     pub agent_id: AgentId,
     /// Its name.
     pub name: Name,
+    /// The URL at which it renews its certificates.
+    pub control_plane: String,
     /// The certificate, if a request was sent.
     #[serde(flatten)]
     pub issued: Option<Issued>,
@@ -259,6 +261,26 @@ pub struct StatusChanged {
     /// The certificates that the step revoked.
     pub revoked_serials: Vec<Serial>,
     /// Which gateways have applied it.
+    pub gateways: Propagation,
+}
+
+/// Replaces an agent's current grant.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct NewScopes {
+    /// The scopes, all of which its Genesis must have.
+    pub scopes: ScopeSet,
+}
+
+/// The result of replacing a grant.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ScopesChanged {
+    /// The agent, with its new grant.
+    #[serde(flatten)]
+    pub agent: Agent,
+    /// The certificates that committed more, and are now revoked.
+    pub revoked_serials: Vec<Serial>,
+    /// Which gateways have applied that.
     pub gateways: Propagation,
 }
 
@@ -408,6 +430,8 @@ pub struct GatewayEnrolment {
     pub issued: Issued,
     /// The keys to check the feed with.
     pub keys: PlatformKeys,
+    /// The secret that binds MCP sessions to agents.
+    pub binding_key: BindingKey,
 }
 
 /// Asks who is behind a pseudonym in the log.

@@ -1,9 +1,32 @@
 //! JSON that is inspected on its way to someone else, who must read it just as we do.
 
+use std::{borrow::Cow, fmt};
+
 use http::{
     HeaderMap,
     header::{CONTENT_ENCODING, CONTENT_TYPE},
 };
+use serde::{
+    Deserialize, Deserializer, Serialize, Serializer,
+    de::{self, DeserializeSeed, MapAccess, SeqAccess, Visitor},
+};
+use serde_json::value::RawValue;
+
+use crate::text;
+
+/// How deeply arrays and objects may be nested.
+const MAX_DEPTH: usize = 64;
+
+/// Why a message is not passed on: it is malformed, or has more than one reading.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{0}")]
+pub struct Unreadable(pub(crate) String);
+
+impl Unreadable {
+    pub(crate) fn because(why: impl ToString) -> Self {
+        Self(text::excerpt(&why.to_string()))
+    }
+}
 
 /// Whether `headers` leave a receiver no other way to read the body than as JSON in UTF-8.
 pub fn is_plain(headers: &HeaderMap) -> bool {
@@ -17,4 +40,180 @@ pub fn is_plain(headers: &HeaderMap) -> bool {
     };
     headers.get_all(CONTENT_ENCODING).iter().all(|coding| coding == "identity")
         && headers.get_all(CONTENT_TYPE).iter().all(|value| value.to_str().is_ok_and(is_json))
+}
+
+/// Checks all of `body` for what parsers disagree about: repeated members, invalid Unicode, numbers
+/// out of range, deep nesting, and anything around the value.
+pub(crate) fn unambiguous(body: &[u8]) -> Result<&str, Unreadable> {
+    let text = str::from_utf8(body).map_err(|_| Unreadable::because("it is not UTF-8"))?;
+    let mut parser = serde_json::Deserializer::from_str(text);
+    let checked =
+        Strict { depth_left: MAX_DEPTH }.deserialize(&mut parser).and_then(|()| parser.end());
+    checked
+        .map(|()| text)
+        .map_err(|error| Unreadable::because(format_args!("it is not strict JSON: {error}")))
+}
+
+#[derive(Clone, Copy)]
+struct Strict {
+    depth_left: usize,
+}
+
+impl Strict {
+    fn inside<E: de::Error>(self) -> Result<Self, E> {
+        let depth_left = self.depth_left.checked_sub(1);
+        Ok(Self {
+            depth_left: depth_left.ok_or_else(|| {
+                E::custom(format_args!("it is nested more than {MAX_DEPTH} deep"))
+            })?,
+        })
+    }
+}
+
+impl<'de> DeserializeSeed<'de> for Strict {
+    type Value = ();
+
+    fn deserialize<D: Deserializer<'de>>(self, deserializer: D) -> Result<(), D::Error> {
+        deserializer.deserialize_any(self)
+    }
+}
+
+impl<'de> Visitor<'de> for Strict {
+    type Value = ();
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("JSON")
+    }
+
+    fn visit_unit<E>(self) -> Result<(), E> {
+        Ok(())
+    }
+
+    fn visit_bool<E>(self, _: bool) -> Result<(), E> {
+        Ok(())
+    }
+
+    fn visit_i64<E>(self, _: i64) -> Result<(), E> {
+        Ok(())
+    }
+
+    fn visit_u64<E>(self, _: u64) -> Result<(), E> {
+        Ok(())
+    }
+
+    fn visit_f64<E>(self, _: f64) -> Result<(), E> {
+        Ok(())
+    }
+
+    fn visit_str<E>(self, _: &str) -> Result<(), E> {
+        Ok(())
+    }
+
+    fn visit_seq<A: SeqAccess<'de>>(self, mut items: A) -> Result<(), A::Error> {
+        let inside = self.inside()?;
+        while items.next_element_seed(inside)?.is_some() {}
+        Ok(())
+    }
+
+    fn visit_map<A: MapAccess<'de>>(self, mut members: A) -> Result<(), A::Error> {
+        let (inside, mut names) = (self.inside()?, Vec::new());
+        while let Some(Text(name)) = members.next_key()? {
+            members.next_value_seed(inside)?;
+            names.push(name);
+        }
+        names.sort_unstable();
+        match names.windows(2).find(|pair| pair[0] == pair[1]) {
+            Some(pair) => {
+                Err(de::Error::custom(format_args!("the member {:?} is repeated", pair[0])))
+            }
+            None => Ok(()),
+        }
+    }
+}
+
+/// A string, borrowed unless it has escapes.
+#[derive(Deserialize)]
+struct Text<'a>(#[serde(borrow)] Cow<'a, str>);
+
+/// One level of an object. Its values stay as they were written.
+#[derive(Default)]
+pub(crate) struct Object<'a>(pub(crate) Vec<(Cow<'a, str>, &'a RawValue)>);
+
+impl<'a> Object<'a> {
+    pub(crate) fn parse(text: &'a str) -> Option<Self> {
+        serde_json::from_str(text).ok()
+    }
+
+    /// The member called `name`. One that a lenient parser could take for it is an error.
+    pub(crate) fn get(&self, name: &str) -> Result<Option<&'a RawValue>, Unreadable> {
+        let mut found = None;
+        for (theirs, value) in &self.0 {
+            if theirs == name {
+                found = Some(*value);
+            } else if loosely(theirs).eq(loosely(name)) {
+                return Err(Unreadable::because(format_args!(
+                    "the member {theirs:?} could be taken for {name:?}"
+                )));
+            }
+        }
+        Ok(found)
+    }
+
+    /// Makes `value` the only member called `name`.
+    pub(crate) fn set(&mut self, name: &'a str, value: &'a RawValue) {
+        self.0.retain(|(theirs, _)| theirs != name);
+        self.0.push((name.into(), value));
+    }
+
+    /// The member called `name`, which must be there and be a string.
+    pub(crate) fn string(&self, name: &str) -> Result<String, Unreadable> {
+        self.optional(name)?
+            .ok_or_else(|| Unreadable::because(format_args!("it lacks the member {name:?}")))
+    }
+
+    /// The member called `name`, which must be an object. One that is absent or null is empty.
+    pub(crate) fn object(&self, name: &str) -> Result<Self, Unreadable> {
+        self.optional(name).map(Option::unwrap_or_default)
+    }
+
+    pub(crate) fn optional<T: Deserialize<'a>>(&self, name: &str) -> Result<Option<T>, Unreadable> {
+        let value = self.get(name)?.map_or(Ok(None), |value| serde_json::from_str(value.get()));
+        value.map_err(|_| {
+            Unreadable::because(format_args!("the member {name:?} has the wrong type"))
+        })
+    }
+}
+
+/// A name as the most lenient parsers compare it: Go's ignores case, even of the long s and the
+/// Kelvin sign; others ignore separators, or stop at a zero byte.
+pub(crate) fn loosely(name: &str) -> impl Iterator<Item = char> {
+    let letters = name.chars().take_while(|&c| c != '\0').filter(|c| c.is_alphanumeric());
+    letters.flat_map(char::to_uppercase).filter_map(|upper| upper.to_lowercase().next())
+}
+
+impl<'de: 'a, 'a> Deserialize<'de> for Object<'a> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        deserializer.deserialize_map(Self::default())
+    }
+}
+
+impl<'de: 'a, 'a> Visitor<'de> for Object<'a> {
+    type Value = Self;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("an object")
+    }
+
+    fn visit_map<A: MapAccess<'de>>(mut self, mut members: A) -> Result<Self, A::Error> {
+        while let Some((Text(name), value)) = members.next_entry()? {
+            self.0.push((name, value));
+        }
+        Ok(self)
+    }
+}
+
+impl Serialize for Object<'_> {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_map(self.0.iter().map(|(name, value)| (name, value)))
+    }
 }

@@ -6,6 +6,7 @@
 #[macro_use]
 mod macros;
 
+pub mod a2a;
 mod agent;
 pub mod agtp;
 pub mod api;
@@ -19,10 +20,13 @@ pub mod identity;
 pub mod json;
 pub mod key;
 pub mod log;
+pub mod mcp;
 pub mod pem;
 mod platform;
+pub mod rpc;
 mod scope;
 mod size;
+pub mod sse;
 pub mod text;
 mod time;
 
@@ -30,7 +34,7 @@ pub use crate::{
     agent::{AgentId, Archetype, Email, Name, Principal, Status, Tier, Zone},
     blob::Blob,
     digest::Digest,
-    platform::{CONTROL_PLANE_NAME, Host, PlatformKeys, Secret, Token},
+    platform::{BindingKey, CONTROL_PLANE_NAME, Host, PlatformKeys, Secret, Token},
     scope::{Scope, ScopeSet},
     size::Size,
     time::{Period, Timestamp},

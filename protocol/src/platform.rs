@@ -2,12 +2,13 @@
 
 use std::{fmt, net::IpAddr, str::FromStr};
 
+use aws_lc_rs::{constant_time, hmac};
 use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
 use rustls::pki_types::DnsName;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Digest, InvalidValue,
+    AgentId, Digest, InvalidValue,
     key::{self, VerifyingKey},
     log::LogKeys,
 };
@@ -42,6 +43,43 @@ pub struct PlatformKeys {
     pub feed: VerifyingKey,
     /// Sign Genesis documents and the log.
     pub published: LogKeys,
+}
+
+/// The key that a deployment's gateways share, with which each binds a session id to an agent.
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+#[serde(transparent)]
+pub struct BindingKey(Digest);
+
+impl BindingKey {
+    const TAG_BYTES: usize = 16;
+
+    /// A new random key.
+    pub fn generate() -> Self {
+        Self(Digest(key::random()))
+    }
+
+    /// `session` with a tag that only `agent_id` can use. It stays visible ASCII.
+    pub fn bind(&self, agent_id: AgentId, session: &[u8]) -> Vec<u8> {
+        let tag = hmac::sign(
+            &hmac::Key::new(hmac::HMAC_SHA256, &self.0.0),
+            &[&agent_id.0.0, session].concat(),
+        );
+        [hex::encode(&tag.as_ref()[..Self::TAG_BYTES]).as_bytes(), b".", session].concat()
+    }
+
+    /// The session id in `bound`, if it was bound to `agent_id`.
+    pub fn unbind<'a>(&self, agent_id: AgentId, bound: &'a [u8]) -> Option<&'a [u8]> {
+        let session = bound.get(Self::TAG_BYTES * 2 + 1..)?;
+        constant_time::verify_slices_are_equal(&self.bind(agent_id, session), bound)
+            .ok()
+            .map(|()| session)
+    }
+}
+
+impl fmt::Debug for BindingKey {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("BindingKey(…)")
+    }
 }
 
 /// A bearer secret. It has no `Display`, and its `Debug` hides it, so it cannot slip into a log.

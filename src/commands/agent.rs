@@ -2,11 +2,12 @@
 
 use std::path::{Path, PathBuf};
 
+use scopegate_client::AgentDir;
 use scopegate_protocol::{
     Archetype, Email, Name, Principal, Status, Zone,
     api::{
-        Agent, AgentDetail, CertificateRecord, NewAgent, NewCertificate, Reason, StatusChange,
-        StatusChanged, Transition,
+        Agent, AgentDetail, CertificateRecord, NewAgent, NewCertificate, NewScopes, Reason,
+        ScopesChanged, StatusChange, StatusChanged, Transition,
     },
 };
 use serde::Serialize;
@@ -17,7 +18,6 @@ use super::{
     report, scaffold,
 };
 use crate::{
-    credentials::{self, Destination},
     deployment::Deployment,
     failure::Result,
     output::{self, Output, count, fields, or_dash, table},
@@ -37,6 +37,23 @@ pub(crate) enum Command {
     Show {
         /// Its name or Agent-ID
         agent: String,
+    },
+    /// Print a one-time token with which an agent enrols again, as after its certificate has expired
+    Token {
+        /// Its name or Agent-ID
+        agent: String,
+        #[command(flatten)]
+        scopes: Scopes,
+        #[command(flatten)]
+        terms: Terms,
+    },
+    /// Replace an agent's scopes, within those it was registered with, and revoke any wider certificate
+    #[command(mut_arg("lists", |scopes| scopes.required(true)))]
+    Grant {
+        /// Its name or Agent-ID
+        agent: String,
+        #[command(flatten)]
+        scopes: Scopes,
     },
     /// End an agent's sessions and refuse it until it is reinstated
     Suspend(Step),
@@ -96,6 +113,21 @@ impl Command {
             Self::Add(add) => add.run(deployment, output).await,
             Self::List { status } => list(status, deployment, output).await,
             Self::Show { agent } => show(&agent, deployment, output).await,
+            Self::Token { agent, scopes, terms: Terms { profile, ttl } } => {
+                let terms = NewCertificate { csr: None, scopes: scopes.into_set()?, profile, ttl };
+                output.result(&deployment.admin().await?.issue(&agent, &terms).await?, |grant| {
+                    report::grant(grant, None)
+                })
+            }
+            Self::Grant { agent, scopes } => {
+                grant(
+                    &agent,
+                    NewScopes { scopes: scopes.into_set()?.unwrap_or_default() },
+                    deployment,
+                    output,
+                )
+                .await
+            }
             Self::Suspend(step) => step.run(Transition::Suspend, deployment, output).await,
             Self::Reinstate(step) => step.run(Transition::Reinstate, deployment, output).await,
             Self::Deprecate(step) => step.run(Transition::Deprecate, deployment, output).await,
@@ -124,8 +156,11 @@ impl Add {
         let admin = deployment.admin().await?;
         let grant = match &self.out {
             Some(dir) => {
-                let destination = Destination::claim(dir, deployment.endpoint()?.ca)?;
-                destination.fill(async |csr| admin.add_agent(&new(Some(csr))).await).await?
+                AgentDir::at(dir)
+                    .fill(deployment.endpoint()?.ca, async |csr| {
+                        admin.add_agent(&new(Some(csr))).await
+                    })
+                    .await?
             }
             None => admin.add_agent(&new(None)).await?,
         };
@@ -140,7 +175,7 @@ impl Add {
 fn first_call(deployment: &Deployment, dir: &Path) -> Option<String> {
     let config = deployment.config().ok()?;
     let url = scaffold::url(&config.control_plane?.url.host(), config.gateway?.listen.port());
-    Some(format!("\nTry it:\n  {}", credentials::curl_line(dir, &format!("{url}/"))))
+    Some(format!("\nTry it:\n  {}", report::curl_line(dir, &format!("{url}/"))))
 }
 
 impl Step {
@@ -160,6 +195,24 @@ impl Step {
         )?;
         report::check_propagation(&changed.gateways)
     }
+}
+
+async fn grant(agent: &str, new: NewScopes, deployment: &Deployment, output: Output) -> Result {
+    let changed = deployment.admin().await?.change_scopes(agent, &new).await?;
+    output.result(&changed, |ScopesChanged { agent, revoked_serials, gateways }| {
+        let held = format!("{} may now hold: {}", agent.name, or_dash(Some(&agent.scopes)));
+        match revoked_serials.len() {
+            0 => format!("{held}\nIts certificates keep the scopes that they have."),
+            number => format!(
+                "{held}\nRevoked {} with more. {}\nTo enrol it again: {} agent token {}",
+                count(number, "certificate"),
+                report::propagation(gateways),
+                deployment.command(),
+                agent.agent_id
+            ),
+        }
+    })?;
+    report::check_propagation(&changed.gateways)
 }
 
 async fn list(status: Option<Status>, deployment: &Deployment, output: Output) -> Result {

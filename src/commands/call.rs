@@ -14,16 +14,15 @@ use http_body_util::{BodyExt, Full, Limited};
 use hyper::body::Incoming;
 use rustls::ClientConfig;
 use scopegate_client::{
-    Body, Connection, HttpsUrl, Identity, RotatingIdentity, agtp::Client, connect_tls, files, tls,
+    AgentDir, Body, Connection, HttpsUrl, Identity, RotatingIdentity, agtp::Client, connect_tls,
+    files, tls,
 };
 use scopegate_policies::header;
 use scopegate_protocol::{AgentId, Period, Timestamp, Zone, agtp, text};
 use serde_json::json;
 
-use super::cert::Scopes;
+use super::{cert::Scopes, renew::IdentityDir};
 use crate::{
-    credentials::{CERT, KEY},
-    deployment::CA,
     failure::{Failure, Result},
     output::Output,
 };
@@ -38,10 +37,8 @@ pub(crate) struct Args {
     /// Such as https://localhost:8443/ledger, or agtp://localhost/ledger
     url: String,
 
-    /// The directory with the agent's cert.pem, key.pem and ca.pem
-    #[arg(long, value_name = "DIR", env = "SCOPEGATE_IDENTITY", default_value = ".")]
-    identity: PathBuf,
-
+    #[command(flatten)]
+    identity: IdentityDir,
     /// The certificate chain, instead of the directory's
     #[arg(long, value_name = "FILE")]
     cert: Option<PathBuf>,
@@ -108,10 +105,13 @@ impl Args {
         let (server, target) =
             HttpsUrl::split(&agtp_address.map_or_else(|| self.url.clone(), as_https))?;
         let file = |given: &Option<PathBuf>, name| {
-            given.clone().unwrap_or_else(|| self.identity.join(name))
+            given.clone().unwrap_or_else(|| self.identity.path.join(name))
         };
-        let caller =
-            Caller::load(&file(&self.cert, CERT), &file(&self.key, KEY), &file(&self.ca, CA))?;
+        let caller = Caller::load(
+            &file(&self.cert, AgentDir::CERT),
+            &file(&self.key, AgentDir::KEY),
+            &file(&self.ca, AgentDir::CA),
+        )?;
         let (is_agtp, include, timeout) =
             (agtp_address.is_some(), self.include, self.timeout.duration());
         let request = self.request(&target, is_agtp)?;
@@ -149,13 +149,17 @@ impl Args {
         if let Some(zone) = self.zone {
             request = request.header(&header::ZONE_ID, zone.as_str());
         }
-        let data = self.data.unwrap_or_default();
-        let body = match data.strip_prefix('@') {
-            Some(path) => files::read(Path::new(path), MAX_BODY_BYTES)?,
-            None => data.into_bytes(),
-        };
-        request.body(body.into()).map_err(Failure::usage)
+        request.body(body(self.data)?.into()).map_err(Failure::usage)
     }
+}
+
+/// The bytes that a `--data` flag stands for.
+pub(super) fn body(data: Option<String>) -> Result<Vec<u8>> {
+    let data = data.unwrap_or_default();
+    Ok(match data.strip_prefix('@') {
+        Some(path) => files::read(Path::new(path), MAX_BODY_BYTES)?,
+        None => data.into_bytes(),
+    })
 }
 
 /// The `https` URL with the same host, port and path as `agtp://{address}`.
@@ -175,16 +179,15 @@ pub(super) struct Caller {
 
 impl Caller {
     pub(super) fn load(cert: &Path, key: &Path, ca: &Path) -> Result<Self> {
-        let identity = Identity::load(cert, key).map_err(|error| match error.is_not_found() {
-            true => Failure::usage(error).hint("name the agent's directory with --identity"),
-            false => error.into(),
-        })?;
+        let identity = Identity::load(cert, key)
+            .or_else(|_renewed_meanwhile| Identity::load(cert, key))
+            .map_err(|error| match error.is_not_found() {
+                true => Failure::usage(error).hint("name the agent's directory with --identity"),
+                false => error.into(),
+            })?;
         let leaf = identity.leaf();
         if Timestamp::now() > leaf.not_after {
-            return Err(Failure::failed(format!(
-                "the certificate expired at {}; ask an admin for a new one",
-                leaf.not_after
-            )));
+            return Err(scopegate_client::Error::Expired(leaf.not_after).into());
         }
         Ok(Self {
             agent_id: leaf.claims.as_ref().map(|claims| claims.agent_id),

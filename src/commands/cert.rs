@@ -2,7 +2,10 @@
 
 use std::path::{Path, PathBuf};
 
-use scopegate_client::files::{self, AtPath};
+use scopegate_client::{
+    AgentDir,
+    files::{self, AtPath},
+};
 use scopegate_protocol::{
     AgentId, Archetype, Digest, Period, Principal, Scope, ScopeSet, Tier, Timestamp, Zone,
     api::{NewCertificate, Profile, RevocationReason, RevokeCertificate},
@@ -12,7 +15,6 @@ use serde::Serialize;
 
 use super::{all_pages, report};
 use crate::{
-    credentials::Destination,
     deployment::Deployment,
     failure::Result,
     output::{self, Output, fields, list, or_dash},
@@ -70,7 +72,7 @@ pub(crate) struct Issue {
 }
 
 #[derive(clap::Args)]
-pub(super) struct Terms {
+pub(crate) struct Terms {
     /// default; compatible, with no critical AGTP extension; or transport-only, with none at all
     #[arg(long, value_name = "P", default_value = "default")]
     pub(super) profile: Profile,
@@ -150,14 +152,16 @@ impl Issue {
                 .await
         };
         let ca = deployment.endpoint()?.ca;
-        let grant =
-            match (self.out.as_deref().map(|dir| Destination::claim(dir, ca)).transpose()?, csr) {
-                (Some(destination), None) => {
-                    destination.fill(async |csr| issue(Some(csr)).await).await?
-                }
-                (Some(destination), csr) => destination.save(issue(csr).await?)?,
-                (None, csr) => issue(csr).await?,
-            };
+        let grant = match (self.out.as_deref().map(AgentDir::at), csr) {
+            (Some(dir), None) => dir.fill(ca, async |csr| issue(Some(csr)).await).await?,
+            (Some(dir), csr) => {
+                dir.claim(ca)?;
+                let grant = issue(csr).await?;
+                dir.save(&grant)?;
+                grant
+            }
+            (None, csr) => issue(csr).await?,
+        };
         output.result(&grant, |grant| match (&grant.issued, &self.out) {
             (Some(issued), None) => issued.certificate.clone(),
             _ => report::grant(grant, self.out.as_deref()),

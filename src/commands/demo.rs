@@ -9,22 +9,24 @@ use std::{
     time::{Duration, Instant},
 };
 
-use http::{Request, Response};
-use http_body_util::BodyExt;
+use http::{Request, Response, header::CONTENT_TYPE};
+use http_body_util::{BodyExt, Full};
 use hyper::body::Incoming;
 use prometheus::Registry;
-use scopegate_client::{Body, Connection, ControlPlane, Endpoint, HttpsUrl, Resources, files};
+use scopegate_client::{
+    AgentDir, Body, Connection, ControlPlane, Endpoint, HttpsUrl, Resources, files,
+};
 use scopegate_protocol::{
     Digest, Secret,
     api::{NewAgent, NewCertificate, StatusChange, Transition},
     text,
 };
 use serde::Serialize;
+use serde_json::{Value, json};
 use tokio::time::timeout;
 
 use super::{call, init, report, scaffold::Ports, serve};
 use crate::{
-    credentials::{self, CERT, Destination, KEY},
     deployment::{ADMIN_KEY, CA, Deployment},
     failure::{Failure, Result},
     node::Node,
@@ -113,6 +115,8 @@ impl Tour {
         self.call(&analyst, "analyst tries patient records, in another zone", "/patients/7", 457)
             .await?;
 
+        self.use_tools(&analyst).await?;
+
         let mut kept = get(&analyst, "/ledger/events").await?.into_body();
         let mut doomed = get(&intern, "/ledger/events").await?.into_body();
         check(
@@ -156,13 +160,19 @@ impl Tour {
             new.certificate.csr = Some(csr);
             admin.add_agent(&new).await
         };
-        Destination::claim(&self.dir.join(name), ca)?.fill(register).await?;
+        AgentDir::at(self.dir.join(name)).fill(ca, register).await?;
         self.connect(name).await
     }
 
     async fn connect(&self, agent: &str) -> Result<Connection> {
         let (server, dir): (HttpsUrl, &Path) = (self.gateway_url.parse()?, &self.dir.join(agent));
-        call::Caller::load(&dir.join(CERT), &dir.join(KEY), &dir.join(CA))?.connect(&server).await
+        call::Caller::load(
+            &dir.join(AgentDir::CERT),
+            &dir.join(AgentDir::KEY),
+            &dir.join(AgentDir::CA),
+        )?
+        .connect(&server)
+        .await
     }
 
     async fn call(
@@ -175,12 +185,53 @@ impl Tour {
         let (head, body) = get(agent, path).await?.into_parts();
         check(head.status == expected, &format!("{path} gave {}, not {expected}", head.status))?;
         let body = body.collect().await.map_err(Failure::failed)?.to_bytes();
-        let body: serde_json::Value = serde_json::from_slice(&body).map_err(Failure::failed)?;
+        let body: Value = serde_json::from_slice(&body).map_err(Failure::failed)?;
         let said =
             body["error"]["message"].as_str().map_or_else(|| body.to_string(), text::printable);
         self.show(
             &format!("{action}: GET {path}"),
             format!("{}: {said}", call::describe(head.status)),
+        )
+    }
+
+    async fn use_tools(&mut self, agent: &Connection) -> Result {
+        let ask = async |method: &str, params: Value| -> Result<Value> {
+            let message = json!({ "jsonrpc": "2.0", "id": 1, "method": method, "params": params })
+                .to_string();
+            let request = Request::post("/mcp")
+                .header(CONTENT_TYPE, "application/json")
+                .body(Full::from(message).boxed_unsync());
+            let reply = call::send(agent, request.map_err(Failure::failed)?, PATIENCE)
+                .await?
+                .collect()
+                .await;
+            serde_json::from_slice(&reply.map_err(Failure::failed)?.to_bytes())
+                .map_err(Failure::failed)
+        };
+        let (listed, refused) = (
+            ask("tools/list", json!({})).await?,
+            ask("tools/call", json!({ "name": "transfer" })).await?,
+        );
+        let shown: Vec<_> = listed["result"]["tools"]
+            .as_array()
+            .into_iter()
+            .flatten()
+            .filter_map(|tool| tool["name"].as_str())
+            .collect();
+        check(
+            shown == ledger::TOOLS[..1] && refused["error"]["code"] == 455,
+            "the tools were not filtered",
+        )?;
+        self.show(
+            &format!(
+                "analyst lists the ledger's MCP tools, which are {}, and tries a hidden one",
+                ledger::TOOLS.join(", ")
+            ),
+            format!(
+                "It sees only {}. JSON-RPC error 455: {}",
+                shown.join(", "),
+                refused["error"]["message"].as_str().unwrap_or_default()
+            ),
         )
     }
 
@@ -195,10 +246,7 @@ impl Tour {
 
     fn things_to_try(&self, deployment: &Deployment) -> String {
         let curl = |path| {
-            credentials::curl_line(
-                &self.dir.join("analyst"),
-                &format!("{}{path}", self.gateway_url),
-            )
+            report::curl_line(&self.dir.join("analyst"), &format!("{}{path}", self.gateway_url))
         };
         format!(
             "Still running; Ctrl-C stops it and deletes everything. Try:\n  {}\n  {}\n  {} -N\n  {} agent revoke analyst",

@@ -2,15 +2,15 @@
 
 use std::path::PathBuf;
 
-use scopegate_client::{Endpoint, HttpsUrl};
-use scopegate_protocol::{Token, api::KeyProof};
+use scopegate_client::{AgentDir, HttpsUrl};
+use scopegate_protocol::Token;
 
 use super::report;
-use crate::{credentials::Destination, failure::Result, output::Output};
+use crate::{failure::Result, output::Output};
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
-    /// The token from `agent add`. It carries the control plane's URL and pins its CA
+    /// The token from `agent add` or `agent token`. It carries the control plane's URL and pins its CA
     #[arg(long, value_name = "T", env = "SCOPEGATE_TOKEN", hide_env_values = true)]
     token: String,
 
@@ -21,19 +21,17 @@ pub(crate) struct Args {
     /// Reach the control plane here, instead of at the address in the token
     #[arg(long, value_name = "URL")]
     control_plane: Option<HttpsUrl>,
+    /// Replace the certificate in that directory even if it has not expired
+    #[arg(long)]
+    replace: bool,
 }
 
 impl Args {
     pub(crate) async fn run(self, output: Output) -> Result {
         // Parsed here, because clap would repeat the token in its error.
-        let token: Token = self.token.parse()?;
-        let mut endpoint = Endpoint::of(&token)?;
-        endpoint.url = self.control_plane.unwrap_or(endpoint.url);
-        let control_plane = endpoint.connect_with_secret(token.secret).await?;
-        let destination = Destination::claim(&self.out, endpoint.ca)?;
-        let grant = destination
-            .fill_or_retry(async |csr| control_plane.enroll_agent(&KeyProof { csr }).await)
-            .await?;
+        let mut token: Token = self.token.parse()?;
+        token.url = self.control_plane.map_or(token.url, |url| url.to_string());
+        let grant = AgentDir::at(&self.out).enroll(&token, self.replace).await?;
         output.result(&grant, |grant| report::grant(grant, Some(&self.out)))
     }
 }

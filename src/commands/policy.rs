@@ -1,5 +1,7 @@
 //! `scopegate policy`.
 
+mod scaffold;
+
 use std::path::{Path, PathBuf};
 
 use http::{Method, Uri};
@@ -8,7 +10,10 @@ use scopegate_policies::{Caller, Outcome, toml_file::Diagnostic};
 use scopegate_protocol::{AgentId, Digest, Tier, Zone, cert::Certificate};
 use serde::Serialize;
 
-use super::{call::Headers, cert::Scopes};
+use super::{
+    call::{self, Headers},
+    cert::Scopes,
+};
 use crate::{
     deployment::{Deployment, POLICY},
     failure::{Failure, Result},
@@ -24,6 +29,8 @@ pub(crate) enum Command {
     },
     /// Say what a policy would do with one request, and why. Needs no server
     Explain(Box<Explain>),
+    /// Ask a running MCP server what it offers, and print a route for it to add to a policy
+    Scaffold(Box<scaffold::Args>),
     /// Run a file of cases against a policy. Needs no server
     Test {
         /// A TOML file of [[cases]]
@@ -64,13 +71,17 @@ pub(crate) struct Explain {
 
     #[command(flatten)]
     headers: Headers,
+    /// The body, or @FILE to read it from a file. Only MCP and A2A rules look at it
+    #[arg(short, long)]
+    data: Option<String>,
 }
 
 impl Command {
-    pub(crate) fn run(self, deployment: &Deployment, output: Output) -> Result {
+    pub(crate) async fn run(self, deployment: &Deployment, output: Output) -> Result {
         match self {
             Self::Check { file } => check(policy_path(file, deployment)?, output),
             Self::Explain(explain) => explain.run(deployment, output),
+            Self::Scaffold(args) => args.run(output).await,
             Self::Test { cases, policy } => test(&policy_path(policy, deployment)?, &cases, output),
         }
     }
@@ -92,8 +103,13 @@ impl Explain {
                 (caller.zone, caller.tier) = (self.zone, Some(Tier::try_from(self.tier)?));
             }
         }
-        let outcome =
-            policy.explain(&caller, self.method.as_str(), &self.target, &self.headers.parse()?);
+        let outcome = policy.explain(
+            &caller,
+            &self.method,
+            &self.target,
+            &self.headers.parse()?,
+            &call::body(self.data)?,
+        );
         output.result(&outcome, |outcome| describe(outcome, &file))?;
         match outcome.status {
             Some(status) => {

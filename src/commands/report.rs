@@ -2,11 +2,12 @@
 
 use std::path::Path;
 
+use scopegate_client::AgentDir;
 use scopegate_protocol::api::{CertificateRecord, Grant, Propagation};
 
 use crate::{
     failure::{Failure, Result},
-    output::{self, count, fields, list, or_dash, table},
+    output::{self, count, fields, list, or_dash, shell_word, table},
 };
 
 /// What was issued, and what to do with it.
@@ -80,4 +81,11 @@ pub(super) fn check_propagation(gateways: &Propagation) -> Result {
         "the change stands, but no acknowledgement came within 5 s from: {}; run the command again to keep waiting",
         list(&gateways.pending),
     )))
+}
+
+/// A curl command line that calls `url` as the agent in `dir`.
+pub(super) fn curl_line(dir: &Path, url: &str) -> String {
+    let [ca, cert, key] =
+        [AgentDir::CA, AgentDir::CERT, AgentDir::KEY].map(|name| shell_word(dir.join(name)));
+    format!("curl --cacert {ca} --cert {cert} --key {key} {}", shell_word(url))
 }

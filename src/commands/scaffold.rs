@@ -22,14 +22,12 @@ use crate::{
 /// The configuration comes last, because its presence is what marks a deployment.
 const ENTRIES: [&str; 7] = [CONTROL_PLANE, GATEWAY, ADMIN_KEY, CA, LOG_KEYS, POLICY, CONFIG];
 
-const DEFAULT_PORT: u16 = 8443;
-
 /// The ports of one deployment, counted from the gateway's.
 #[derive(Clone, Copy, clap::Args)]
 pub(super) struct Ports {
     /// The gateway's port. The control plane takes N+1, the log N+2, health and metrics N+3, and
     /// AGTP N+4 (with the default, its own port 4480)
-    #[arg(long, value_name = "N", default_value_t = DEFAULT_PORT, value_parser = clap::value_parser!(u16).range(1..=65530))]
+    #[arg(long, value_name = "N", default_value_t = agtp::HTTP_PORT, value_parser = clap::value_parser!(u16).range(1..=65530))]
     pub(super) base_port: u16,
 }
 
@@ -54,7 +52,7 @@ impl Ports {
     }
 
     pub(super) fn agtp(self) -> u16 {
-        if self.base_port == DEFAULT_PORT { agtp::PORT } else { self.base_port + 4 }
+        agtp::port_beside(self.base_port)
     }
 }
 

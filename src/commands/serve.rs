@@ -173,7 +173,7 @@ fn listen_for(kind: SignalKind) -> Result<Signal> {
 }
 
 /// The usual soft limit of 1,024 would be spent on one busy agent.
-fn raise_open_file_limit() {
+pub(super) fn raise_open_file_limit() {
     let maximum = getrlimit(Resource::Nofile).maximum;
     if let Err(error) = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }) {
         tracing::warn!("cannot raise the limit on open files: {error}");

@@ -197,7 +197,7 @@ async fn a_compromised_key_loses_all_its_certificates_and_gets_no_more() {
 
     site.run("cert issue payer --key payer/key.pem").fails(1, "revoked as compromised");
     fs::remove_file(site.home("payer/cert.pem")).unwrap();
-    site.run("cert issue payer --out payer").fails(2, "key.pem exists");
+    site.run("cert issue payer --out payer").fails(2, "key.pem: it exists");
 }
 
 #[tokio::test]

@@ -1,18 +1,24 @@
 //! Tests against other people's programs and data. A missing one is a failure.
 
+mod a2a;
 mod clients;
 mod files;
 mod log;
+mod mcp;
 mod streams;
 mod vectors;
 mod wire;
 
 use std::{
     fs,
+    net::Ipv4Addr,
     path::{Path, PathBuf},
 };
 
 use serde_json::Value;
+use tokio::net::TcpStream;
+
+use crate::support::{Process, until};
 
 /// A file among the test vectors, which lie beside the repository unless `SCOPEGATE_VECTORS` says.
 fn vector(path: &str) -> PathBuf {
@@ -26,7 +32,14 @@ fn vector_json(path: &str) -> Value {
     serde_json::from_slice(&fs::read(vector(path)).unwrap()).unwrap()
 }
 
-/// One of the Python programs beside these tests.
+/// One of the programs beside these tests.
 fn script(name: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/system/interop").join(name)
+}
+
+async fn until_listening(server: &mut Process, port: u16) {
+    until("the server is listening", async || {
+        server.is_running() && TcpStream::connect((Ipv4Addr::LOCALHOST, port)).await.is_ok()
+    })
+    .await;
 }

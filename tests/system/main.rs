@@ -4,6 +4,7 @@
 
 #![allow(clippy::unwrap_used, clippy::panic, clippy::print_stderr, reason = "this is test code")]
 
+mod a2a;
 mod admin;
 mod agtp;
 mod cli;
@@ -17,9 +18,12 @@ mod interop;
 mod limits;
 mod listeners;
 mod log;
+mod mcp;
 mod operation;
 mod policy_tools;
+mod renewal;
 mod revocation;
+mod sidecar;
 mod split_view;
 mod support;
 mod transports;

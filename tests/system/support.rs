@@ -3,6 +3,7 @@
 mod agent;
 mod agtp;
 mod forge;
+mod mcp;
 mod process;
 mod site;
 mod upstream;
@@ -83,4 +84,14 @@ name = "patients"
 path = "/patients/**"
 upstream = "default"
 zone = "zone:health"
+"#;
+
+/// An MCP route, on which readers get the tools that start with `get_`.
+pub(crate) const MCP_ROUTE: &str = r#"
+[[routes]]
+path = "/mcp"
+upstream = "default"
+[routes.mcp.tools]
+"get_*" = ["ledger:read"]
+transfer = ["payments:confirm"]
 "#;

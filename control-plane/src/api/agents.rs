@@ -6,7 +6,8 @@ use scopegate_protocol::{
     Status,
     api::{
         Agent, AgentDetail, CertificateRecord, CertificateRevoked, Grant, KeyProof, NewAgent,
-        NewCertificate, Page, RevokeCertificate, StatusChange, StatusChanged, Transition,
+        NewCertificate, NewScopes, Page, RevokeCertificate, ScopesChanged, StatusChange,
+        StatusChanged, Transition,
     },
     cert::{Csr, Serial},
 };
@@ -14,12 +15,12 @@ use serde::Deserialize;
 
 use super::{
     App,
-    auth::{Invited, Issuer, Reader},
+    auth::{Invited, Issuer, Logged, Reader},
     extract::{Body, Path, Query},
 };
 use crate::{
     error::Result,
-    registry::{self, certificates, lifecycle},
+    registry::{self, certificates, grants, lifecycle},
     tokens,
 };
 
@@ -74,6 +75,28 @@ pub(super) async fn change_status(
     });
     let (changed, gateways) = change.await?;
     Ok(Json(StatusChanged { gateways, ..changed }))
+}
+
+pub(super) async fn change_scopes(
+    Issuer(actor): Issuer,
+    State(app): State<App>,
+    Path(agent): Path<String>,
+    Body(new): Body<NewScopes>,
+) -> Result<Json<ScopesChanged>> {
+    let change = app.change_and_propagate(move |change| {
+        grants::replace(change, &actor, registry::find(change.sql, &actor, &agent)?, new.scopes)
+    });
+    let (changed, gateways) = change.await?;
+    Ok(Json(ScopesChanged { gateways, ..changed }))
+}
+
+pub(super) async fn renew(
+    Logged(presented): Logged,
+    State(app): State<App>,
+    Body(proof): Body<KeyProof>,
+) -> Result<Json<Grant>> {
+    let csr = Csr::verify(&proof.csr)?;
+    app.platform.change(move |change| certificates::renew(change, &presented, &csr)).await.map(Json)
 }
 
 pub(super) async fn issue(

@@ -110,27 +110,42 @@ impl FromRequestParts<App> for EnrolledGateway {
     type Rejection = Error;
 
     async fn from_request_parts(parts: &mut Parts, app: &App) -> Result<Self> {
-        let Some(Peer { certificate: Some(certificate), .. }) = parts.extensions.get().cloned()
-        else {
-            return Err(Error::Unauthenticated("connect with a gateway's certificate"));
-        };
-        let (keys, alarm) = (app.platform.keys.clone(), app.unlogged_certificates.clone());
+        let Logged(certificate) = Logged::from_request_parts(parts, app).await?;
         let check = move |sql: &_| {
-            if !ca::is_logged(sql, &keys, &certificate)? {
-                alarm.inc();
-                tracing::error!(
-                    serial = %certificate.serial,
-                    subject = certificate.subject,
-                    "our CA signed a certificate that is not in the log; the CA key may be stolen",
-                );
-                return Err(Error::Unauthenticated("this certificate is not in the log"));
-            }
             Ok(Self {
                 name: gateways::authenticate(sql, &certificate, Timestamp::now())?,
                 certificate,
             })
         };
         app.platform.store.read(check).await.inspect(|_| mark_authenticated(parts))
+    }
+}
+
+/// Holds a certificate that is in the log. Whose it is, and whether it is revoked, is still to be seen.
+pub(super) struct Logged(pub(super) Arc<Certificate>);
+
+impl FromRequestParts<App> for Logged {
+    type Rejection = Error;
+
+    async fn from_request_parts(parts: &mut Parts, app: &App) -> Result<Self> {
+        let Some(Peer { certificate: Some(certificate), .. }) = parts.extensions.get().cloned()
+        else {
+            return Err(Error::Unauthenticated("connect with a certificate"));
+        };
+        let (keys, alarm) = (app.platform.keys.clone(), app.unlogged_certificates.clone());
+        let check = move |sql: &_| {
+            if ca::is_logged(sql, &keys, &certificate)? {
+                return Ok(Self(certificate));
+            }
+            alarm.inc();
+            tracing::error!(
+                serial = %certificate.serial,
+                subject = certificate.subject,
+                "our CA signed a certificate that is not in the log; the CA key may be stolen",
+            );
+            Err(Error::Unauthenticated("this certificate is not in the log"))
+        };
+        app.platform.store.read(check).await
     }
 }
 

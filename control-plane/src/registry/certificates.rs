@@ -6,7 +6,7 @@ use scopegate_protocol::{
         Agent, ApiKey, CertificateRecord, CertificateStatus, Grant, NewCertificate, Page, Profile,
         RevocationReason,
     },
-    cert::{AgentClaims, Csr, Purpose, Serial, Subject},
+    cert::{AgentClaims, Certificate, Csr, Purpose, Serial, Subject},
 };
 
 use crate::{
@@ -39,7 +39,40 @@ pub(crate) fn grant(
             (None, Some(tokens::create(change, actor, &Bearer::Agent(agent.agent_id, terms))?))
         }
     };
-    Ok(Grant { agent_id: agent.agent_id, name: agent.name.clone(), issued, invitation })
+    Ok(Grant { issued, invitation, ..empty_grant(change, agent) })
+}
+
+pub(crate) fn empty_grant(change: &Change<'_>, agent: &Agent) -> Grant {
+    Grant {
+        agent_id: agent.agent_id,
+        name: agent.name.clone(),
+        control_plane: change.config.url.to_string(),
+        issued: None,
+        invitation: None,
+    }
+}
+
+/// CERT 4.3: the next certificate, on the terms of the one presented. That one stays valid, so that
+/// open connections can finish and a lost reply costs nothing.
+pub(crate) fn renew(change: &Change<'_>, presented: &Certificate, csr: &Csr) -> Result<Grant> {
+    let Change { sql, config, now, .. } = *change;
+    let query = "SELECT agent_id, scopes, profile, ttl FROM certificates
+        WHERE serial = ?1 AND fingerprint = ?2 AND agent_id IS NOT NULL
+        AND revoked_at IS NULL AND not_after >= ?3";
+    let held = sql.optional(query, &[&presented.serial, &presented.fingerprint, &now], |row| {
+        let profile = row.get("profile")?;
+        let scopes = Some(row.get("scopes")?).filter(|_| profile != Profile::TransportOnly);
+        let ttl = Period::seconds(row.get("ttl")?).min(config.agent_certificate_ttl);
+        Ok((row.get("agent_id")?, NewCertificate { csr: None, scopes, profile, ttl: Some(ttl) }))
+    })?;
+    let (agent_id, terms) = held.ok_or(Error::Unauthenticated(
+        "this is not a current Agent Certificate; it has been revoked or has expired",
+    ))?;
+    let agent =
+        super::by_id(sql, agent_id)?.ok_or_else(|| Error::store("a certificate has no agent"))?;
+    let signed = issue(change, &agent, &terms, csr)?;
+    ca::mark_renewed(change, signed.serial, presented.serial)?;
+    Ok(Grant { issued: Some(signed.deliver(change.keys)), ..empty_grant(change, &agent) })
 }
 
 /// CERT 4.2: everything but the key comes from the registry.
@@ -106,7 +139,7 @@ fn check_terms(
     let beyond = scopes.beyond(&agent.scopes);
     if !beyond.is_empty() {
         let message = format!(
-            "{name:?} was not granted {beyond}; a Genesis cannot be widened, so register a new agent for more"
+            "{name:?} was not granted {beyond}; `scopegate agent grant` can give back what its Genesis has, and more needs a new agent"
         );
         return Err(Error::conflict("scope-beyond-grant", message));
     }

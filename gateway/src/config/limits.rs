@@ -18,7 +18,8 @@ pub(crate) struct Limits {
     /// A request's start line and headers.
     #[serde(deserialize_with = "header_size")]
     pub(crate) header_size: Size,
-    /// From the first byte of a request to the end of its head or, on AGTP, of its body.
+    /// From the first byte of a request to the end of its head or, on AGTP, of its body. An MCP
+    /// or A2A message has as long again.
     pub(crate) header_timeout: Period,
     pub(crate) http2_streams: NonZeroU32,
     /// Streams that a caller may reset before they are handled, or break, on one connection.

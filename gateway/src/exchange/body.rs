@@ -14,6 +14,7 @@ use super::{Exchange, Interruption};
 use crate::{
     budget::{Share, Unheld},
     headers,
+    inspection::FilteredEvents,
     payload::Payload,
     upstream::UpstreamBody,
 };
@@ -129,6 +130,7 @@ pub(crate) struct ResponseBody(Source);
 enum Source {
     Whole(Bytes),
     Upstream(Rc<Exchange>),
+    Filtered(Box<FilteredEvents>),
 }
 
 impl ResponseBody {
@@ -136,11 +138,26 @@ impl ResponseBody {
         Self(Source::Whole(bytes))
     }
 
-    /// All of it, if it is already in memory and so already counted.
-    pub(crate) fn take_whole(&mut self) -> Option<Bytes> {
-        match &mut self.0 {
+    pub(crate) fn filtered(events: FilteredEvents) -> Self {
+        Self(Source::Filtered(events.into()))
+    }
+
+    /// All of it. One that is already in memory is already counted, and does not use `share`.
+    pub(crate) async fn into_whole(
+        mut self,
+        share: Share,
+        limit: Size,
+    ) -> Result<Bytes, Unheld<Interruption>> {
+        let whole = match &mut self.0 {
             Source::Whole(bytes) => Some(std::mem::take(bytes)),
-            Source::Upstream(exchange) => exchange.response.borrow_mut().as_mut()?.take_whole(),
+            Source::Upstream(exchange) => {
+                exchange.response.borrow_mut().as_mut().and_then(UpstreamBody::take_whole)
+            }
+            Source::Filtered(_) => None,
+        };
+        match whole {
+            Some(whole) => Ok(whole),
+            None => share.collect(self, limit).await,
         }
     }
 
@@ -160,6 +177,7 @@ impl Body for ResponseBody {
                     (!bytes.is_empty()).then(|| Ok(Frame::data(std::mem::take(bytes)))),
                 );
             }
+            Source::Filtered(events) => return events.poll_event(cx).map_ok(Frame::data),
             Source::Upstream(exchange) => exchange,
         };
         if let Poll::Ready(why) = exchange.poll_interruption(cx) {
@@ -176,6 +194,7 @@ impl Body for ResponseBody {
     fn is_end_stream(&self) -> bool {
         match &self.0 {
             Source::Whole(bytes) => bytes.is_empty(),
+            Source::Filtered(_) => false,
             Source::Upstream(exchange) => {
                 exchange.response.borrow().as_ref().is_some_and(UpstreamBody::is_end_stream)
             }
@@ -185,6 +204,7 @@ impl Body for ResponseBody {
     fn size_hint(&self) -> SizeHint {
         match &self.0 {
             Source::Whole(bytes) => SizeHint::with_exact(bytes.len() as u64),
+            Source::Filtered(_) => SizeHint::new(),
             Source::Upstream(exchange) => {
                 exchange.response.borrow().as_ref().map(UpstreamBody::size_hint).unwrap_or_default()
             }

@@ -16,6 +16,8 @@ pub(crate) enum Interruption {
     PolicyChanged,
     #[error("the request's body was cut off or malformed")]
     BadRequestBody,
+    #[error("the whole message did not arrive within header_timeout")]
+    MessageTimeout,
     #[error("the body is longer than the limit")]
     BodyTooLarge,
     #[error("too many large bodies are in memory at once; retry when others have finished")]
@@ -36,6 +38,7 @@ impl Interruption {
             Self::TrustStateStale => (503, "trust-state-stale"),
             Self::PolicyChanged => (403, "policy-changed"),
             Self::BadRequestBody => (400, "bad-request-body"),
+            Self::MessageTimeout => (408, "message-timeout"),
             Self::BodyTooLarge => (413, "body-too-large"),
             Self::OverBudget => (429, "too-many-bodies"),
             Self::ResponseOverBudget => (502, "response-too-large"),

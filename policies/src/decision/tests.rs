@@ -56,7 +56,11 @@ fn outcome(
     let value = |text: &str| HeaderValue::from_bytes(text.as_bytes()).unwrap();
     let headers = headers.iter().map(|(name, text)| (name.parse().unwrap(), value(text)));
     let headers = &headers.collect::<HeaderMap>();
-    match POLICY.decide(caller, conditions, Request { method, authority, path, headers }) {
+    match POLICY.decide(
+        caller,
+        conditions,
+        Request { method, authority, path, headers, asks: None },
+    ) {
         Ok(allowed) => allowed.route.name().to_owned(),
         Err((refusal, _)) => format!("{} {}", refusal.status(), refusal.code()),
     }
@@ -176,7 +180,13 @@ fn a_route_can_ask_for_fresher_state_and_a_better_tier() {
 
 #[test]
 fn a_shadow_route_waives_its_own_guards_and_nothing_else() {
-    let explained = POLICY.explain(&payer(), "GET", &"/trial".parse().unwrap(), &HeaderMap::new());
+    let explained = POLICY.explain(
+        &payer(),
+        &http::Method::GET,
+        &"/trial".parse().unwrap(),
+        &HeaderMap::new(),
+        b"",
+    );
     assert_eq!(
         (explained.code, explained.message.as_deref()),
         ("allow", Some("this route needs the scope x:y"))
@@ -199,7 +209,13 @@ fn a_rewritten_path_stays_beneath_its_prefix() {
         ("//move//a/../%62", "/v2/b"),
         ("/move/../a", "/a"),
     ] {
-        let explained = POLICY.explain(&payer(), "GET", &path.parse().unwrap(), &HeaderMap::new());
+        let explained = POLICY.explain(
+            &payer(),
+            &http::Method::GET,
+            &path.parse().unwrap(),
+            &HeaderMap::new(),
+            b"",
+        );
         assert_eq!(explained.forwarded_path.as_deref(), Some(forwarded), "{path}");
     }
 }
@@ -247,7 +263,7 @@ proptest! {
         };
         let expected = patterns.iter().filter_map(|pattern| Some((rank(pattern)?, pattern.as_str()))).min();
 
-        let request = Request { method: "GET", authority: "gw", path: &path, headers: &HeaderMap::new() };
+        let request = Request { method: "GET", authority: "gw", path: &path, headers: &HeaderMap::new(), asks: None };
         let found = policy.decide(&payer(), FRESH, request).ok().map(|allowed| allowed.route.name());
         prop_assert_eq!(found, expected.map(|(_, pattern)| pattern));
     }

@@ -2,20 +2,30 @@
 
 use std::{convert::Infallible, net::Ipv4Addr, time::Duration};
 
-use axum::{Json, Router, body::Body, response::IntoResponse, routing::get};
+use axum::{
+    Json, Router,
+    body::Body,
+    response::IntoResponse,
+    routing::{get, post},
+};
 use futures_util::stream;
 use http::{HeaderMap, header::CONTENT_TYPE};
-use serde_json::json;
+use serde_json::{Value, json};
 use tokio::net::TcpListener;
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::failure::{Failure, Result};
 
+pub(super) const TOOLS: [&str; 3] = ["get_balance", "transfer", "close_account"];
+
 /// Returns its URL, and a handle that stops it when dropped.
 pub(super) async fn start() -> Result<(String, AbortOnDropHandle<std::io::Result<()>>)> {
     let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await.map_err(Failure::failed)?;
     let url = format!("http://{}", listener.local_addr().map_err(Failure::failed)?);
-    let router = Router::new().route("/ledger/events", get(events)).fallback(balance);
+    let router = Router::new()
+        .route("/ledger/events", get(events))
+        .route("/mcp", post(list_tools))
+        .fallback(balance);
     Ok((url, AbortOnDropHandle::new(tokio::spawn(axum::serve(listener, router).into_future()))))
 }
 
@@ -32,4 +42,15 @@ async fn events() -> impl IntoResponse {
         Some((Ok::<_, Infallible>(format!("data: entry {number}\n\n")), number + 1))
     });
     ([(CONTENT_TYPE, "text/event-stream")], Body::from_stream(ticks))
+}
+
+/// Just enough of MCP to list its tools, the same for everyone.
+async fn list_tools(Json(request): Json<Value>) -> Json<Value> {
+    let tools = TOOLS.map(|name| json!({ "name": name, "inputSchema": { "type": "object" } }));
+    Json(match request["method"] == "tools/list" {
+        true => json!({ "jsonrpc": "2.0", "id": request["id"], "result": { "tools": tools } }),
+        false => {
+            json!({ "jsonrpc": "2.0", "id": request["id"], "error": { "code": -32601, "message": "this sample only lists tools" } })
+        }
+    })
 }

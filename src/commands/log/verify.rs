@@ -21,7 +21,6 @@ use serde::Serialize;
 
 use super::Source;
 use crate::{
-    credentials::CERT,
     deployment::Deployment,
     failure::{Failure, Result},
     output::{self, Output, fields},
@@ -117,9 +116,7 @@ impl Args {
             let lookup =
                 async { Ok(deployment.admin().await?.agent(&self.agent).await?.agent.agent_id) };
             let hint = |failure: Failure| {
-                failure.hint(&format!(
-                    "without an API key, give an Agent-ID, a Genesis file or a {CERT}"
-                ))
+                failure.hint("without an API key, give an Agent-ID, a Genesis file or a cert.pem")
             };
             return lookup.await.map(Subject::Agent).map_err(hint);
         }

@@ -76,7 +76,7 @@ jsonschema.validate(tomllib.load(open(sys.argv[2], 'rb')), json.load(open(sys.ar
         let schema = repository.join(format!("schemas/{schema}.schema.json"));
         Ran::of(site.program("python3").args(["-c", VALIDATE]).args([schema, file]))
     };
-    for example in ["finance", "healthcare-zones", "read-only-partner"] {
+    for example in ["finance", "healthcare-zones", "read-only-partner", "tools-and-agents"] {
         validate("policy", repository.join(format!("policies/examples/{example}.toml"))).ok();
     }
     validate("scopegate", site.path("scopegate.toml")).ok();

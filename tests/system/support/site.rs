@@ -19,7 +19,7 @@ use scopegate_protocol::{
 use serde_json::Value;
 use tempfile::TempDir;
 
-use super::{Agent, Client, Process, Ran, Server, Version, until};
+use super::{Agent, Client, Process, Ran, Server, Version, eventually, until};
 
 pub(crate) struct Site {
     home: TempDir,
@@ -201,6 +201,21 @@ impl Site {
         })
         .await;
         witness
+    }
+
+    /// Starts a sidecar for the agent in the directory `agent`, and returns it with its port.
+    pub(crate) async fn sidecar(&self, agent: &str, flags: &str) -> (Process, u16) {
+        let line = format!(
+            "sidecar https://localhost:{} --identity {agent} --listen 127.0.0.1:0 {flags}",
+            self.port
+        );
+        let mut sidecar = Process::spawn(&mut self.command(&line));
+        let port = eventually("the sidecar is listening", async || {
+            let said = sidecar.is_running().then(|| sidecar.stderr())?;
+            said.split_once("on http://127.0.0.1:")?.1.split_once('\n')?.0.parse().ok()
+        })
+        .await;
+        (sidecar, port)
     }
 
     /// Starts `serve`, and waits until it is ready.

@@ -58,7 +58,7 @@ impl Upstream {
         Self { port, seen, _stop }
     }
 
-    /// Decides whether `/health` succeeds.
+    /// Decides whether `/health` succeeds. A change also makes `/mcp` forget its session.
     pub(crate) fn set_well(&self, is_well: bool) {
         self.seen.is_sick.store(!is_well, SeqCst);
     }
@@ -144,7 +144,10 @@ async fn respond(
             tokio::time::sleep(Duration::from_millis(pause)).await;
             Ok(Frame::data(Bytes::from_static(chunk)))
         });
-        Response::new(StreamBody::new(chunks).boxed_unsync())
+        Response::builder()
+            .header("content-type", "text/event-stream")
+            .body(StreamBody::new(chunks).boxed_unsync())
+            .unwrap()
     };
     Ok(match path.rsplit('/').next() {
         Some("events") => endless(b"data: tick\n\n", 20),
@@ -166,6 +169,19 @@ async fn respond(
             let _open = seen.streams.clone();
             std::future::pending().await
         }
+        Some("mcp") => {
+            let (head, body) = request.into_parts();
+            let session = if seen.is_sick.load(SeqCst) { "second" } else { "first" };
+            super::mcp::respond(&head.headers, &body.collect().await?.to_bytes(), session)
+                .map(whole)
+        }
+        Some("agent-card.json") => {
+            let interfaces = [("http://10.0.0.7:9000/rpc", "JSONRPC"), ("10.0.0.7:50051", "GRPC")]
+                .map(|(url, binding)| json!({ "url": url, "protocolBinding": binding }));
+            Response::new(whole(
+                json!({ "supportedInterfaces": interfaces, "signatures": [{}] }).to_string(),
+            ))
+        }
         Some("hang-up") => return Err("closing without a response".into()),
         Some("echo") => Response::new(request.into_body().boxed_unsync()),
         _ => {
@@ -180,14 +196,17 @@ async fn respond(
                 "body": String::from_utf8_lossy(&body.to_bytes()),
             });
             seen.described.lock().unwrap().push(description.clone());
-            let body =
-                Full::from(description.to_string()).map_err(|never: Infallible| match never {});
+
             Response::builder()
                 .header("keep-alive", "timeout=5")
                 .header("x-upstream", "yes")
-                .body(body.boxed_unsync())?
+                .body(whole(description.to_string()))?
         }
     })
+}
+
+fn whole(body: String) -> UnsyncBoxBody<Bytes, hyper::Error> {
+    Full::from(body).map_err(|never: Infallible| match never {}).boxed_unsync()
 }
 
 /// Repeated headers are joined with `|`, so that a test sees them.

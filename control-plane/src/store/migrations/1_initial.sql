@@ -53,10 +53,17 @@ CREATE TABLE certificates (
     not_after         INTEGER NOT NULL,
     revoked_at        INTEGER,
     revocation_reason TEXT,
-    der               BLOB NOT NULL
+    der               BLOB NOT NULL,
+    -- The life that was asked for, in seconds, which a renewal keeps.
+    ttl               INTEGER NOT NULL,
+    -- For a renewal: the certificate that authenticated it, and the first of their line.
+    renewed_from      TEXT REFERENCES certificates (serial),
+    lineage           TEXT REFERENCES certificates (serial)
 ) STRICT;
 CREATE INDEX certificates_by_agent ON certificates (agent_id) WHERE agent_id IS NOT NULL;
 CREATE INDEX certificates_by_key ON certificates (key_hash, revocation_reason);
+CREATE INDEX certificates_by_predecessor ON certificates (renewed_from) WHERE renewed_from IS NOT NULL;
+CREATE INDEX certificates_by_lineage ON certificates (lineage, not_after) WHERE lineage IS NOT NULL;
 CREATE INDEX certificates_by_gateway ON certificates (gateway) WHERE gateway IS NOT NULL;
 
 CREATE TABLE api_keys (

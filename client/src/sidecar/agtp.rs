@@ -1,0 +1,88 @@
+//! Relaying AGTP, a request at a time, so that a caller's connection outlasts any certificate.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures_util::FutureExt;
+use http::{Request, Response, StatusCode, header::CONNECTION};
+use rustls::ClientConfig;
+use scopegate_protocol::{
+    agtp::{ALPN, Limits},
+    text,
+};
+use tokio::{
+    io::{AsyncRead, AsyncWrite},
+    net::TcpStream,
+    time::timeout,
+};
+use tokio_rustls::client::TlsStream;
+
+use super::{IDLE_TIMEOUT, Sidecar, problem};
+use crate::{
+    Error,
+    agtp::{AgtpError, Client, Server},
+    connect_tls,
+};
+
+const LIMITS: Limits = Limits { head_bytes: 256 << 10, body_bytes: 16 << 20 };
+
+/// A connection to the gateway, and what it was made with.
+type Link = (Client<TlsStream<TcpStream>>, Arc<ClientConfig>);
+
+pub(super) async fn serve(
+    sidecar: &Sidecar,
+    stream: impl AsyncRead + AsyncWrite + Unpin,
+) -> Option<()> {
+    let (mut caller, mut link) = (Server::new(stream, LIMITS), None);
+    loop {
+        let response = match timeout(IDLE_TIMEOUT, caller.read()).await.ok()? {
+            Ok(request) => relay(sidecar, &mut link, &request).await.unwrap_or_else(|error| {
+                problem(
+                    StatusCode::SERVICE_UNAVAILABLE,
+                    "gateway-failed",
+                    &text::with_causes(&error),
+                )
+            }),
+            Err(AgtpError::Wire(error)) => {
+                return caller
+                    .respond(&problem(
+                        StatusCode::BAD_REQUEST,
+                        "invalid-wire-format",
+                        &error.to_string(),
+                    ))
+                    .await
+                    .ok();
+            }
+            Err(_) => return None,
+        };
+        caller.respond(&response).await.ok()?;
+    }
+}
+
+async fn relay(
+    sidecar: &Sidecar,
+    link: &mut Option<Link>,
+    request: &Request<Bytes>,
+) -> Result<Response<Bytes>, Error> {
+    let current = sidecar.agent.tls_config();
+    // Between requests, anything that arrives is a close.
+    let mut gateway = match link.take_if(|(gateway, tls)| {
+        Arc::ptr_eq(tls, &current) && gateway.fill().now_or_never().is_none()
+    }) {
+        Some((gateway, _)) => gateway,
+        None => {
+            *link = None;
+            let (mut tls, mut url) = ((*current).clone(), sidecar.gateway.clone());
+            (tls.alpn_protocols, url.0.port) = (vec![ALPN.into()], sidecar.agtp_port);
+            url.0.authority = format!("{}:{}", url.0.authority.host(), url.0.port)
+                .parse()
+                .map_err(Error::bad_input)?;
+            Client::new(connect_tls(&url, tls.into()).await?, LIMITS)
+        }
+    };
+    let mut response = gateway.call(request).await.map_err(|error| Error::Call(error.into()))?;
+    if response.headers_mut().remove(CONNECTION).is_none() {
+        *link = Some((gateway, current));
+    }
+    Ok(response)
+}

@@ -1,0 +1,169 @@
+//! Routes with MCP or A2A rules: what is read of a request, and what is changed in its response.
+
+mod card;
+mod events;
+
+use std::{cell::RefCell, rc::Rc, sync::Arc};
+
+use bytes::Bytes;
+use http::{HeaderMap, HeaderValue, Response, header, request::Parts};
+use scopegate_policies::{Refusal, Route, Rules};
+use scopegate_protocol::{
+    Scope, Size, a2a, mcp,
+    rpc::{Call, Unreadable},
+    sse,
+};
+
+pub(crate) use self::events::FilteredEvents;
+use crate::{
+    budget::Unheld,
+    connection::Connection,
+    exchange::{Exchange, Interruption, ResponseBody},
+};
+
+/// The longest agent card.
+const MAX_CARD: Size = Size(1 << 20);
+
+pub(crate) struct Inspection {
+    pub(crate) call: Call,
+    /// The rules of its route in the latest setup, and whether they are only in shadow.
+    rules: RefCell<(Arc<Rules>, bool)>,
+}
+
+impl Inspection {
+    pub(crate) fn new(call: Call, rules: &Arc<Rules>, route: &Route) -> Box<Self> {
+        Self { call, rules: (rules.clone(), route.shadow).into() }.into()
+    }
+
+    /// Filters the rest of a running stream by the rules that `route` now has.
+    pub(crate) fn follow(&self, route: &Route) {
+        self.rules.replace_with(|(old, _)| {
+            route.rules().map_or((old.clone(), true), |new| (new.clone(), route.shadow))
+        });
+    }
+
+    pub(crate) fn is_mcp(&self) -> bool {
+        matches!(*self.rules.borrow().0, Rules::Mcp(_))
+    }
+
+    /// Checks the headers of a request whose message is allowed, and makes them fit to forward.
+    pub(crate) fn prepare_request(
+        &self,
+        head: &mut Parts,
+        connection: &Connection,
+    ) -> Result<(), Refusal> {
+        // The response must come whole and readable, and nothing may follow that is not decided.
+        for name in [header::ACCEPT_ENCODING, header::RANGE, header::UPGRADE] {
+            head.headers.remove(name);
+        }
+        if !self.is_mcp() {
+            return Ok(());
+        }
+        let other_spellings: Vec<_> = head
+            .headers
+            .keys()
+            .filter(|name| {
+                name.as_str().starts_with("mcp")
+                    && !name.as_str().starts_with("mcp-param-")
+                    && name.as_str().contains(['_', '.'])
+            })
+            .cloned()
+            .collect();
+        other_spellings.iter().for_each(|name| drop(head.headers.remove(name)));
+        if let Some(header) = mcp::contradicting_header(&head.headers, &self.call) {
+            return Err(Refusal::HeaderMismatch { header: header.as_str() });
+        }
+        // Taking the first removes any others.
+        if let Some(bound) = head.headers.remove(&mcp::SESSION_ID) {
+            let session = connection
+                .worker
+                .shared
+                .binding_key
+                .unbind(connection.caller.agent_id, bound.as_bytes());
+            let session = session.and_then(|id| HeaderValue::from_bytes(id).ok());
+            head.headers.insert(&mcp::SESSION_ID, session.ok_or(Refusal::UnknownSession {})?);
+        }
+        Ok(())
+    }
+
+    /// Binds an MCP session, filters listings, and makes an agent card true from outside.
+    pub(crate) async fn edit_response(
+        &self,
+        exchange: &Rc<Exchange>,
+        response: Response<ResponseBody>,
+    ) -> Result<Response<ResponseBody>, Interruption> {
+        let ((mut head, body), connection) = (response.into_parts(), exchange.connection());
+        let is_card = self.call.asks.first().is_none_or(|ask| ask.name == a2a::GET_EXTENDED_CARD)
+            && !exchange.summary().is_grpc
+            && head.status == 200;
+        if !self.is_mcp() && !is_card {
+            return Ok(Response::from_parts(head, body));
+        }
+        if let Some(session) = head.headers.remove(&mcp::SESSION_ID) {
+            let bound = connection
+                .worker
+                .shared
+                .binding_key
+                .bind(connection.caller.agent_id, session.as_bytes());
+            head.headers
+                .insert(&mcp::SESSION_ID, bound.try_into().expect("a tag keeps a header valid"));
+        }
+        if head.headers.get_all(header::CONTENT_ENCODING).iter().any(|coding| coding != "identity")
+        {
+            return Err(
+                exchange.unreadable_response("it is compressed, though nobody asked for that")
+            );
+        }
+        if self.is_mcp() && sse::is_stream(&head.headers) {
+            head.headers.remove(header::CONTENT_LENGTH);
+            return Ok(Response::from_parts(
+                head,
+                ResponseBody::filtered(FilteredEvents::new(body, exchange)),
+            ));
+        }
+
+        let limit = if self.is_mcp() { Size(u64::MAX) } else { MAX_CARD };
+        let whole =
+            body.into_whole(connection.share(), limit).await.map_err(|unheld| match unheld {
+                Unheld::Broken(why) => why,
+                Unheld::TooLarge | Unheld::OverBudget => Interruption::ResponseOverBudget,
+            })?;
+        let edited = match self.is_mcp() {
+            true if !is_json(&head.headers) => None,
+            true => {
+                self.filter(exchange, &whole).map_err(|why| exchange.unreadable_response(why))?
+            }
+            false => card::edit(exchange, &whole, self.call.id.is_some())
+                .map_err(|why| exchange.unreadable_response(why))?,
+        };
+        let whole = edited.map_or(Ok(whole), |edited| {
+            head.headers.remove(header::CONTENT_LENGTH);
+            head.headers.remove(header::ETAG);
+            connection.share().try_hold(Bytes::from(edited)).ok_or(Interruption::ResponseOverBudget)
+        })?;
+        Ok(Response::from_parts(head, ResponseBody::whole(whole)))
+    }
+
+    /// The same check as for a call decides what a listing shows.
+    fn filter(&self, exchange: &Exchange, message: &[u8]) -> Result<Option<String>, Unreadable> {
+        let holds =
+            |scope: &Scope| match (&exchange.summary().claimed_scopes, scope.as_str().as_bytes()) {
+                (Some(claimed), scope) => {
+                    Scope::split_list(claimed.as_bytes()).any(|token| token == scope)
+                }
+                (None, scope) => exchange.connection().caller.scopes.contains(scope),
+            };
+        match &*self.rules.borrow() {
+            (_, true) => Ok(None),
+            (rules, false) => {
+                mcp::filter_listing(message, |kind, name| rules.check(kind, name, holds).is_ok())
+            }
+        }
+    }
+}
+
+fn is_json(headers: &HeaderMap) -> bool {
+    headers.get(header::CONTENT_TYPE).is_none_or(|value| {
+        String::from_utf8_lossy(value.as_bytes()).to_ascii_lowercase().contains("json")
+    })
+}

@@ -1,0 +1,204 @@
+//! The Model Context Protocol over Streamable HTTP, in the revisions with sessions and in 2026-07-28.
+
+#[cfg(test)]
+mod tests;
+
+use std::borrow::Cow;
+
+use base64::{Engine, engine::general_purpose::STANDARD};
+use http::{HeaderMap, HeaderName, HeaderValue, Method};
+use memchr::memmem;
+use serde_json::value::{RawValue, to_raw_value};
+
+use crate::{
+    json::{Object, loosely},
+    rpc::{Call, Envelope, Kind, Unreadable},
+};
+
+/// Names a session, before 2026-07-28.
+pub static SESSION_ID: HeaderName = HeaderName::from_static("mcp-session-id");
+/// Names the revision in use.
+pub static PROTOCOL_VERSION: HeaderName = HeaderName::from_static("mcp-protocol-version");
+/// Repeats the body's method.
+pub static METHOD: HeaderName = HeaderName::from_static("mcp-method");
+/// Repeats the body's target.
+pub static NAME: HeaderName = HeaderName::from_static("mcp-name");
+
+const MAX_SUBSCRIPTIONS: usize = 256;
+
+/// The methods whose targets are read, with the parameter that names the target if it is that simple.
+const TARGETED: [(&str, Option<(Kind, &str)>); 7] = [
+    ("tools/call", Some((Kind::Tool, "name"))),
+    ("prompts/get", Some((Kind::Prompt, "name"))),
+    ("resources/read", Some((Kind::Resource, "uri"))),
+    ("resources/subscribe", Some((Kind::Resource, "uri"))),
+    ("resources/unsubscribe", Some((Kind::Resource, "uri"))),
+    ("completion/complete", None),
+    ("subscriptions/listen", None),
+];
+
+/// A listing: its method, the member of its result, what it lists, and the member that names each.
+pub const LISTS: [(&str, &str, Kind, &str); 4] = [
+    ("tools/list", "tools", Kind::Tool, "name"),
+    ("prompts/list", "prompts", Kind::Prompt, "name"),
+    ("resources/list", "resources", Kind::Resource, "uri"),
+    ("resources/templates/list", "resourceTemplates", Kind::Resource, "uriTemplate"),
+];
+
+/// Whether `method` gives a caller nothing beyond the targets that it is checked for.
+///
+/// A task's id comes from a call that was allowed. `tasks/list` names no task, so it is not here.
+pub fn is_ordinary(method: &str) -> bool {
+    TARGETED.iter().any(|(name, _)| *name == method)
+        || LISTS.iter().any(|(name, ..)| *name == method)
+        || matches!(
+            method,
+            "initialize"
+                | "server/discover"
+                | "ping"
+                | "logging/setLevel"
+                | "tasks/get"
+                | "tasks/result"
+                | "tasks/update"
+                | "tasks/cancel"
+                | "notifications/initialized"
+                | "notifications/cancelled"
+                | "notifications/progress"
+                | "notifications/roots/list_changed"
+                | "notifications/tasks/status"
+        )
+}
+
+/// Reads a request. Only a POST carries a message; the others open a stream or end a session.
+pub fn read(method: &Method, headers: &HeaderMap, body: &[u8]) -> Result<Call, Unreadable> {
+    if method != Method::POST {
+        let is_known =
+            [Method::GET, Method::HEAD, Method::DELETE, Method::OPTIONS].contains(method);
+        return match is_known && body.is_empty() {
+            true => Ok(Call::default()),
+            false => Err(Unreadable::because("an MCP message must be sent with POST")),
+        };
+    }
+    let Envelope { method, params, mut call } = Envelope::read(headers, body)?;
+    let Some(method) = method else {
+        return Ok(call);
+    };
+    call.ask(Kind::Method, &method)?;
+    match TARGETED.iter().find(|(name, _)| loosely(name).eq(loosely(&method))) {
+        None => {}
+        Some((name, _)) if *name != method => {
+            return Err(Unreadable::because(format_args!(
+                "its method could be taken for {name:?}"
+            )));
+        }
+        Some((_, Some((kind, member)))) => call.ask(*kind, params.string(member)?)?,
+        Some(("completion/complete", None)) => {
+            let reference = params.object("ref")?;
+            match &*reference.string("type")? {
+                "ref/prompt" => call.ask(Kind::Prompt, reference.string("name")?)?,
+                "ref/resource" => call.ask(Kind::Resource, reference.string("uri")?)?,
+                _ => {
+                    return Err(Unreadable::because(
+                        "its ref is to neither a prompt nor a resource",
+                    ));
+                }
+            }
+        }
+        Some((_, None)) => {
+            let uris: Vec<String> = params
+                .object("notifications")?
+                .optional("resourceSubscriptions")?
+                .unwrap_or_default();
+            if uris.len() > MAX_SUBSCRIPTIONS {
+                return Err(Unreadable::because(format_args!(
+                    "it subscribes to more than {MAX_SUBSCRIPTIONS} resources"
+                )));
+            }
+            uris.into_iter().try_for_each(|uri| call.ask(Kind::Resource, uri))?;
+        }
+    }
+    Ok(call)
+}
+
+/// The header that contradicts `call`, if one does. Whatever routes by it would be misled.
+pub fn contradicting_header(headers: &HeaderMap, call: &Call) -> Option<&'static HeaderName> {
+    let differs = |header, index: usize| {
+        let said = call.asks.get(index).map(|ask| ask.name.as_bytes());
+        headers.get_all(header).iter().any(|value| decode_header(value).as_deref() != said)
+    };
+    let method = call.asks.first().map(|ask| ask.name.as_str());
+    let has_name = TARGETED.iter().any(|(name, target)| Some(*name) == method && target.is_some());
+    if differs(&METHOD, 0) {
+        Some(&METHOD)
+    } else {
+        (has_name && differs(&NAME, 1)).then_some(&NAME)
+    }
+}
+
+/// `text` as a header's value: as it is where that would survive, and otherwise in base64.
+pub fn encode_header(text: &str) -> HeaderValue {
+    let survives = text.bytes().all(|byte| matches!(byte, b' '..=b'~'))
+        && text.trim() == text
+        && !text.starts_with("=?");
+    let value =
+        if survives { text.to_owned() } else { format!("=?base64?{}?=", STANDARD.encode(text)) };
+    value.try_into().expect("it is printable ASCII")
+}
+
+fn decode_header(value: &HeaderValue) -> Option<Cow<'_, [u8]>> {
+    match value.as_bytes().strip_prefix(b"=?base64?").and_then(|rest| rest.strip_suffix(b"?=")) {
+        Some(encoded) => STANDARD.decode(encoded).ok().map(Cow::Owned),
+        None => Some(value.as_bytes().into()),
+    }
+}
+
+/// A server's message with only the visible items in its listing, or `None` if it has no listing.
+///
+/// A listing is known by its shape rather than by its request, because a resumed stream replays
+/// responses, and a reused id can bring one to another request. All else stays as it was written.
+pub fn filter_listing(
+    message: &[u8],
+    is_visible: impl Fn(Kind, &str) -> bool,
+) -> Result<Option<String>, Unreadable> {
+    if !LISTS.iter().any(|(_, member, ..)| {
+        memmem::find(message, &[member.as_bytes(), b"\""].concat()).is_some()
+    }) {
+        return Ok(None);
+    }
+    let message = String::from_utf8_lossy(message);
+    let mut envelope =
+        Object::parse(&message).ok_or_else(|| Unreadable::because("it is not a JSON object"))?;
+    let Some(mut result) = envelope.get("result")?.and_then(|result| Object::parse(result.get()))
+    else {
+        return Ok(None);
+    };
+
+    let mut edits = Vec::new();
+    for (_, member, kind, naming) in LISTS {
+        let items = result
+            .get(member)?
+            .and_then(|items| serde_json::from_str::<Vec<&RawValue>>(items.get()).ok());
+        if let Some(mut items) = items {
+            items.retain(|item| {
+                Object::parse(item.get()).is_some_and(|item| {
+                    item.string(naming).is_ok_and(|name| is_visible(kind, &name))
+                })
+            });
+            edits.push((member, raw(&items)));
+        }
+    }
+    if edits.is_empty() {
+        return Ok(None);
+    }
+    if result.get("cacheScope")?.or(result.get("ttlMs")?).is_some() {
+        edits.push(("cacheScope", raw(&"private")));
+    }
+    edits.iter().for_each(|(member, value)| result.set(member, value));
+    let result = raw(&result);
+    envelope.set("result", &result);
+    Ok(Some(Box::<str>::from(raw(&envelope)).into()))
+}
+
+fn raw(value: &impl serde::Serialize) -> Box<RawValue> {
+    to_raw_value(value).expect("it is made of JSON")
+}
