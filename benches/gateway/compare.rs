@@ -80,12 +80,15 @@ pub(crate) async fn requests(site: &Site, kinds: &[Kind], report: &mut Report) {
 /// What established sessions wait while others keep the proxy busy with handshakes.
 pub(crate) async fn flood(site: &Site, kinds: &[Kind], report: &mut Report) {
     for (_, proxy) in rounds(&start_all(site, kinds).await) {
-        let (tls, mut callers) =
-            (site.client("payer", proxy.kind).await, callers(8, site, proxy, Version::Http1).await);
-        let latencies =
-            load::beside_handshakes(proxy, tls, load::paced(&mut callers, 200.0, ROUND)).await;
+        let (tls, mut callers) = (
+            site.client("payer", proxy.kind).await,
+            callers(16, site, proxy, Version::Http1).await,
+        );
+        let (latencies, handshakes) =
+            load::beside_handshakes(proxy, tls, &mut callers, ROUND * 2).await;
+        report.add("Handshakes a second in a flood", &proxy.name, handshakes);
         report.add(
-            "p99 ms of a request during a flood of handshakes",
+            "p99 ms of a request during that flood",
             &proxy.name,
             percentile(&latencies, 99) / 1e3,
         );
@@ -93,7 +96,11 @@ pub(crate) async fn flood(site: &Site, kinds: &[Kind], report: &mut Report) {
 }
 
 pub(crate) async fn bodies(site: &Site, kinds: &[Kind], report: &mut Report) {
-    for (_, proxy) in rounds(&start_all(site, kinds).await) {
+    let mut proxies = Vec::new();
+    for kind in kinds {
+        proxies.push(kind.start_with_buffer(site, 256 << 10).await);
+    }
+    for (_, proxy) in rounds(&proxies) {
         let mut callers = callers(8, site, proxy, Version::Http1).await;
         let run = load::saturate(proxy, &mut callers, Resource::LARGE, ROUND / 2).await;
         report.add("CPU µs a 1 MiB response", &proxy.name, run.micros);

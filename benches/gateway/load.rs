@@ -9,7 +9,6 @@ use std::{
 use futures_util::{StreamExt, future::join_all, stream};
 use rustls::ClientConfig;
 use tokio::{sync::Mutex, task::yield_now, time::timeout};
-use tokio_util::sync::CancellationToken;
 
 use crate::{backend::Resource, caller::Caller, proxy::Proxy};
 
@@ -104,29 +103,45 @@ pub(crate) async fn connect_all<'a, T>(
         .expect("the proxy stopped answering")
 }
 
-/// Runs `work` while another thread keeps 256 full handshakes under way.
-pub(crate) async fn beside_handshakes<T>(
+/// Latencies in microseconds of `callers`, which each pause between requests, while another thread
+/// keeps 256 full handshakes under way. Also returns how many of those finished each second.
+pub(crate) async fn beside_handshakes(
     proxy: &Proxy,
     tls: Arc<ClientConfig>,
-    work: impl Future<Output = T>,
-) -> T {
-    let (port, stop) = (proxy.port, CancellationToken::new());
-    let stopped = stop.clone();
-    let flood = async move {
+    callers: &mut [Caller],
+    duration: Duration,
+) -> (Vec<f64>, f64) {
+    let (port, started) = (proxy.port, Instant::now());
+    let window = started + duration / 4..started + duration * 5 / 4;
+    let counted = window.clone();
+    let flood = async move || {
+        let handshakes = Cell::new(0.0);
         let again_and_again = async |_| {
-            while !stopped.is_cancelled() {
-                Caller::admitted(port, &tls).await.close().await
+            while Instant::now() < counted.end {
+                Caller::admitted(port, &tls).await.close().await;
+                handshakes.update(|count| count + f64::from(counted.contains(&Instant::now())));
             }
         };
         timeout(LONGEST, join_all((0..256).map(again_and_again)))
             .await
             .expect("the proxy stopped answering");
+        handshakes.get()
     };
     let flood = tokio::task::spawn_blocking(|| {
         tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap().block_on(flood)
     });
-    let result = work.await;
-    stop.cancel();
-    flood.await.unwrap();
-    result
+
+    let latencies = RefCell::new(Vec::new());
+    let all = join_all(callers.iter_mut().map(async |caller| {
+        while Instant::now() < window.end {
+            tokio::time::sleep(Duration::from_millis(50)).await;
+            let sent = Instant::now();
+            caller.call(Resource::SMALL).await;
+            latencies
+                .borrow_mut()
+                .extend(window.contains(&sent).then(|| sent.elapsed().as_secs_f64() * 1e6));
+        }
+    }));
+    timeout(LONGEST, all).await.expect("the proxy stopped answering");
+    (latencies.into_inner(), flood.await.unwrap() / duration.as_secs_f64())
 }

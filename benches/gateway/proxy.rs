@@ -50,14 +50,25 @@ impl Kind {
     }
 
     pub(crate) async fn start(self, site: &Site) -> Proxy {
+        self.start_with_buffer(site, 16 << 10).await
+    }
+
+    /// HAProxy has one size of buffer for everything, so large bodies are given a larger one.
+    pub(crate) async fn start_with_buffer(self, site: &Site, bytes: usize) -> Proxy {
+        fs::write(site.path("openssl.cnf"), include_str!("peers/openssl.cnf")).unwrap();
         let peer = |line: &str, config: &str| {
             let (port, mut words) = (machine::free_ports(), line.split(' '));
             let config = config
                 .replace("@PORT@", &port.to_string())
+                .replace("@BUFFER@", &bytes.to_string())
                 .replace("@BACKEND@", &site.backend.to_string());
             fs::write(site.path(line.rsplit(' ').next().unwrap()), config).unwrap();
             let mut command = Command::new(words.next().unwrap());
-            command.args(words).current_dir(site.path("")).stdout(Stdio::null());
+            command
+                .args(words)
+                .env("OPENSSL_CONF", site.path("openssl.cnf"))
+                .current_dir(site.path(""))
+                .stdout(Stdio::null());
             (command, port)
         };
         let (command, port) = match self {

@@ -9,7 +9,7 @@ const END: &str = "<!-- The benchmark writes what precedes. -->\n";
 const CHARTED: [&str; 4] = [
     "CPU µs a request, HTTP/1.1",
     "CPU µs a request, HTTP/2",
-    "CPU µs a full handshake, one certificate",
+    "CPU µs a full handshake, each a new certificate",
     "KiB an idle connection, at 10,000",
 ];
 

@@ -116,7 +116,7 @@ pub(crate) async fn million(small: &Site, report: &mut Report) {
             costs.push(load::saturate(proxy, &mut callers, Resource::SMALL, ROUND).await.micros);
         }
         report.add_own(
-            "A million agents: CPU a request, as a multiple of that with one",
+            "A million agents: CPU a request, as a multiple of that with few",
             costs[1] / costs[0],
         );
     }
@@ -130,6 +130,11 @@ async fn register_agents(site: &Site) {
     const BATCH: u64 = 20_000;
     let (progress, csr) =
         (site.path("registered"), Csr::create(&PrivateKey::generate_p256().unwrap()).unwrap());
+    let age = fs::metadata(site.path("port")).unwrap().modified().unwrap().elapsed().unwrap();
+    assert!(
+        age < Duration::from_secs(80 * 86_400),
+        "its certificates are expiring; delete {progress:?}'s directory"
+    );
     let done: u64 = fs::read_to_string(&progress).map_or(0, |text| text.parse().unwrap());
     for batch in done / BATCH..AGENTS / BATCH {
         let register = async |number| {

@@ -6,6 +6,7 @@ use scopegate_protocol::{
     Timestamp,
     api::{ErrorBody, Problem},
     key::KeyError,
+    text,
 };
 
 use crate::files::FileError;
@@ -55,8 +56,8 @@ pub enum Error {
     /// The agent's certificate can be neither used nor renewed.
     #[error("the certificate expired at {0}, and cannot renew itself; {ENROL_AGAIN}")]
     Expired(Timestamp),
-    /// The control plane will never renew the agent's certificate.
-    #[error("the certificate is revoked, so it cannot be renewed; {ENROL_AGAIN} --replace")]
+    /// The agent's certificate is revoked.
+    #[error("the certificate is revoked; {ENROL_AGAIN} --replace")]
     Revoked,
     /// A call through an agent's pool of connections failed.
     #[error("the call failed")]
@@ -75,6 +76,16 @@ impl Error {
         match serde_json::from_slice::<ErrorBody>(body) {
             Ok(body) => Self::Refused { status: status.as_u16(), problem: body.error },
             Err(_) => Self::bad_reply(status),
+        }
+    }
+
+    /// The alert lies under several wrappers, of which `io::Error` hides its own cause from `source`.
+    pub(crate) fn of_call(error: impl std::error::Error + Send + Sync + 'static) -> Self {
+        let alert = rustls::Error::AlertReceived(rustls::AlertDescription::CertificateRevoked);
+        if text::with_causes(&error).contains(&alert.to_string()) {
+            Self::Revoked
+        } else {
+            Self::Call(error.into())
         }
     }
 

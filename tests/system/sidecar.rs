@@ -57,7 +57,7 @@ async fn a_local_program_borrows_the_identity_and_a_web_page_cannot() {
     }
     site.run("agent revoke payer").ok();
     until("it says why it is refused", async || {
-        get("Host: localhost").await.contains("CertificateRevoked")
+        get("Host: localhost").await.contains("is revoked; get a token")
     })
     .await;
     site.run("sidecar https://localhost:1 --identity payer --listen 0.0.0.0:0")

@@ -61,7 +61,7 @@ impl Pool {
 
     pub(super) async fn send(&self, request: Request<Body>) -> Result<Response<Incoming>, Error> {
         let client = if request.version() == Version::HTTP_2 { &self.http2 } else { &self.http1 };
-        client.request(request).await.map_err(|error| Error::Call(error.into()))
+        client.request(request).await.map_err(Error::of_call)
     }
 }
 

@@ -80,7 +80,7 @@ async fn relay(
             Client::new(connect_tls(&url, tls.into()).await?, LIMITS)
         }
     };
-    let mut response = gateway.call(request).await.map_err(|error| Error::Call(error.into()))?;
+    let mut response = gateway.call(request).await.map_err(Error::of_call)?;
     if response.headers_mut().remove(CONNECTION).is_none() {
         *link = Some((gateway, current));
     }

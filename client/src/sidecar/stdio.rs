@@ -147,24 +147,15 @@ impl Bridge {
         id: Option<&Value>,
     ) -> Result<Option<Value>, Error> {
         let session_id = self.session().id.clone();
-        let mut response = self.post(message, bytes.clone()).await?;
-        if response.status() == StatusCode::NOT_FOUND && session_id.is_some() {
+        let mut posted = accepted(self.post(message, bytes.clone()).await?).await?;
+        if session_id.is_some() && posted.as_ref().is_err_and(Refusal::is_of_the_session) {
             self.start_again(session_id).await?;
-            response = self.post(message, bytes).await?;
+            posted = accepted(self.post(message, bytes).await?).await?;
         }
-        let (status, mut messages) = (response.status(), Messages::of(response));
-        if !status.is_success() {
-            let said: Value = serde_json::from_slice(&messages.next().await?.unwrap_or_default())
-                .unwrap_or_default();
-            let why = said["error"]["message"]
-                .as_str()
-                .map_or_else(|| format!("the answer was {status}"), String::from);
-            return Ok(Some(if said["error"]["code"].is_i64() {
-                said["error"].clone()
-            } else {
-                json!({ "code": status.as_u16(), "message": why })
-            }));
-        }
+        let mut messages = match posted {
+            Ok(messages) => messages,
+            Err(refusal) => return Ok(Some(refusal.error)),
+        };
         let Some(id) = id else {
             return Ok(None);
         };
@@ -188,7 +179,10 @@ impl Bridge {
                 return Err(Error::bad_reply("it ended before the response"));
             }
             sleep(RECONNECT_AFTER).await;
-            messages = Messages::of(self.open_stream(&resume_from).await?);
+            messages = match accepted(self.open_stream(&resume_from).await?).await? {
+                Ok(messages) => messages,
+                Err(refusal) => return Ok(Some(refusal.error)),
+            };
         }
     }
 
@@ -257,4 +251,37 @@ impl Bridge {
     fn session(&self) -> MutexGuard<'_, Session> {
         self.session.lock().unwrap_or_else(PoisonError::into_inner)
     }
+}
+
+/// A status other than success, with a JSON-RPC error that says why.
+struct Refusal {
+    status: StatusCode,
+    error: Value,
+}
+
+impl Refusal {
+    /// The specification asks for a 404, and many servers send a 400 that says so.
+    fn is_of_the_session(&self) -> bool {
+        let says_so =
+            self.error["message"].as_str().is_some_and(|it| it.to_lowercase().contains("session"));
+        self.status == StatusCode::NOT_FOUND || (self.status == StatusCode::BAD_REQUEST && says_so)
+    }
+}
+
+async fn accepted(response: Response<Incoming>) -> Result<Result<Messages, Refusal>, Error> {
+    let (status, mut messages) = (response.status(), Messages::of(response));
+    if status.is_success() {
+        return Ok(Ok(messages));
+    }
+    let said: Value =
+        serde_json::from_slice(&messages.next().await?.unwrap_or_default()).unwrap_or_default();
+    let why = said["error"]["message"]
+        .as_str()
+        .map_or_else(|| format!("the answer was {status}"), String::from);
+    let error = if said["error"]["code"].is_i64() {
+        said["error"].clone()
+    } else {
+        json!({ "code": status.as_u16(), "message": why })
+    };
+    Ok(Err(Refusal { status, error }))
 }

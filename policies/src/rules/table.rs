@@ -115,8 +115,10 @@ impl Table {
         let decode = |text| percent_decode_str(text).decode_utf8_lossy();
         let (whole, located) =
             (decode(uri), decode(uri.split(['?', '#']).next().unwrap_or_default()));
-        let is_plain =
-            whole.trim() == whole && !whole.contains(char::is_control) && is_plain_path(&located);
+        let is_plain = whole.trim() == whole
+            && !whole.contains(char::is_control)
+            && !has_empty_segment(&located)
+            && !may_climb(&whole);
         let bare = self.closest(located.trim_end_matches('/')).filter(|(_, is_name)| *is_name);
         Some([Some(self.find_if(is_plain, &whole)?), bare.map(|(rule, _)| &rule.scopes)])
     }
@@ -138,11 +140,16 @@ impl Table {
     }
 }
 
-/// Whether a decoded URI has nothing that resolving or decoding it again would change.
-fn is_plain_path(uri: &str) -> bool {
-    let path = uri.split_once(':').map_or(uri, |(_, rest)| rest.strip_prefix("//").unwrap_or(rest));
-    !path.contains('\\')
-        && !path.contains("//")
-        && !path.split('/').any(|segment| matches!(segment, "." | ".."))
-        && percent_decode_str(path).eq(path.bytes())
+fn has_empty_segment(uri: &str) -> bool {
+    uri.split_once(':')
+        .map_or(uri, |(_, rest)| rest.strip_prefix("//").unwrap_or(rest))
+        .contains("//")
+}
+
+/// Whether resolving a decoded URI, or decoding it again, could change it. The query counts too,
+/// because some servers take all that follows the scheme for a path.
+fn may_climb(uri: &str) -> bool {
+    uri.contains('\\')
+        || uri.split(['/', '?', '#']).any(|segment| matches!(segment, "." | ".."))
+        || percent_decode_str(uri).ne(uri.bytes())
 }

@@ -32,7 +32,7 @@ fn the_most_specific_rule_wins_and_no_spelling_reaches_a_weaker_one() {
         (
             Kind::Resource,
             "allow",
-            &["file:///docs/a%20b", "file:///docs/{name}", "file:///docs/a?to=../b"],
+            &["file:///docs/a%20b", "file:///docs/{name}", "file:///docs/a?to=https://b"],
         ),
         (
             Kind::Resource,
@@ -50,6 +50,8 @@ fn the_most_specific_rule_wins_and_no_spelling_reaches_a_weaker_one() {
             "not-listed",
             &[
                 "file:///etc",
+                "file:///docs/?/../../etc",
+                "file:///docs/#/../../etc",
                 "file:///docs/../etc",
                 "file:///docs/%2e%2e/etc",
                 "file:///docs/%252e%252e/etc",

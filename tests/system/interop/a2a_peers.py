@@ -23,6 +23,7 @@ from a2a.server.routes import (
 from a2a.server.tasks import InMemoryTaskStore, TaskUpdater
 from a2a.types import a2a_pb2 as pb
 from a2a.types import a2a_pb2_grpc
+from a2a.utils.errors import A2AError
 from starlette.applications import Starlette
 
 
@@ -75,7 +76,7 @@ async def send(url: str, binding: str, streaming: bool, webhook: str | None) -> 
     async with await create_client(url, config) as client:
         try:
             events = [event async for event in client.send_message(request)]
-        except Exception as error:
+        except A2AError as error:
             return f"refused: {error!r}"
     return f"{len(events)} {''.join(map(get_stream_response_text, events))}"
 
