@@ -1,6 +1,7 @@
 //! The subcommands.
 
 mod agent;
+mod ans;
 mod call;
 mod cert;
 mod demo;
@@ -16,6 +17,7 @@ mod scaffold;
 mod serve;
 mod session;
 mod sidecar;
+mod verify;
 
 use scopegate_protocol::api::Page;
 
@@ -35,6 +37,11 @@ pub(crate) enum Command {
     /// Issue, list, inspect and revoke Agent Certificates
     #[command(subcommand)]
     Cert(cert::Command),
+    /// Register agents under DNS names with the Agent Name Service
+    #[command(subcommand)]
+    Ans(ans::Command),
+    /// Check a server against PKI, DNSSEC and an ANS log, and report Bronze, Silver or Gold
+    Verify(verify::Args),
     /// Manage API keys
     #[command(subcommand)]
     Key(key::Command),
@@ -73,7 +80,9 @@ impl Command {
             Self::Session(command) => command.run(deployment, output).await,
             Self::Enroll(args) => args.run(output).await,
             Self::Renew(args) => args.run(output).await,
-            Self::Sidecar(args) => args.run().await,
+            Self::Sidecar(args) => args.run(deployment).await,
+            Self::Ans(command) => command.run(deployment, output).await,
+            Self::Verify(args) => args.run(deployment, output).await,
             Self::Call(args) => args.run(output).await,
             Self::Log(command) => command.run(deployment, output).await,
             Self::Policy(command) => command.run(deployment, output).await,

@@ -24,6 +24,7 @@ pub(crate) const CONFIG: &str = "scopegate.toml";
 pub(crate) const POLICY: &str = "policy.toml";
 pub(crate) const CA: &str = "ca.pem";
 pub(crate) const LOG_KEYS: &str = "log-keys.json";
+pub(crate) const ANS_KEYS: &str = "ans-keys.txt";
 pub(crate) const ADMIN_KEY: &str = "admin.key";
 pub(crate) const CONTROL_PLANE: &str = "control-plane";
 pub(crate) const GATEWAY: &str = "gateway";
@@ -69,6 +70,11 @@ impl Deployment {
 
     pub(crate) fn path(&self, name: impl AsRef<Path>) -> PathBuf {
         self.dir.join(name)
+    }
+
+    /// The file that a flag has named, or else the deployment's own, if it has one.
+    pub(crate) fn given_or_own(&self, given: &Option<PathBuf>, name: &str) -> Option<PathBuf> {
+        given.clone().or_else(|| Some(self.path(name)).filter(|own| own.exists()))
     }
 
     /// The start of a command line that works on this deployment.

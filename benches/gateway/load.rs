@@ -127,8 +127,12 @@ pub(crate) async fn beside_handshakes(
             .expect("the proxy stopped answering");
         handshakes.get()
     };
-    let flood = tokio::task::spawn_blocking(|| {
-        tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap().block_on(flood)
+    let flood = tokio::task::spawn_blocking(move || {
+        tokio::runtime::Builder::new_current_thread()
+            .enable_all()
+            .build()
+            .unwrap()
+            .block_on(flood())
     });
 
     let latencies = RefCell::new(Vec::new());

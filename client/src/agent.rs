@@ -1,5 +1,6 @@
 //! An agent's side of Scopegate: its certificate, renewing that, and calling with it.
 
+mod assurance;
 mod dir;
 mod pool;
 
@@ -15,11 +16,19 @@ use http_body_util::BodyExt;
 use hyper::body::{Body, Incoming};
 use rustls::ClientConfig;
 use scopegate_protocol::{Timestamp, Token, cert::Certificate, key, text};
-use tokio::time::sleep;
+use tokio::{net::TcpStream, time::sleep};
+use tokio_rustls::client::TlsStream;
 
 pub use self::dir::AgentDir;
-use self::pool::Pool;
-use crate::{Error, RotatingIdentity, tls};
+use self::{
+    assurance::Assurance,
+    pool::{Connector, Pool},
+};
+use crate::{
+    Error, HttpsUrl, RotatingIdentity,
+    ans::{Level, Verifier},
+    tls,
+};
 
 /// The wall clock is polled, because a timer does not count time spent suspended.
 const CHECK_EVERY: Duration = Duration::from_millis(250);
@@ -29,6 +38,7 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(300);
 #[derive(Clone, Debug)]
 pub struct Agent {
     dir: AgentDir,
+    assurance: Option<Arc<Assurance>>,
     current: Arc<RwLock<Arc<Current>>>,
 }
 
@@ -42,11 +52,11 @@ struct Current {
 }
 
 impl Current {
-    fn load(dir: &AgentDir) -> Result<Arc<Self>, Error> {
+    fn load(dir: &AgentDir, assurance: &Option<Arc<Assurance>>) -> Result<Arc<Self>, Error> {
         let identity = dir.identity()?;
         let certificate = identity.leaf().clone();
         let tls = Arc::new(tls::client(&dir.roots()?, Some(RotatingIdentity::new(identity)))?);
-        Ok(Self { certificate, pool: Pool::new(&tls), tls }.into())
+        Ok(Self { certificate, pool: Pool::new(&tls, assurance), tls }.into())
     }
 }
 
@@ -62,7 +72,18 @@ impl Agent {
     /// The agent that has enrolled in `dir`.
     pub fn open(dir: impl Into<PathBuf>) -> Result<Self, Error> {
         let dir = AgentDir::at(dir);
-        Ok(Self { current: RwLock::new(Current::load(&dir)?).into(), dir })
+        Ok(Self { current: RwLock::new(Current::load(&dir, &None)?).into(), assurance: None, dir })
+    }
+
+    /// The same agent, but one that calls only servers which `verifier` finds to be of `level`.
+    /// Each is verified again after a minute.
+    pub fn requiring(self, level: Level, verifier: Verifier) -> Result<Self, Error> {
+        let assurance = Some(Assurance::new(level, verifier).into());
+        Ok(Self {
+            current: RwLock::new(Current::load(&self.dir, &assurance)?).into(),
+            assurance,
+            dir: self.dir,
+        })
     }
 
     /// The certificate that it now presents.
@@ -85,6 +106,12 @@ impl Agent {
     {
         let current = self.current();
         check_unexpired(&current.certificate)?;
+        if self.assurance.is_some() {
+            self.check_server(
+                &HttpsUrl::split(&request.uri().to_string()).map_err(Error::bad_input)?.0,
+            )
+            .await?;
+        }
         current.pool.send(request.map(|body| body.map_err(Into::into).boxed_unsync())).await
     }
 
@@ -147,8 +174,25 @@ impl Agent {
         }
     }
 
+    pub(crate) async fn check_server(&self, server: &HttpsUrl) -> Result<(), Error> {
+        match &self.assurance {
+            Some(assurance) => assurance.check(server).await.map(drop),
+            None => Ok(()),
+        }
+    }
+
+    /// A connection for `protocol` to another `port` of `server`, which must show the same certificate.
+    pub(crate) async fn connect(
+        &self,
+        server: &HttpsUrl,
+        port: u16,
+        protocol: &[u8],
+    ) -> Result<TlsStream<TcpStream>, Error> {
+        Connector::new(&self.current().tls, protocol, &self.assurance).connect(server, port).await
+    }
+
     fn reload(&self) -> Result<Certificate, Error> {
-        let new = Current::load(&self.dir)?;
+        let new = Current::load(&self.dir, &self.assurance)?;
         *self.current.write().unwrap_or_else(PoisonError::into_inner) = new.clone();
         Ok(new.certificate.clone())
     }

@@ -48,11 +48,18 @@ impl Connection {
     /// As [`Connection::open`], and in the clear if there is no `tls`.
     pub(crate) async fn to(server: &Server, tls: Option<Arc<ClientConfig>>) -> Result<Self, Error> {
         // Boxed, or the handshake's state would be part of every caller's future.
-        within(CONNECT_TIMEOUT, Box::pin(Self::connect(server, tls))).await
+        within(
+            CONNECT_TIMEOUT,
+            Box::pin(async { Self::over(server, tls, dial(server).await?).await }),
+        )
+        .await
     }
 
-    async fn connect(server: &Server, tls: Option<Arc<ClientConfig>>) -> Result<Self, Error> {
-        let tcp = dial(server).await?;
+    pub(crate) async fn over(
+        server: &Server,
+        tls: Option<Arc<ClientConfig>>,
+        tcp: TcpStream,
+    ) -> Result<Self, Error> {
         let (is_http2, stream) = match tls {
             Some(tls) => {
                 let stream = secure(server, tls, tcp).await?;
@@ -133,7 +140,7 @@ async fn dial(server: &Server) -> Result<TcpStream, Error> {
         .map_err(|source| Error::Unreachable { url: server.to_string(), source })
 }
 
-async fn secure(
+pub(crate) async fn secure(
     server: &Server,
     tls: Arc<ClientConfig>,
     tcp: TcpStream,

@@ -78,18 +78,18 @@ pub struct ControlPlane {
 impl ControlPlane {
     /// Registers an agent.
     pub async fn add_agent(&self, new: &NewAgent) -> Result<Grant, Error> {
-        self.post("/v1/agents", new).await
+        self.post("/v1/registry/agents", new).await
     }
 
     /// Lists agents, starting `after` the end of an earlier page, or 0.
     pub async fn agents(&self, status: Option<Status>, after: u64) -> Result<Page<Agent>, Error> {
         let filter = status.map(|status| format!("&status={status}")).unwrap_or_default();
-        self.get(&format!("/v1/agents?after={after}{filter}")).await
+        self.get(&format!("/v1/registry/agents?after={after}{filter}")).await
     }
 
     /// Shows one agent.
     pub async fn agent(&self, agent: &str) -> Result<AgentDetail, Error> {
-        self.get(&format!("/v1/agents/{}", escape(agent))).await
+        self.get(&format!("/v1/registry/agents/{}", escape(agent))).await
     }
 
     /// Moves an agent through its lifecycle, and waits for the gateways.
@@ -99,7 +99,7 @@ impl ControlPlane {
         step: Transition,
         change: &StatusChange,
     ) -> Result<StatusChanged, Error> {
-        self.post(&format!("/v1/agents/{}/{step}", escape(agent)), change).await
+        self.post(&format!("/v1/registry/agents/{}/{step}", escape(agent)), change).await
     }
 
     /// Replaces an agent's grant, and waits for the gateways to drop any wider certificate.
@@ -108,7 +108,7 @@ impl ControlPlane {
         agent: &str,
         new: &NewScopes,
     ) -> Result<ScopesChanged, Error> {
-        self.post(&format!("/v1/agents/{}/scopes", escape(agent)), new).await
+        self.post(&format!("/v1/registry/agents/{}/scopes", escape(agent)), new).await
     }
 
     /// Renews the Agent Certificate that this connection was made with.
@@ -118,7 +118,7 @@ impl ControlPlane {
 
     /// Issues a further certificate, or a token for one.
     pub async fn issue(&self, agent: &str, new: &NewCertificate) -> Result<Grant, Error> {
-        self.post(&format!("/v1/agents/{}/certificates", escape(agent)), new).await
+        self.post(&format!("/v1/registry/agents/{}/certificates", escape(agent)), new).await
     }
 
     /// Lists agents' certificates, starting `after` the end of an earlier page, or 0.
@@ -211,11 +211,11 @@ impl ControlPlane {
         self.post("/v1/renew/gateway", proof).await
     }
 
-    async fn get<T: DeserializeOwned>(&self, path: &str) -> Result<T, Error> {
+    pub(crate) async fn get<T: DeserializeOwned>(&self, path: &str) -> Result<T, Error> {
         self.call(Method::GET, path, Vec::new()).await
     }
 
-    async fn post<T: DeserializeOwned>(
+    pub(crate) async fn post<T: DeserializeOwned>(
         &self,
         path: &str,
         body: &impl Serialize,
@@ -223,7 +223,7 @@ impl ControlPlane {
         self.call(Method::POST, path, serde_json::to_vec(body).map_err(Error::bad_input)?).await
     }
 
-    async fn call<T: DeserializeOwned>(
+    pub(crate) async fn call<T: DeserializeOwned>(
         &self,
         method: Method,
         path: &str,
@@ -261,6 +261,6 @@ async fn read_json<T: DeserializeOwned>(response: Response<Incoming>) -> Result<
         .map_err(Error::bad_reply)
 }
 
-fn escape(text: &str) -> impl std::fmt::Display {
+pub(crate) fn escape(text: &str) -> impl std::fmt::Display {
     utf8_percent_encode(text, NON_ALPHANUMERIC)
 }

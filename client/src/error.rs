@@ -59,6 +59,9 @@ pub enum Error {
     /// The agent's certificate is revoked.
     #[error("the certificate is revoked; {ENROL_AGAIN} --replace")]
     Revoked,
+    /// The server is not verified to the level that the agent requires.
+    #[error("{0}")]
+    Unverified(String),
     /// A call through an agent's pool of connections failed.
     #[error("the call failed")]
     Call(#[source] Box<dyn std::error::Error + Send + Sync>),

@@ -62,6 +62,11 @@ impl Identity {
         &self.leaf
     }
 
+    /// The private key.
+    pub fn key(&self) -> &PrivateKey {
+        &self.key
+    }
+
     /// The chain and key as rustls presents them.
     pub fn for_tls(&self) -> Arc<CertifiedKey> {
         self.certified.clone()

@@ -20,10 +20,13 @@
 
 mod agent;
 pub mod agtp;
+pub mod ans;
 mod connection;
 mod control_plane;
+pub mod dns;
 mod error;
 pub mod feed;
+pub mod fetch;
 pub mod files;
 mod identity;
 pub mod log;

@@ -77,6 +77,15 @@ pub fn web_client(
     ))
 }
 
+/// `roots`, and those of the system's CAs that can be used.
+pub fn with_system_roots(roots: &[CertificateDer<'static>]) -> Vec<CertificateDer<'static>> {
+    let system = rustls_native_certs::load_native_certs()
+        .certs
+        .into_iter()
+        .filter(|it| root_store(std::slice::from_ref(it)).is_ok());
+    system.chain(roots.iter().cloned()).collect()
+}
+
 /// Checks a handshake's signature against `leaf`'s key. rustls's usual check parses the
 /// certificate with webpki, which refuses the critical AGTP extensions.
 pub fn verify_possession(

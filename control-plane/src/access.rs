@@ -7,6 +7,7 @@ use scopegate_protocol::{
 };
 
 use crate::{
+    ans::providers,
     error::{Error, Result},
     platform::Change,
     store::{self, Json, PAGE_ROWS, Row, Sql},
@@ -46,8 +47,13 @@ pub(crate) fn create(change: &Change<'_>, new: NewKey) -> Result<CreatedKey> {
     if new.role != Role::Issuer && (new.scopes.is_some() || new.zones.is_some()) {
         return Err(Error::Invalid("only an issuer key can be limited to scopes or zones".into()));
     }
-    if new.zones.as_ref().is_some_and(|zones| zones.len() > MAX_ZONES) {
+    if new.zones.as_ref().map_or(0, Vec::len).max(new.internal_zones.len()) > MAX_ZONES {
         return Err(Error::Invalid(format!("a key can be limited to at most {MAX_ZONES} zones")));
+    }
+    if new.role != Role::Provider && (new.provider.is_some() || !new.internal_zones.is_empty()) {
+        return Err(Error::Invalid(
+            "only a provider key can have a provider or internal zones".into(),
+        ));
     }
     if find_live(change.sql, new.name.as_str())?.is_some() {
         let message = format!(
@@ -57,6 +63,8 @@ pub(crate) fn create(change: &Change<'_>, new: NewKey) -> Result<CreatedKey> {
         return Err(Error::conflict("name-taken", message));
     }
 
+    let provider = (new.role == Role::Provider)
+        .then(|| providers::named(change, new.provider.as_ref().unwrap_or(&new.name)));
     let secret = Secret::generate();
     let key = ApiKey {
         key: format!("key_{:016x}", u64::from_be_bytes(key::random())),
@@ -64,12 +72,15 @@ pub(crate) fn create(change: &Change<'_>, new: NewKey) -> Result<CreatedKey> {
         role: new.role,
         scopes: new.scopes,
         zones: new.zones,
+        provider_id: provider.transpose()?,
+        internal_zones: new.internal_zones,
         created_at: change.now,
         revoked_at: None,
     };
     change.sql.execute(
-        "INSERT INTO api_keys (key_id, secret_hash, name, role, scopes, zones, created_at)
-         VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7)",
+        "INSERT INTO api_keys
+         (key_id, secret_hash, name, role, scopes, zones, created_at, provider_id, dns_zones)
+         VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9)",
         &[
             &key.key,
             &secret.hash(),
@@ -78,6 +89,8 @@ pub(crate) fn create(change: &Change<'_>, new: NewKey) -> Result<CreatedKey> {
             &key.scopes,
             &key.zones.as_ref().map(Json),
             &change.now,
+            &key.provider_id,
+            &Json(&key.internal_zones),
         ],
     )?;
     Ok(CreatedKey { details: key, secret })
@@ -122,6 +135,8 @@ fn read(row: &Row<'_>) -> Result<ApiKey> {
         role: row.get("role")?,
         scopes: row.get("scopes")?,
         zones: row.get::<Option<_>>("zones")?.map(|Json(zones)| zones),
+        provider_id: row.get("provider_id")?,
+        internal_zones: row.get::<Json<_>>("dns_zones")?.0,
         created_at: row.get("created_at")?,
         revoked_at: row.get("revoked_at")?,
     })

@@ -2,12 +2,16 @@
 
 mod agents;
 mod agtp;
+mod ans;
+mod ans_log;
 mod auth;
+mod ca;
 mod extract;
 mod gateways;
 mod keys;
 mod log;
 mod pseudonyms;
+mod public;
 
 use std::sync::Arc;
 
@@ -20,29 +24,35 @@ use axum::{
 };
 use http::{HeaderValue, StatusCode, header};
 use prometheus::{IntCounter, IntCounterVec, Opts, Registry};
-use scopegate_protocol::api::{ErrorBody, Problem, Propagation};
+use scopegate_protocol::api::{Problem, Propagation};
+use serde_json::json;
 use tokio::sync::Semaphore;
 
 pub(crate) use self::{agtp::Translator, auth::Peer};
 use crate::{
+    ans::Ra,
     error::{Error, Result},
     feed::{self, Feed},
     platform::{Change, Platform},
+    revocation_status::CrlCache,
 };
 
 #[derive(Clone)]
 struct App {
     platform: Arc<Platform>,
     feed: Arc<Feed>,
+    ra: Arc<Ra>,
+    crl: Arc<CrlCache>,
     unlogged_certificates: IntCounter,
     unsent: Arc<Semaphore>,
 }
 
-/// The routers of the admin port and of the log's port, and what answers AGTP on both.
+/// The routers of the admin port and of the log's port with TLS and without, and what answers AGTP on both.
 pub(crate) fn routers(
     platform: Arc<Platform>,
+    ra: Arc<Ra>,
     metrics: &Registry,
-) -> prometheus::Result<([Router; 2], Translator)> {
+) -> prometheus::Result<([Router; 3], Translator)> {
     let options =
         Opts::new("scopegate_api_requests_total", "Control-plane requests, by route and status");
     let requests = IntCounterVec::new(options, &["route", "status"])?;
@@ -54,9 +64,21 @@ pub(crate) fn routers(
     metrics.register(Box::new(unlogged_certificates.clone()))?;
 
     let server_id = platform.config.url.host().try_into().expect("a host is valid in a header");
-    let unsent = Arc::new(Semaphore::new(log::MAX_UNSENT_BYTES));
-    let app = App { unsent, feed: Feed::new(platform.clone()), platform, unlogged_certificates };
-    let [admin, log] = [admin_routes(), log::routes()].map(|routes| {
+    let unsent = Arc::new(Semaphore::new(public::MAX_UNSENT_BYTES));
+    let app = App {
+        ra,
+        crl: Arc::default(),
+        unsent,
+        feed: Feed::new(platform.clone()),
+        platform,
+        unlogged_certificates,
+    };
+    let [admin, log, plain] = [
+        admin_routes().merge(ans::routes()),
+        log::routes().merge(ans_log::routes()).merge(ca::routes()),
+        ca::routes(),
+    ]
+    .map(|routes| {
         routes
             .fallback(async || Error::NotFound("the API has no such path".into()))
             .method_not_allowed_fallback(async || {
@@ -69,16 +91,16 @@ pub(crate) fn routers(
             .layer(middleware::from_fn_with_state(requests.clone(), finish))
             .with_state(app.clone())
     });
-    Ok(([admin.clone(), log.clone()], Translator { admin, log, server_id }))
+    Ok(([admin.clone(), log.clone(), plain], Translator { admin, log, server_id }))
 }
 
 fn admin_routes() -> Router<App> {
     Router::new()
-        .route("/v1/agents", post(agents::add).get(agents::list))
-        .route("/v1/agents/{agent}", get(agents::show))
-        .route("/v1/agents/{agent}/certificates", post(agents::issue))
-        .route("/v1/agents/{agent}/scopes", post(agents::change_scopes))
-        .route("/v1/agents/{agent}/{step}", post(agents::change_status))
+        .route("/v1/registry/agents", post(agents::add).get(agents::list))
+        .route("/v1/registry/agents/{agent}", get(agents::show))
+        .route("/v1/registry/agents/{agent}/certificates", post(agents::issue))
+        .route("/v1/registry/agents/{agent}/scopes", post(agents::change_scopes))
+        .route("/v1/registry/agents/{agent}/{step}", post(agents::change_status))
         .route("/v1/certificates", get(agents::list_certificates))
         .route("/v1/certificates/{serial}/revoke", post(agents::revoke_certificate))
         .route("/v1/enroll/agent", post(agents::enroll))
@@ -131,6 +153,8 @@ impl IntoResponse for Error {
             Self::Forbidden(_) => (StatusCode::FORBIDDEN, "forbidden"),
             Self::NotFound(_) => (StatusCode::NOT_FOUND, "not-found"),
             Self::Conflict { code, .. } => (StatusCode::CONFLICT, code),
+            Self::Unmet { code, .. } => (StatusCode::UNPROCESSABLE_ENTITY, code),
+            Self::Unavailable(_) => (StatusCode::SERVICE_UNAVAILABLE, "unavailable"),
             Self::Statement(ref why) => (StatusCode::BAD_REQUEST, why.code()),
             Self::LogStopped(_) => (StatusCode::SERVICE_UNAVAILABLE, "log-stopped"),
             Self::Busy(_) => (StatusCode::SERVICE_UNAVAILABLE, "busy"),
@@ -144,8 +168,13 @@ impl IntoResponse for Error {
 }
 
 fn problem(status: StatusCode, code: &str, message: String) -> Response {
-    let mut response =
-        (status, Json(ErrorBody { error: Problem { code: code.into(), message } })).into_response();
+    // ANS clients read the members at the top, and ours those in `error`.
+    let error = Problem { code: code.into(), message };
+    let mut response = (
+        status,
+        Json(json!({ "status": "ERROR", "code": code, "message": error.message, "error": error })),
+    )
+        .into_response();
     if status == StatusCode::UNAUTHORIZED {
         response.headers_mut().insert(header::WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
     }

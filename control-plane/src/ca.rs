@@ -13,6 +13,7 @@ use scopegate_protocol::{
 };
 
 use crate::{
+    ans,
     error::{Error, Result},
     keyring::Keyring,
     log::{self, View, pseudonyms},
@@ -73,13 +74,17 @@ pub(crate) fn issue(change: &Change<'_>, order: Order<'_>) -> Result<Signed> {
 
     // X.509 counts whole seconds, and even the shortest certificate must outlive its delivery.
     let life = order.ttl.duration().max(Duration::from_secs(2));
+    let pointers = Extension::revocation_pointers(
+        &change.config.revocation_url("crl"),
+        &change.config.revocation_url("ocsp"),
+    );
     let mut template = Template {
         serial: Serial::random(),
         subject: order.subject,
         public_key: order.public_key.to_vec(),
         not_before: now.whole_second() - BACKDATE.duration(),
         not_after: (now + life).whole_second().min(keys.issuer.not_after),
-        extensions: order.extensions,
+        extensions: [order.extensions, pointers.into()].concat(),
     };
     // Some TLS stacks cannot read the extension's OID, so it goes only where such OIDs already are.
     if matches!(order.holder, Holder::Agent { profile: Profile::Default | Profile::Compatible, .. })
@@ -246,6 +251,7 @@ fn revoke_one(change: &Change<'_>, serial: Serial, reason: RevocationReason) -> 
             effective_at,
         };
         crate::feed::publish(change.sql, &feed::Change::Notify(revocation))?;
+        ans::lifecycle::mirror_certificate(change, subject_agent_id, serial, reason)?;
     }
     Ok(())
 }

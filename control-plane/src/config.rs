@@ -32,6 +32,8 @@ pub struct Config {
     #[serde(default = "default_token_ttl")]
     pub token_ttl: Period,
     pub(crate) log: LogConfig,
+    #[serde(default)]
+    pub(crate) ans: crate::ans::Config,
 }
 
 /// The `[control_plane.log]` table.
@@ -41,7 +43,7 @@ pub(crate) struct LogConfig {
     /// The address of the transparency log, which anyone who reaches it may read.
     pub(crate) listen: SocketAddr,
     /// How others reach that address. With `/agtp` added, it is each Genesis's `log_uri`.
-    url: HttpsUrl,
+    pub(crate) url: HttpsUrl,
     /// Whether certificate entries name owners by pseudonym. By default they do not.
     #[serde(default)]
     pub(crate) pseudonymise_owners: bool,
@@ -60,6 +62,11 @@ pub(crate) struct WitnessConfig {
 }
 
 impl Config {
+    /// Where revocation is published. It is signed, and a client that checks it cannot first check TLS.
+    pub(crate) fn revocation_url(&self, what: &str) -> String {
+        format!("http{}/ca/{what}", self.log.url.to_string().trim_start_matches("https"))
+    }
+
     /// The base URL of the AGTP log.
     pub fn log_uri(&self) -> String {
         format!("{}/agtp", self.log.url)

@@ -29,6 +29,17 @@ pub enum Error {
         /// The cause and the fix.
         message: String,
     },
+    /// What the request depends on, outside the control plane, is not as it must be.
+    #[error("{message}")]
+    Unmet {
+        /// A fixed word for programs.
+        code: &'static str,
+        /// The cause and the fix.
+        message: String,
+    },
+    /// Something outside did not answer, which shows nothing about it.
+    #[error("{0}; retry later")]
+    Unavailable(String),
     /// A statement failed one of the log's checks.
     #[error(transparent)]
     Statement(#[from] Rejection),

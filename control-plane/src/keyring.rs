@@ -6,7 +6,8 @@ use rustls::pki_types::CertificateDer;
 use scopegate_client::files::{self, Access, AtPath};
 use scopegate_protocol::{
     BindingKey, Name, Period, PlatformKeys, Timestamp,
-    cert::{BACKDATE, Certificate, Purpose, Serial, Subject, Template},
+    ans::log::{LogKey, LogSigner},
+    cert::{BACKDATE, Certificate, Purpose, Serial, StatusSigner, Subject, Template},
     key::{PrivateKey, Signer, VerifyingKey},
     log::{
         LogKeys,
@@ -43,6 +44,11 @@ pub(crate) struct Keyring {
     pub(crate) feed_key: Box<dyn Signer>,
     pub(crate) log_key: Box<dyn Signer>,
     pub(crate) sct_key: Box<dyn Signer>,
+    pub(crate) ans_log_key: Box<dyn Signer>,
+    /// Signs the RA's events.
+    pub(crate) producer_key: Box<dyn Signer>,
+    /// Signed when the root's key was at hand, and good for the intermediate's whole life.
+    pub(crate) root_crl: Vec<u8>,
     pub(crate) binding_key: BindingKey,
     pub(crate) public: PlatformKeys,
 }
@@ -64,7 +70,9 @@ impl Keyring {
         save_key("governance.key", PrivateKey::generate_ed25519()?)?;
         save_key("feed.key", PrivateKey::generate_ed25519()?)?;
         save_key("log.key", PrivateKey::generate_ed25519()?)?;
-        save_key("sct.key", PrivateKey::generate_p256()?)?;
+        for name in ["sct.key", "ans-log.key", "ans-producer.key"] {
+            save_key(name, PrivateKey::generate_p256()?)?;
+        }
         files::create(
             &dir.join(BINDING_KEY),
             serde_json::to_vec(&BindingKey::generate()).at(dir)?,
@@ -88,8 +96,13 @@ impl Keyring {
             extensions: Purpose::Authority(depth).extensions(),
         };
         let root = authority("Root", &root_key, ROOT_LIFE, 1).sign(None, &root_key)?;
+        let issuer = &Certificate::parse(&root).map_err(Error::store)?;
         let intermediate = authority("Issuing", &issuing_key, INTERMEDIATE_LIFE, 0)
-            .sign(Some(&Certificate::parse(&root).map_err(Error::store)?), &root_key)?;
+            .sign(Some(issuer), &root_key)?;
+        let root_crl =
+            StatusSigner { issuer, key: &root_key, now, life: INTERMEDIATE_LIFE.duration() }
+                .crl(&[])?;
+        files::create(&dir.join("root.crl"), root_crl, Access::Public)?;
         for (name, der) in [("root.pem", root), ("intermediate.pem", intermediate)] {
             files::create(&dir.join(name), pem::encode_certificates(&[der]), Access::Public)?;
         }
@@ -98,6 +111,15 @@ impl Keyring {
                 .at(dir)?;
         files::create(&dir.join(MANIFEST), manifest, Access::Public)?;
         Self::load(dir)
+    }
+
+    pub(crate) fn ans_signer(&self, now: Timestamp) -> LogSigner<'_> {
+        LogSigner { public: &self.public.ans, key: &*self.ans_log_key, now }
+    }
+
+    /// The RA's name in events. The root names it, so it lasts as long as the deployment.
+    pub(crate) fn ra_id(&self) -> String {
+        format!("ra-{:.12}", scopegate_protocol::Digest::of(&self.root))
     }
 
     pub(crate) fn load(dir: &Path) -> Result<Self> {
@@ -125,7 +147,15 @@ impl Keyring {
         let log = NoteKey::new(&manifest.log_origin, KeyKind::Log, log).at(&dir.join(MANIFEST))?;
         let sct_key = files::read_key(&dir.join("sct.key"))?;
         let sct = SctKey::of(&sct_key).at(&dir.join("sct.key"))?;
+        let ans_log_key = files::read_key(&dir.join("ans-log.key"))?;
+        let ans = LogKey {
+            origin: format!("{}/ans", manifest.log_origin.trim_end_matches("/agtp")),
+            public_key: ans_log_key.public_key().to_vec(),
+        };
         Ok(Self {
+            ans_log_key: Box::new(ans_log_key),
+            producer_key: Box::new(files::read_key(&dir.join("ans-producer.key"))?),
+            root_crl: files::read(&dir.join("root.crl"), files::MAX_BYTES)?,
             root: certificate("root.pem")?,
             intermediate,
             issuer,
@@ -141,7 +171,7 @@ impl Keyring {
             )?)
             .map_err(|_| "it is damaged")
             .at(&dir.join(BINDING_KEY))?,
-            public: PlatformKeys { feed, published: LogKeys { governance, log, sct } },
+            public: PlatformKeys { feed, ans, published: LogKeys { governance, log, sct } },
         })
     }
 }

@@ -4,6 +4,7 @@
 //! and nothing more.
 
 mod access;
+mod ans;
 mod api;
 mod ca;
 mod config;
@@ -14,6 +15,7 @@ mod keyring;
 mod log;
 mod platform;
 mod registry;
+mod revocation_status;
 mod server;
 mod setup;
 mod store;

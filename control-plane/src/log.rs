@@ -32,6 +32,7 @@ use crate::{
 };
 
 pub(crate) const AGTP: Tree = Tree::named("agtp");
+pub(crate) const ANS: Tree = Tree::named("ans");
 
 /// Where a statement is in the log.
 pub(crate) struct Logged {

@@ -5,7 +5,7 @@ pub(crate) mod grants;
 pub(crate) mod lifecycle;
 
 use scopegate_protocol::{
-    AgentId, Blob, Digest, Status, Tier,
+    AgentId, Blob, Digest, Name, Status, Tier,
     api::{Agent, AgentDetail, ApiKey, Grant, NewAgent, Page},
     cert::Csr,
     feed,
@@ -31,9 +31,15 @@ pub(crate) fn register(
     new: NewAgent,
     csr: Option<&Csr>,
 ) -> Result<Grant> {
-    let Change { sql, config, keys, now, .. } = *change;
     access::check_limits(actor, &new.scopes, new.zone.as_ref())?;
-    if latest_named(sql, new.name.as_str())?.is_some_and(|other| !other.status.is_retired()) {
+    let terms = new.certificate.clone();
+    certificates::grant(change, actor, &create(change, new, csr)?, terms, csr)
+}
+
+/// Signs and logs a new agent's Genesis.
+pub(crate) fn create(change: &Change<'_>, new: NewAgent, csr: Option<&Csr>) -> Result<Agent> {
+    let Change { sql, config, keys, now, .. } = *change;
+    if is_taken(sql, &new.name)? {
         let message = format!(
             "an agent is already named {:?}; choose another name, or give it a further certificate \
              with `scopegate cert issue`",
@@ -73,14 +79,16 @@ pub(crate) fn register(
         sql,
         &feed::Change::Registered { agent_id: agent.agent_id, status: agent.status },
     )?;
-    certificates::grant(change, actor, &agent, new.certificate, csr)
+    Ok(agent)
 }
 
-/// Finds an agent that `actor` may see, by Agent-ID or by name. A name means its latest holder.
+/// Finds an agent that `actor` may see, by Agent-ID, ANS name or name. A name means its latest holder.
 pub(crate) fn find(sql: &Sql, actor: &ApiKey, reference: &str) -> Result<Agent> {
-    let agent = match reference.parse() {
-        Ok(agent_id) => by_id(sql, agent_id)?,
-        Err(_) => latest_named(sql, reference)?,
+    let agent = match (reference.parse(), reference.parse()) {
+        (Ok(agent_id), _) => by_id(sql, agent_id)?,
+        (_, Ok(ans_name)) => crate::ans::record::agent_named(sql, &ans_name)?
+            .map_or(Ok(None), |agent_id| by_id(sql, agent_id))?,
+        _ => latest_named(sql, reference)?,
     };
     let agent = agent.ok_or_else(|| {
         let reference = text::excerpt(reference);
@@ -166,6 +174,10 @@ pub(crate) fn list(
     page.items
         .retain(|agent| access::check_limits(actor, &agent.scopes, agent.zone.as_ref()).is_ok());
     Ok(page)
+}
+
+pub(crate) fn is_taken(sql: &Sql, name: &Name) -> Result<bool> {
+    Ok(latest_named(sql, name.as_str())?.is_some_and(|other| !other.status.is_retired()))
 }
 
 fn latest_named(sql: &Sql, name: &str) -> Result<Option<Agent>> {

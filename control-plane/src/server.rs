@@ -17,7 +17,7 @@ use tokio::{net::TcpListener, task::JoinSet};
 use self::{
     client_verifier::OptionalCertificate, listener::Allowance, own_certificate::OwnCertificate,
 };
-use crate::{Config, Error, api, log::witnesses, platform::Platform};
+use crate::{Config, Error, ans::Ra, api, log::witnesses, platform::Platform};
 
 /// A running control plane. Dropping it stops it.
 pub struct ControlPlane {
@@ -53,12 +53,21 @@ impl ControlPlane {
                 tls::HTTP_PROTOCOLS.into_iter().chain([agtp::ALPN]).map(Vec::from).collect();
             Arc::new(tls)
         });
-        let ([api, log], agtp) = api::routers(platform.clone(), metrics).map_err(Error::store)?;
+        let ra = Arc::new(Ra::new(platform.clone(), dir)?);
+        let ([api, log, plain], agtp) =
+            api::routers(platform.clone(), ra.clone(), metrics).map_err(Error::store)?;
 
         let mut tasks = JoinSet::new();
-        tasks.spawn(listener::serve(listener, api_tls, api, agtp.clone(), Allowance::API));
-        tasks.spawn(listener::serve(log_listener, log_tls, log, agtp, Allowance::LOG));
+        tasks.spawn(listener::serve(listener, api_tls, (api, None), agtp.clone(), Allowance::API));
+        tasks.spawn(listener::serve(
+            log_listener,
+            log_tls,
+            (log, Some(plain)),
+            agtp,
+            Allowance::LOG,
+        ));
         tasks.spawn(certificate.keep_renewed());
+        tasks.spawn(ra.keep_up());
         let help = "Witnesses that have cosigned more entries than the log has";
         let ahead = IntGauge::new("scopegate_log_witnesses_ahead", help).map_err(Error::store)?;
         metrics.register(Box::new(ahead.clone())).map_err(Error::store)?;

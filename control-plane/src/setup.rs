@@ -8,7 +8,7 @@ use scopegate_protocol::{
     cert::Csr,
 };
 
-use crate::{Config, Error, access, gateways, platform::Platform};
+use crate::{Config, Error, access, ans, gateways, platform::Platform};
 
 /// What a new deployment hands to whoever made it.
 #[derive(Debug)]
@@ -36,8 +36,11 @@ pub async fn create(
         role: Role::Admin,
         scopes: None,
         zones: None,
+        provider: None,
+        internal_zones: Vec::new(),
     };
     let first_records = platform.change(move |change| {
+        ans::producers::add_own(change)?;
         gateways::add(change, &NewGateway { name: gateway.clone(), hosts: Vec::new() })?;
         let signed = gateways::enroll(change, &gateway, &csr)?;
         Ok(Deployment {

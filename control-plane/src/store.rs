@@ -17,7 +17,7 @@ use parking_lot::Mutex;
 use scopegate_client::files::{self, Access};
 use tokio::sync::{Semaphore, watch};
 
-pub(crate) use self::sql::{Json, Row, Sql};
+pub(crate) use self::sql::{Json, Row, Sql, ToValue};
 pub(crate) use self::writer::CommitHook;
 use self::writer::Writer;
 use crate::error::{Error, Result};

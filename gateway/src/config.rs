@@ -16,7 +16,7 @@ use ipnet::IpNet;
 use scopegate_client::{HttpsUrl, WebUrl};
 use scopegate_policies::MaxStaleness;
 use scopegate_protocol::{
-    AgentId, Digest, Name, ScopeSet, Tier, Zone, cert::Serial, key::VerifyingKey,
+    AgentId, Digest, Host, Name, ScopeSet, Tier, Zone, cert::Serial, key::VerifyingKey,
     log::checkpoint::Quorum,
 };
 use serde::Deserialize;
@@ -131,6 +131,19 @@ pub(crate) struct TrustedCa {
     pub(crate) zones: Vec<Zone>,
     /// The best tier that its agents count as. By default 3.
     pub(crate) best_tier: Option<Tier>,
+    /// Its ANS log. Without that, its Identity Certificates are transport-only.
+    pub(crate) ans: Option<PartnerRa>,
+}
+
+/// `[gateway.trusted_cas.ans]`.
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct PartnerRa {
+    pub(crate) log: WebUrl,
+    /// A copy of that log's `/root-keys`.
+    pub(crate) keys_file: PathBuf,
+    /// The ceiling on names: domains, each of which may start with `*.`.
+    pub(crate) hosts: Vec<Host>,
 }
 
 /// `[[gateway.pins]]`. A certificate passes if its serial or its key is listed.

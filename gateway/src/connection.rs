@@ -138,9 +138,15 @@ impl Connection {
         let shared = &self.worker.shared;
         let max_staleness = shared.config.max_staleness.duration();
         Ok(match self.status {
-            Some(status) => Conditions { status, trust_age: shared.trust.age(now), max_staleness },
+            Some(status) => Conditions { status, trust_age: self.trust_age(now), max_staleness },
             None => Conditions { status: Status::Revoked, trust_age: Duration::MAX, max_staleness },
         })
+    }
+
+    /// How long ago all that this caller's standing rests on was last confirmed.
+    pub(crate) fn trust_age(&self, now: Timestamp) -> Duration {
+        let own = self.worker.shared.trust.age(now);
+        self.credential.ans_log.as_ref().map_or(own, |log| log.age(now).max(own))
     }
 
     /// The caller's certificate as RFC 9440 writes it.

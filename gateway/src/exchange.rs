@@ -216,7 +216,7 @@ impl Exchange {
         }
     }
 
-    pub(crate) fn check_deadlines(&self, now: Instant, trust_age: Duration) {
+    pub(crate) fn check_deadlines(&self, now: Instant, time: Timestamp) {
         if self.has_progressed.replace(false) {
             self.quiet_since.set(now);
         }
@@ -227,7 +227,7 @@ impl Exchange {
                 (self.pool().config().response_timeout.duration(), Interruption::ResponseTimeout)
             }
         };
-        if trust_age > deadlines.max_staleness {
+        if self.connection.trust_age(time) > deadlines.max_staleness {
             self.stop(Interruption::TrustStateStale);
         } else if quiet > limit {
             self.stop(why);

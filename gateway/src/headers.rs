@@ -10,6 +10,7 @@ use crate::{connection::Connection, exchange::Summary, sessions::Protocol};
 
 pub(crate) static REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
 static TRUST_TIER: HeaderName = HeaderName::from_static("agent-trust-tier");
+static ANS_NAME: HeaderName = HeaderName::from_static("ans-name");
 static AGENT_CA: HeaderName = HeaderName::from_static("agent-ca");
 static CLIENT_CERT: HeaderName = HeaderName::from_static("client-cert");
 static FORWARDED_AGENT_ID: HeaderName = HeaderName::from_static("x-forwarded-agent-id");
@@ -31,6 +32,7 @@ impl IdentityHeaders {
             (&agtp::PRINCIPAL_ID, caller.principal.as_ref().map(value)),
             (&agtp::ZONE_ID, caller.zone.as_ref().map(value)),
             (&TRUST_TIER, caller.tier.as_ref().map(value)),
+            (&ANS_NAME, caller.ans_name.as_ref().map(value)),
             (&AGENT_CA, ca.map(value)),
             (&FORWARDED_FOR, Some(value(&peer.ip().to_canonical()))),
             (&FORWARDED_PROTO, Some(HeaderValue::from_static("https"))),

@@ -1,20 +1,22 @@
 //! Other organisations' CAs. Each speaks only for its own agents, and only up to its ceiling.
 
+mod ans_log;
 mod revocations;
 
-use std::path::Path;
+use std::{path::Path, sync::Arc};
 
 use foldhash::HashMap;
 use rustls::pki_types::CertificateDer;
 use scopegate_client::files::{self, AtPath, FileError};
-use scopegate_policies::Caller;
+use scopegate_policies::{Caller, Policy};
 use scopegate_protocol::{
-    AgentId, Name, Tier, Timestamp,
+    AgentId, Digest, Name, Tier, Timestamp,
     cert::{Certificate, ClientChainVerifier},
     genesis::Genesis,
     key::VerifyingKey,
 };
 
+pub(crate) use self::ans_log::AnsLog;
 use self::revocations::{Revocations, Unrevoked};
 use crate::{
     Config,
@@ -31,16 +33,18 @@ pub(crate) struct Partner {
     /// `None` if it has no `crl_file`.
     revocations: Option<Revocations>,
     agents: HashMap<AgentId, Genesis>,
+    pub(crate) ans_log: Option<Arc<AnsLog>>,
 }
 
 /// What a partner's certificate amounts to.
-#[derive(PartialEq)]
 pub(crate) struct Vouched {
     pub(crate) caller: Caller,
     pub(crate) ca: Name,
     pub(crate) not_after: Timestamp,
     /// When its revocation list stops being current.
     pub(crate) crl_until: Option<Timestamp>,
+    /// The log on whose word its ANS name counts.
+    pub(crate) ans_log: Option<Arc<AnsLog>>,
 }
 
 impl Partner {
@@ -58,6 +62,19 @@ impl Partner {
             .map(|der| Certificate::parse(der))
             .collect::<Result<Vec<_>, _>>()
             .at(&ca_path)?;
+        let ans_log = ca
+            .ans
+            .as_ref()
+            .map(|ra| {
+                AnsLog::open(
+                    ra,
+                    config,
+                    &anchors,
+                    previous.iter().filter_map(|it| it.ans_log.as_ref()),
+                    sources,
+                )
+            })
+            .transpose()?;
         let previous: Vec<_> = previous.iter().filter_map(|it| it.revocations.as_ref()).collect();
         let revocations = ca
             .crl_file
@@ -72,18 +89,19 @@ impl Partner {
             }
             (Some(key), Some(dir)) => read_agents(&sources.watch(config.path(dir)), key, sources)?,
             (None, None)
-                if ca.scopes.is_empty() && ca.zones.is_empty() && ca.best_tier.is_none() =>
+                if ca.ans.is_some()
+                    || (ca.scopes.is_empty() && ca.zones.is_empty() && ca.best_tier.is_none()) =>
             {
                 HashMap::default()
             }
             _ => {
                 return refuse(
-                    "needs both genesis_key and genesis_dir before its agents can hold anything",
+                    "needs both genesis_key and genesis_dir, or an ans table, before its agents can hold anything",
                 );
             }
         };
         let chains = ClientChainVerifier::new(&anchors).at(&ca_path)?;
-        let partner = Self { config: ca.clone(), chains, revocations, agents };
+        let partner = Self { config: ca.clone(), chains, revocations, agents, ans_log };
         partner.read_crls(sources).map(|()| partner)
     }
 
@@ -97,6 +115,7 @@ impl Partner {
         &self,
         leaf: &Certificate,
         chain: &[CertificateDer<'_>],
+        policy: &Policy,
         now: Timestamp,
     ) -> Result<Vouched, Failure> {
         let (der, intermediates) = chain.split_first().ok_or(Failure::NoCertificate)?;
@@ -106,12 +125,25 @@ impl Partner {
             let Unrevoked { not_after: of_issuers, until } = revocations.check(leaf, der, now)?;
             (not_after, crl_until) = (not_after.min(of_issuers), Some(until));
         }
-        Ok(Vouched {
-            caller: self.caller(leaf),
-            ca: self.config.name.clone(),
-            not_after,
-            crl_until,
-        })
+        let ca = self.config.name.clone();
+        let (caller, ans_log) = match (&leaf.claims, &leaf.ans_name, &self.ans_log) {
+            (None, Some(name), Some(log)) if log.vouches_for(name, leaf) => {
+                // It outlasts a renewal, and no Genesis hashes to it.
+                let agent_id = AgentId(Digest::of(format!("{name} {ca}").as_bytes()));
+                (policy.ans_caller(agent_id, name, Some(&ca)), Some(log.clone()))
+            }
+            (None, Some(_), Some(_)) => return Err(Failure::NotSealed),
+            _ => (self.caller(leaf), None),
+        };
+        Ok(Vouched { caller: self.under_ceiling(caller), ca, not_after, crl_until, ans_log })
+    }
+
+    fn under_ceiling(&self, mut caller: Caller) -> Caller {
+        let TrustedCa { scopes, zones, best_tier, .. } = &self.config;
+        caller.scopes = caller.scopes.within(scopes);
+        caller.zone = caller.zone.filter(|zone| zones.contains(zone));
+        caller.tier = caller.tier.map(|tier| worse(tier, best_tier.unwrap_or(Tier::Experimental)));
+        caller
     }
 
     /// CERT 3.1.2: without a Genesis that verifies, a certificate carries no identity but its key.
@@ -123,20 +155,18 @@ impl Partner {
         let Some((claims, genesis)) = bound else {
             return Caller::transport_only(AgentId(leaf.key_hash()));
         };
-        let TrustedCa { scopes, zones, best_tier, .. } = &self.config;
         let mut caller = Caller::from(claims.clone());
-        caller.scopes = caller.scopes.within(scopes);
         // The reference implementation's Genesis lists no scopes.
         if !genesis.scopes.is_empty() {
             caller.scopes = caller.scopes.within(&genesis.scopes);
         }
-        caller.zone = caller.zone.filter(|zone| zones.contains(zone));
-        let worse = |a: Tier, b: Tier| if a.meets(b) { b } else { a };
-        caller.tier = caller
-            .tier
-            .map(|tier| worse(worse(tier, genesis.tier), best_tier.unwrap_or(Tier::Experimental)));
+        caller.tier = caller.tier.map(|tier| worse(tier, genesis.tier));
         caller
     }
+}
+
+fn worse(a: Tier, b: Tier) -> Tier {
+    if a.meets(b) { b } else { a }
 }
 
 fn read_agents(

@@ -15,7 +15,7 @@ use std::{
 use dashmap::{DashMap, Entry};
 use foldhash::HashMap;
 use futures_util::task::AtomicWaker;
-use scopegate_protocol::{AgentId, Timestamp, cert::Serial};
+use scopegate_protocol::{AgentId, Timestamp, ans::AnsName, cert::Serial};
 use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
@@ -30,6 +30,8 @@ pub struct SessionInfo {
     pub agent_id: AgentId,
     /// The common name in its certificate, after the CA's name and a slash if that is not ours.
     pub name: String,
+    /// The name in it, if it is an ANS Identity Certificate.
+    pub ans_name: Option<Box<AnsName>>,
     /// That certificate's serial number.
     pub serial: Serial,
     /// Where it connected from.
@@ -71,7 +73,7 @@ pub(crate) enum Cut {
     OtherCertificateRevoked,
     CertificateExpired,
     CrlStale,
-    /// A reload changed its pin, or its CA's standing or ceiling.
+    /// A reload changed its pin or grants, or its CA's standing or ceiling.
     NoLongerTrusted,
     AgentSuspended,
     AgentReinstated,
@@ -201,17 +203,15 @@ impl Sessions {
         Some(Registration { sessions: self.clone(), session })
     }
 
-    /// Cuts every session of one agent, and returns them.
+    /// Cuts each session of one agent that `why` has a reason for, and returns them.
     pub(crate) fn cut_agent(
         &self,
         agent_id: AgentId,
-        why: impl Fn(Serial) -> Cut,
+        why: impl Fn(&SessionInfo) -> Option<Cut>,
     ) -> Vec<Arc<Session>> {
-        let sessions: Vec<_> =
+        let mut sessions: Vec<_> =
             self.by_agent.get(&agent_id).map(|agent| agent.iter().collect()).unwrap_or_default();
-        for session in &sessions {
-            let _ = session.cut.set(why(session.info.serial));
-        }
+        sessions.retain(|session| why(&session.info).map(|why| session.cut.set(why)).is_some());
         if !sessions.is_empty() {
             self.cuts.send_replace(());
         }
@@ -279,6 +279,7 @@ mod tests {
                 id: 0,
                 agent_id,
                 name,
+                ans_name: None,
                 serial,
                 peer,
                 protocol: Protocol::Http1,
@@ -293,7 +294,7 @@ mod tests {
                 .map(|it| register(it).unwrap());
         assert!(register((ours, Serial::random())).is_none());
 
-        assert_eq!(sessions.cut_agent(ours, |_| Cut::AgentSuspended).len(), 3);
+        assert_eq!(sessions.cut_agent(ours, |_| Some(Cut::AgentSuspended)).len(), 3);
         assert_eq!(
             open.each_ref().map(|session| session.why_cut().is_some()),
             [true, true, true, false]

@@ -39,7 +39,7 @@ const ISSUANCE: Duration = Duration::from_secs(60);
 pub(crate) struct Trust {
     /// Our own root.
     chains: KnownChains,
-    /// An agent that is missing has been retired, and then forgotten.
+    /// An agent that is missing has been revoked, and then forgotten.
     agents: DashMap<AgentId, Status, RandomState>,
     /// Boxed, because up to half of a table's slots are empty.
     certificates: DashMap<Serial, Box<Issued>, RandomState>,
@@ -168,7 +168,9 @@ impl Trust {
                 _ = self.agents.entry(agent_id).or_insert(status)
             }
             Change::Status { agent_id, status } => {
-                self.agents.alter(&agent_id, |_, old| if old.is_retired() { old } else { status });
+                self.agents.alter(&agent_id, |_, old| {
+                    if old.is_retired() && status != Status::Revoked { old } else { status }
+                });
             }
             Change::Issued { agent_id, serial, fingerprint, log_index, not_after } => {
                 let not_after = not_after.seconds().try_into().unwrap_or(u32::MAX);
@@ -204,8 +206,8 @@ impl Trust {
             .retain(|_, issued| Timestamp::from_seconds(issued.not_after.into()) + ISSUANCE >= now);
     }
 
-    fn forget_retired(&self) {
-        self.agents.retain(|_, status| !status.is_retired());
+    fn forget_revoked(&self) {
+        self.agents.retain(|_, status| *status != Status::Revoked);
     }
 
     fn clear(&self) {

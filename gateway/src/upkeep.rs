@@ -6,16 +6,21 @@ use scopegate_protocol::key::VerifyingKey;
 use tokio::{task::spawn_local, time::timeout};
 use tokio_util::task::AbortOnDropHandle;
 
-use crate::{config::FixedKeys, server::Shared, setup::Setup, sources::Sources, upstream::Cluster};
+use crate::{
+    config::FixedKeys, partners::AnsLog, server::Shared, setup::Setup, sources::Sources,
+    upstream::Cluster,
+};
 
 /// A file must look the same twice before it is read, so that one being written is left alone.
 const LOOK_EVERY: Duration = Duration::from_millis(500);
 
-type Minded = Vec<(Arc<Cluster>, AbortOnDropHandle<()>)>;
+/// Things, each with the task that looks after it.
+type Tasks<T> = Vec<(Arc<T>, AbortOnDropHandle<()>)>;
+type Minded = (Tasks<Cluster>, Tasks<AnsLog>);
 
 /// Runs until dropped. `loaded` is what the current setup was read from.
 pub(crate) async fn run(shared: Arc<Shared>, governance: VerifyingKey, mut loaded: Sources) {
-    let mut minded = take_up(&shared, &shared.setup.load(), Vec::new());
+    let mut minded = take_up(&shared, &shared.setup.load(), Minded::default());
     let (mut seen, fixed_keys) = (loaded.clone(), FixedKeys::read(&shared.config.file));
     loop {
         let is_asked = timeout(LOOK_EVERY, shared.reload.notified()).await.is_ok();
@@ -62,8 +67,8 @@ pub(crate) async fn run(shared: Arc<Shared>, governance: VerifyingKey, mut loade
     }
 }
 
-/// Shows which certificates are loaded, and minds the upstreams of `setup` instead of `before`.
-fn take_up(shared: &Arc<Shared>, setup: &Setup, mut before: Minded) -> Minded {
+/// Shows which certificates are loaded, and minds the upstreams and partners' logs of `setup`.
+fn take_up(shared: &Arc<Shared>, setup: &Setup, (clusters, logs): Minded) -> Minded {
     let expiry = &shared.metrics.loaded_certificates;
     expiry.reset();
     for leaf in setup.certificates.iter().map(|identity| identity.leaf()) {
@@ -74,15 +79,28 @@ fn take_up(shared: &Arc<Shared>, setup: &Setup, mut before: Minded) -> Minded {
     }
 
     shared.metrics.healthy_servers.reset();
-    let mind = |cluster: &Arc<Cluster>| match before
-        .iter()
-        .position(|(known, _)| Arc::ptr_eq(known, cluster))
-    {
-        Some(index) => before.swap_remove(index),
-        None => (
-            cluster.clone(),
-            AbortOnDropHandle::new(spawn_local(cluster.clone().mind(shared.clone()))),
-        ),
-    };
-    setup.clusters.iter().map(mind).collect()
+    (
+        mind(setup.clusters.iter(), clusters, |cluster| cluster.mind(shared.clone())),
+        mind(setup.partners.iter().filter_map(|it| it.ans_log.as_ref()), logs, |log| {
+            log.follow(shared.setup_changed.clone())
+        }),
+    )
+}
+
+/// Keeps the tasks of those `wanted` that have one, starts the others', and stops the rest.
+fn mind<'a, T: 'a, F: Future<Output = ()> + 'static>(
+    wanted: impl Iterator<Item = &'a Arc<T>>,
+    mut before: Tasks<T>,
+    start: impl Fn(Arc<T>) -> F,
+) -> Tasks<T> {
+    let mut tasks = Tasks::new();
+    for thing in wanted {
+        match before.iter().position(|(known, _)| Arc::ptr_eq(known, thing)) {
+            Some(index) => tasks.push(before.swap_remove(index)),
+            None if tasks.iter().any(|(known, _)| Arc::ptr_eq(known, thing)) => {}
+            None => tasks
+                .push((thing.clone(), AbortOnDropHandle::new(spawn_local(start(thing.clone()))))),
+        }
+    }
+    tasks
 }

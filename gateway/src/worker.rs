@@ -126,8 +126,8 @@ impl Worker {
 
     fn check_deadlines(&self) {
         let (instant, time, routing) = (Instant::now(), Timestamp::now(), self.routing());
-        let trust_age = self.shared.trust.age(time);
-        self.exchanges.for_each(|exchange| exchange.check_deadlines(instant, trust_age));
+
+        self.exchanges.for_each(|exchange| exchange.check_deadlines(instant, time));
         self.connections
             .for_each(|connection| connection.check_deadlines(instant, time, &routing.limits));
         routing.pools().iter().for_each(|pool| pool.tidy(instant, time));

@@ -3,7 +3,7 @@
 use std::{collections::BTreeMap, time::Duration};
 
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Uri};
-use scopegate_protocol::{AgentId, Digest, ScopeSet, Status, Tier, Zone, agtp};
+use scopegate_protocol::{AgentId, Digest, ScopeSet, Status, Tier, Zone, agtp, ans::AnsName};
 use serde::{Deserialize, Serialize};
 use toml::Spanned;
 
@@ -134,6 +134,8 @@ struct Case {
     zone: Option<Zone>,
     /// By default 2, as for an agent from `agent add`.
     tier: Option<Tier>,
+    /// The caller's ANS name, whose grants then take the place of those three.
+    ans_name: Option<AnsName>,
     /// `allow`, or a refusal's code.
     expect: String,
     /// The route that must be the one chosen.
@@ -168,6 +170,13 @@ impl Case {
             ..Caller::transport_only(AgentId(Digest::default()))
         };
 
+        let caller = match &self.ans_name {
+            None => caller,
+            Some(name) if self.scopes.is_empty() && self.zone.is_none() && self.tier.is_none() => {
+                policy.ans_caller(caller.agent_id, name, None)
+            }
+            Some(_) => return Err("give ans_name, or scopes, zone and tier, but not both".into()),
+        };
         let Outcome { code, message, route, .. } =
             policy.explain(&caller, &method, &target, &headers, self.body.as_bytes());
         let route = route.map(Route::name);

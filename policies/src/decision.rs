@@ -7,7 +7,8 @@ use std::{borrow::Cow, time::Duration};
 
 use http::{HeaderMap, HeaderValue, header::GetAll};
 use scopegate_protocol::{
-    AgentId, Principal, Scope, ScopeSet, Status, Tier, Zone, cert::AgentClaims, rpc::Ask, text,
+    AgentId, Principal, Scope, ScopeSet, Status, Tier, Zone, ans::AnsName, cert::AgentClaims,
+    rpc::Ask, text,
 };
 
 use crate::{Policy, Refusal, Route, Rules, path, policy::is_method, router};
@@ -40,12 +41,21 @@ pub struct Caller {
     pub zone: Option<Zone>,
     /// Its trust tier.
     pub tier: Option<Tier>,
+    /// The name in its Identity Certificate.
+    pub ans_name: Option<AnsName>,
 }
 
 impl Caller {
     /// An agent whose certificate has no AGTP extensions. It holds nothing, whatever it claims.
     pub fn transport_only(agent_id: AgentId) -> Self {
-        Self { agent_id, principal: None, scopes: ScopeSet::default(), zone: None, tier: None }
+        Self {
+            agent_id,
+            principal: None,
+            scopes: ScopeSet::default(),
+            zone: None,
+            tier: None,
+            ans_name: None,
+        }
     }
 }
 
@@ -57,6 +67,7 @@ impl From<AgentClaims> for Caller {
             scopes: claims.scopes,
             zone: claims.zone,
             tier: claims.tier,
+            ans_name: None,
         }
     }
 }

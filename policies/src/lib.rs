@@ -6,6 +6,7 @@
 
 mod cases;
 mod decision;
+mod grants;
 mod lint;
 mod path;
 mod pattern;

@@ -8,7 +8,9 @@ use serde::{Deserialize, Serialize, Serializer, ser::SerializeMap};
 use toml::Spanned;
 
 use crate::{
-    A2aRules, McpRules, RateLimit, Rules, Upstream, lint, path,
+    A2aRules, McpRules, RateLimit, Rules, Upstream,
+    grants::{Grant, Grants},
+    lint, path,
     pattern::{Pattern, Prefix},
     router::Router,
     toml_file::{self, Diagnostic},
@@ -20,6 +22,7 @@ pub struct Policy {
     pub(crate) routes: Vec<Route>,
     pub(crate) upstreams: Vec<Upstream>,
     pub(crate) router: Router,
+    pub(crate) grants: Grants,
 }
 
 /// A `[[routes]]` table: which requests it takes, what they need, and where they go.
@@ -79,6 +82,8 @@ struct PolicyFile {
     upstreams: BTreeMap<Name, Spanned<Upstream>>,
     #[serde(default)]
     routes: Vec<Spanned<Route>>,
+    #[serde(default)]
+    grants: Vec<Spanned<Grant>>,
 }
 
 impl Policy {
@@ -93,7 +98,15 @@ impl Policy {
             routes: Vec::with_capacity(file.routes.len()),
             upstreams: Vec::with_capacity(file.upstreams.len()),
             router: Router::default(),
+            grants: Grants::default(),
         };
+        for table in file.grants {
+            let span = table.span();
+            policy
+                .grants
+                .add(table.into_inner())
+                .map_err(|message| Diagnostic::at(source, span, message))?;
+        }
         for (name, table) in file.upstreams {
             let span = table.span();
             (policy.add_upstream(&name, table.into_inner()))

@@ -7,7 +7,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     AgentId, Archetype, BindingKey, Digest, Email, Host, Name, Period, PlatformKeys, Principal,
-    ScopeSet, Secret, Status, Tier, Timestamp, Zone, agent::one_printable_line, cert::Serial,
+    ScopeSet, Secret, Status, Tier, Timestamp, Zone, agent::one_printable_line, ans::Domain,
+    cert::Serial,
 };
 
 keywords! {
@@ -35,6 +36,10 @@ keywords! {
         Compatible = "compatible",
         /// No AGTP extensions, and so no scopes or zone.
         TransportOnly = "transport-only",
+/// An ANS Identity Certificate. Only a registration yields one.
+AnsIdentity = "ans-identity",
+/// A server certificate for a registration in an internal zone.
+AnsServer = "ans-server",
     }
 }
 
@@ -47,7 +52,9 @@ keywords! {
         Unspecified = "unspecified",
         /// Its private key is, or may be, in other hands.
         KeyCompromise = "key-compromise",
-        /// Another certificate replaces it.
+        /// Its domain has changed hands.
+AffiliationChanged = "affiliation-changed",
+/// Another certificate replaces it.
         Superseded = "superseded",
         /// Its holder no longer runs.
         CessationOfOperation = "cessation-of-operation",
@@ -361,6 +368,11 @@ pub struct NewKey {
     pub scopes: Option<ScopeSet>,
     /// For an issuer, the only zones its agents may be in. By default any, or none.
     pub zones: Option<Vec<Zone>>,
+    /// For a provider, the entity that it acts for, which is registered if it is new. By default the key's name.
+    pub provider: Option<Name>,
+    /// For a provider, the DNS zones in which it may register with no domain challenge.
+    #[serde(default)]
+    pub internal_zones: Vec<Domain>,
 }
 
 /// An API key, without its secret.
@@ -376,6 +388,10 @@ pub struct ApiKey {
     pub scopes: Option<ScopeSet>,
     /// An issuer's limit on zones.
     pub zones: Option<Vec<Zone>>,
+    /// A provider's ProviderID.
+    pub provider_id: Option<String>,
+    /// A provider's internal zones.
+    pub internal_zones: Vec<Domain>,
     /// When it was made.
     pub created_at: Timestamp,
     /// When it was revoked.
@@ -464,4 +480,45 @@ pub struct PseudonymLookup {
     pub pseudonym: Principal,
     /// Why.
     pub reason: Reason,
+}
+
+/// An entity that registers ANS names.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Provider {
+    /// Its ProviderID, which never changes.
+    pub provider_id: String,
+    /// Its name, which can.
+    pub name: Name,
+}
+
+/// The key with which an RA signs its events (ANS A.9).
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct ProducerKey {
+    /// Unique at the log.
+    pub key_id: Name,
+    /// The key, as PEM.
+    pub public_key: String,
+    /// `ES256`, `ES384` or `RS256`.
+    pub algorithm: Name,
+    /// The RA that it speaks for.
+    pub ra_id: Name,
+    /// When it starts to count.
+    pub valid_from: Timestamp,
+    /// When it can sign no more. What it has signed stays valid.
+    pub expires_at: Timestamp,
+}
+
+/// A producer key as the log holds it.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct ProducerKeyRecord {
+    /// The key.
+    pub key: ProducerKey,
+    /// Its id again, as ANS A.9 asks.
+    pub key_id: Name,
+    /// The hash of its SubjectPublicKeyInfo.
+    pub fingerprint: String,
+    /// `PENDING`, `ACTIVE`, `EXPIRED` or `REVOKED`.
+    pub status: String,
 }

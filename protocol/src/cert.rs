@@ -5,6 +5,7 @@ mod claims;
 mod crl;
 mod csr;
 mod serial;
+mod status;
 #[cfg(test)]
 mod tests;
 mod verify;
@@ -24,9 +25,10 @@ pub use self::{
     crl::Crl,
     csr::{Csr, CsrError},
     serial::Serial,
+    status::{OcspRequest, Revoked, Standing, StatusSigner},
     verify::{ChainError, ClientChainVerifier},
 };
-use crate::{Digest, InvalidValue, Period, Timestamp, text};
+use crate::{Digest, InvalidValue, Period, Timestamp, ans::AnsName, text};
 
 /// How far `notBefore` is set back, so that a host whose clock is behind accepts a new certificate.
 pub const BACKDATE: Period = Period::seconds(60);
@@ -51,6 +53,8 @@ pub struct Certificate {
     pub not_after: Timestamp,
     /// The DNS names and IP addresses it may serve.
     pub hosts: Vec<String>,
+    /// The name in its URI, if it is an ANS Identity Certificate.
+    pub ans_name: Option<AnsName>,
     /// The subject's key, as a DER SubjectPublicKeyInfo.
     pub public_key: Vec<u8>,
     /// The AGTP extensions; `None` for a transport-only certificate.
@@ -107,6 +111,7 @@ impl Certificate {
             not_before: timestamp(x509.validity().not_before),
             not_after: timestamp(x509.validity().not_after),
             hosts: Vec::new(),
+            ans_name: None,
             public_key: x509.public_key().raw.to_vec(),
             claims: None,
             subject_der: x509.subject().as_raw().to_vec(),
@@ -137,6 +142,7 @@ impl Certificate {
                 }
                 ParsedExtension::SubjectAlternativeName(names) => {
                     certificate.hosts = names.general_names.iter().filter_map(host).collect();
+                    certificate.ans_name = ans_name(&names.general_names);
                 }
                 ParsedExtension::ParseError { error } => return Err(malformed(error)),
                 _ => {}
@@ -149,6 +155,11 @@ impl Certificate {
     /// Whether the AGTP extensions are marked critical, as CERT 3.1.2 asks.
     pub fn has_critical_claims(&self) -> bool {
         !self.critical_flags.is_empty()
+    }
+
+    /// Whether its key may sign certificates.
+    pub fn is_authority(&self) -> bool {
+        self.key_usage.is_some_and(|usage| usage.key_cert_sign())
     }
 
     /// The SHA-256 of its SubjectPublicKeyInfo, by which a key is pinned.
@@ -181,6 +192,15 @@ fn host(name: &GeneralName<'_>) -> Option<String> {
             .map(|address| address.to_string()),
         _ => None,
     }
+}
+
+/// The ANS name among `names`, if they have exactly one URI.
+fn ans_name(names: &[GeneralName<'_>]) -> Option<AnsName> {
+    let mut uris = names.iter().filter_map(|name| match name {
+        GeneralName::URI(uri) => Some(uri),
+        _ => None,
+    });
+    uris.next().filter(|_| uris.next().is_none())?.parse().ok()
 }
 
 /// Where the parser found `part`. Searching for its bytes would also find copies that the

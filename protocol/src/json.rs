@@ -42,6 +42,16 @@ pub fn is_plain(headers: &HeaderMap) -> bool {
         && headers.get_all(CONTENT_TYPE).iter().all(|value| value.to_str().is_ok_and(is_json))
 }
 
+/// Reads a document that has only one reading, as one that is to be hashed or signed must.
+pub fn strict<T: de::DeserializeOwned>(bytes: &[u8]) -> Result<T, Unreadable> {
+    serde_json::from_str(unambiguous(bytes)?).map_err(Unreadable::because)
+}
+
+/// The RFC 8785 form of `value`.
+pub fn canonical(value: &serde_json::Value) -> Vec<u8> {
+    serde_json_canonicalizer::to_vec(value).expect("a value holds only finite numbers")
+}
+
 /// Checks all of `body` for what parsers disagree about: repeated members, invalid Unicode, numbers
 /// out of range, deep nesting, and anything around the value.
 pub(crate) fn unambiguous(body: &[u8]) -> Result<&str, Unreadable> {

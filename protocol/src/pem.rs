@@ -44,6 +44,11 @@ pub fn revocation_lists(text: &str) -> Result<Vec<Vec<u8>>, PemError> {
     Ok(blocks(text, &["X509 CRL"])?.into_iter().map(Pem::into_contents).collect())
 }
 
+/// The SubjectPublicKeyInfo of the first public key in `text`.
+pub fn public_key(text: &str) -> Result<Vec<u8>, PemError> {
+    Ok(first(text, &["PUBLIC KEY"])?.into_contents())
+}
+
 /// The first block with one of `labels`.
 pub(crate) fn first(text: &str, labels: &[&'static str]) -> Result<Pem, PemError> {
     Ok(blocks(text, labels)?.swap_remove(0))

@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     AgentId, Digest, InvalidValue,
+    ans::log::LogKey,
     key::{self, VerifyingKey},
     log::LogKeys,
 };
@@ -43,6 +44,8 @@ pub struct PlatformKeys {
     pub feed: VerifyingKey,
     /// Sign Genesis documents and the log.
     pub published: LogKeys,
+    /// Signs the ANS log.
+    pub ans: LogKey,
 }
 
 /// The key that a deployment's gateways share, with which each binds a session id to an agent.

@@ -8,6 +8,7 @@ use scopegate_client::{
 };
 use scopegate_protocol::{
     AgentId, Archetype, Digest, Period, Principal, Scope, ScopeSet, Tier, Timestamp, Zone,
+    ans::AnsName,
     api::{NewCertificate, Profile, RevocationReason, RevokeCertificate},
     cert::{Certificate, Csr, Serial},
 };
@@ -40,7 +41,7 @@ pub(crate) enum Command {
         /// Its serial number, in hex
         serial: Serial,
 
-        /// unspecified, key-compromise, superseded, cessation-of-operation or privilege-withdrawn
+        /// unspecified, key-compromise, affiliation-changed, superseded, cessation-of-operation or privilege-withdrawn
         #[arg(long, default_value = "unspecified")]
         reason: RevocationReason,
     },
@@ -179,6 +180,7 @@ struct Inspected<'a> {
     not_before: Timestamp,
     not_after: Timestamp,
     hosts: &'a [String],
+    ans_name: Option<&'a AnsName>,
     profile: Profile,
     agent_id: Option<AgentId>,
     principal_id: Option<&'a Principal>,
@@ -210,7 +212,9 @@ fn inspect(path: &Path, output: Output) -> Result {
         not_before: certificate.not_before,
         not_after: certificate.not_after,
         hosts: &certificate.hosts,
+        ans_name: certificate.ans_name.as_ref(),
         profile: match claims {
+            None if certificate.ans_name.is_some() => Profile::AnsIdentity,
             None => Profile::TransportOnly,
             Some(_) if certificate.has_critical_claims() => Profile::Default,
             Some(_) => Profile::Compatible,
@@ -248,6 +252,7 @@ impl Inspected<'_> {
                 ),
             ),
             ("hosts", or_dash(Some(list(self.hosts)))),
+            ("ans name", or_dash(self.ans_name)),
             ("profile", self.profile.to_string()),
             ("agent id", or_dash(self.agent_id)),
             ("owner", or_dash(self.principal_id)),

@@ -66,7 +66,7 @@ impl Args {
         let policy = format!(include_str!("../templates/demo-policy.toml"), upstream = upstream);
         let hosts = vec!["localhost".parse()?];
         let created =
-            init::create(&deployment, hosts, &"Demo".parse()?, free_ports()?, &policy).await?;
+            init::create(&deployment, hosts, &"Demo".parse()?, &[], free_ports()?, &policy).await?;
         let node = Node::start(
             &deployment,
             deployment.config()?,

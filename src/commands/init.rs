@@ -5,7 +5,7 @@ use std::{net::IpAddr, path::PathBuf};
 use scopegate_client::files::Access;
 use scopegate_gateway::Enrolment;
 use scopegate_policies::UpstreamUrl;
-use scopegate_protocol::{Host, Name};
+use scopegate_protocol::{Host, Name, ans::Domain};
 use serde::Serialize;
 
 use super::scaffold::{self, Ports, Staged};
@@ -28,6 +28,9 @@ pub(crate) struct Args {
     /// The organisation named in certificates
     #[arg(long, value_name = "O", default_value = "Scopegate")]
     org: Name,
+    /// A DNS zone of your own, in which ANS names need no domain challenge. May be repeated
+    #[arg(long = "internal-zone", value_name = "Z", value_delimiter = ',')]
+    internal_zones: Vec<Domain>,
 
     #[command(flatten)]
     ports: Ports,
@@ -50,6 +53,7 @@ impl Args {
             deployment,
             self.hosts,
             &self.org,
+            &self.internal_zones,
             self.ports,
             &scaffold::open_policy(&upstream, self.ports)?,
         )
@@ -76,6 +80,7 @@ pub(super) async fn create(
     deployment: &Deployment,
     mut hosts: Vec<Host>,
     organization: &Name,
+    internal_zones: &[Domain],
     ports: Ports,
     policy: &str,
 ) -> Result<Created> {
@@ -97,7 +102,7 @@ pub(super) async fn create(
     let api = scaffold::listen_address(&names, ports.control_plane());
     let config = [
         scaffold::gateway_tables(&names, ports, &deployment::local_url(api)?),
-        scaffold::control_plane_tables(&names, ports, organization),
+        scaffold::control_plane_tables(&names, ports, organization, internal_zones),
         scaffold::operations_table(ports),
     ];
 

@@ -2,6 +2,7 @@
 
 use scopegate_protocol::{
     Name, Zone,
+    ans::Domain,
     api::{ApiKey, NewKey, Role},
 };
 
@@ -29,6 +30,12 @@ pub(crate) enum Command {
         /// Zones, such as zone:finance,zone:eu. May be repeated
         #[arg(long = "zone", value_name = "ZONES", value_delimiter = ',')]
         zones: Option<Vec<Zone>>,
+        /// For a provider, the entity that it acts for. Keys of one provider share its registrations [default: NAME]
+        #[arg(long, value_name = "NAME")]
+        provider: Option<Name>,
+        /// For a provider, a DNS zone in which it registers with no domain challenge. May be repeated
+        #[arg(long = "internal-zone", value_name = "Z", value_delimiter = ',')]
+        internal_zones: Vec<Domain>,
     },
     /// List API keys
     List,
@@ -43,9 +50,16 @@ impl Command {
     pub(crate) async fn run(self, deployment: &Deployment, output: Output) -> Result {
         let admin = deployment.admin().await?;
         match self {
-            Self::Add { name, role, scopes, zones } => {
+            Self::Add { name, role, scopes, zones, provider, internal_zones } => {
                 let created = admin
-                    .add_key(&NewKey { name, role, scopes: scopes.into_set()?, zones })
+                    .add_key(&NewKey {
+                        name,
+                        role,
+                        scopes: scopes.into_set()?,
+                        zones,
+                        provider,
+                        internal_zones,
+                    })
                     .await?;
                 output.result(&created, |created| {
                     let facts = fields([
@@ -84,6 +98,12 @@ impl Command {
 }
 
 fn describe_role(key: &ApiKey) -> String {
+    if let Some(id) = &key.provider_id {
+        return format!(
+            "provider ({id}; internal zones: {})",
+            output::or_dash(Some(list(&key.internal_zones)))
+        );
+    }
     if key.role != Role::Issuer {
         return key.role.to_string();
     }

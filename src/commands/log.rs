@@ -68,7 +68,7 @@ pub(crate) struct Source {
 impl Source {
     /// The pinned keys, if there are any.
     fn keys(&self, deployment: &Deployment) -> Result<Option<LogKeys>> {
-        let Some(path) = given_or_present(&self.keys, deployment.path(LOG_KEYS)) else {
+        let Some(path) = deployment.given_or_own(&self.keys, LOG_KEYS) else {
             return Ok(None);
         };
         Ok(Some(serde_json::from_str(&files::read_text(&path, files::MAX_BYTES)?).at(&path)?))
@@ -76,14 +76,10 @@ impl Source {
 
     async fn open(&self, deployment: &Deployment, keys: Option<LogKeys>) -> Result<Log> {
         let url = self.log.clone().map_or_else(|| deployment.log_url(), Ok)?;
-        let roots = given_or_present(&self.ca, deployment.path(CA))
-            .map(|path| files::read_certificates(&path));
+        let roots =
+            deployment.given_or_own(&self.ca, CA).map(|path| files::read_certificates(&path));
         Ok(Log::open(url, roots.transpose()?.as_deref(), keys).await?)
     }
-}
-
-fn given_or_present(given: &Option<PathBuf>, default: PathBuf) -> Option<PathBuf> {
-    given.clone().or_else(|| default.exists().then_some(default))
 }
 
 impl Command {

@@ -96,7 +96,11 @@ impl Explain {
             Some(path) => {
                 let certificate =
                     Certificate::parse(&files::read_certificates(path)?[0]).at(path)?;
-                caller = certificate.claims.map_or(caller, Caller::from);
+                caller = match (certificate.claims, &certificate.ans_name) {
+                    (Some(claims), _) => claims.into(),
+                    (None, Some(name)) => policy.ans_caller(caller.agent_id, name, None),
+                    (None, None) => caller,
+                };
             }
             None => {
                 caller.scopes = self.scopes.into_set()?.unwrap_or_default();

@@ -11,16 +11,19 @@ use scopegate_client::{
     files::{self, Access, AtPath},
 };
 use scopegate_policies::UpstreamUrl;
-use scopegate_protocol::{Name, agtp, api::GatewayEnrolment};
+use scopegate_protocol::{Name, agtp, ans::Domain, api::GatewayEnrolment};
 use tempfile::TempDir;
 
 use crate::{
-    deployment::{ADMIN_KEY, CA, CONFIG, CONTROL_PLANE, Deployment, GATEWAY, LOG_KEYS, POLICY},
+    deployment::{
+        ADMIN_KEY, ANS_KEYS, CA, CONFIG, CONTROL_PLANE, Deployment, GATEWAY, LOG_KEYS, POLICY,
+    },
     failure::{Failure, Result},
 };
 
 /// The configuration comes last, because its presence is what marks a deployment.
-const ENTRIES: [&str; 7] = [CONTROL_PLANE, GATEWAY, ADMIN_KEY, CA, LOG_KEYS, POLICY, CONFIG];
+const ENTRIES: [&str; 8] =
+    [CONTROL_PLANE, GATEWAY, ADMIN_KEY, CA, LOG_KEYS, ANS_KEYS, POLICY, CONFIG];
 
 /// The ports of one deployment, counted from the gateway's.
 #[derive(Clone, Copy, clap::Args)]
@@ -88,6 +91,7 @@ impl<'a> Staged<'a> {
     /// Writes what clients and auditors recognise the deployment by.
     pub(super) fn write_public_keys(&self, granted: &GatewayEnrolment) -> Result {
         self.write(CA, &granted.issued.ca, Access::Public)?;
+        self.write(ANS_KEYS, &format!("{}\n", granted.keys.ans), Access::Public)?;
         self.write(
             LOG_KEYS,
             &format!("{:#}\n", serde_json::json!(granted.keys.published)),
@@ -145,13 +149,20 @@ pub(super) fn gateway_tables(
 }
 
 /// The tables of a control plane that others reach by the first of `hosts`.
-pub(super) fn control_plane_tables(hosts: &[&str], ports: Ports, organization: &Name) -> String {
+pub(super) fn control_plane_tables(
+    hosts: &[&str],
+    ports: Ports,
+    organization: &Name,
+    internal_zones: &[Domain],
+) -> String {
     format!(
         include_str!("../templates/control-plane.toml"),
         listen = listen_address(hosts, ports.control_plane()),
         url = url(hosts[0], ports.control_plane()),
         hosts = toml::Value::from(hosts.to_vec()),
         organization = toml::Value::from(organization.as_str()),
+        internal_zones =
+            toml::Value::from(internal_zones.iter().map(Domain::as_str).collect::<Vec<_>>()),
         log_listen = listen_address(hosts, ports.log()),
         log_url = url(hosts[0], ports.log()),
     )

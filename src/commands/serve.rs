@@ -8,6 +8,11 @@ use scopegate_client::Resources;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio_util::task::AbortOnDropHandle;
 use tracing_appender::non_blocking::{ErrorCounter, NonBlockingBuilder, WorkerGuard};
+use tracing_subscriber::{
+    filter::{LevelFilter, Targets},
+    layer::SubscriberExt,
+    util::SubscriberInitExt,
+};
 
 use crate::{
     control::{self, Predecessor},
@@ -129,6 +134,9 @@ pub(super) fn log_to_stderr() -> (WorkerGuard, ErrorCounter) {
         .with_writer(writer)
         .with_target(false)
         .log_internal_errors(false)
+        .finish()
+        // The resolver reports each faulty answer at length, and anyone's DNS can give one.
+        .with(Targets::new().with_target("scopegate", LevelFilter::INFO))
         .init();
     (guard, dropped)
 }

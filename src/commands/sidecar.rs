@@ -3,7 +3,8 @@
 use std::{net::SocketAddr, path::Path};
 
 use scopegate_client::{
-    Agent, HttpsUrl,
+    Agent, AgentDir, HttpsUrl,
+    ans::Level,
     sidecar::{self, Listener, Sidecar},
 };
 use scopegate_protocol::cert::Certificate;
@@ -11,10 +12,15 @@ use scopegate_protocol::cert::Certificate;
 use super::{
     renew::IdentityDir,
     serve::{self, StopSignals},
+    verify::{Anchors, Resolver},
 };
-use crate::failure::{Failure, Result};
+use crate::{
+    deployment::Deployment,
+    failure::{Failure, Result},
+};
 
 #[derive(clap::Args)]
+#[command(mut_group("Anchors", |flags| flags.requires("require")), mut_group("Resolver", |flags| flags.requires("require")))]
 pub(crate) struct Args {
     /// The gateway, such as https://localhost:8443. With --stdio, its MCP route, such as https://localhost:8443/mcp
     url: String,
@@ -35,12 +41,26 @@ pub(crate) struct Args {
     /// Leave renewing to something else, and follow the files as it replaces them
     #[arg(long)]
     no_renew: bool,
+    /// Call the server only while it verifies to this ANS level: bronze, silver or gold
+    #[arg(long, value_name = "LEVEL")]
+    require: Option<Level>,
+    #[command(flatten)]
+    anchors: Anchors,
+    #[command(flatten)]
+    resolver: Resolver,
 }
 
 impl Args {
-    pub(crate) async fn run(self) -> Result {
-        let (agent, mut stop, _flush_on_exit) =
+    pub(crate) async fn run(mut self, deployment: &Deployment) -> Result {
+        let (mut agent, mut stop, _flush_on_exit) =
             (self.identity.open()?, StopSignals::new()?, serve::log_to_stderr());
+        if let Some(level) = self.require {
+            self.anchors.ca.get_or_insert(self.identity.path.join(AgentDir::CA));
+            agent = agent
+                .requiring(level, self.anchors.verifier(deployment, &self.resolver, level)?)?;
+        }
+        // Only its provider can renew an Identity Certificate.
+        self.no_renew |= agent.certificate().ans_name.is_some();
         serve::raise_open_file_limit();
         let announce = async |new: &Certificate| tracing::info!(serial = %new.serial, until = %new.not_after, "using a new certificate");
         let upkeep = async {

@@ -30,11 +30,11 @@ fn run_as(site: &Site, secret: &str, line: &str) -> Ran {
 async fn every_route_admits_only_its_roles() {
     let world = World::start().await;
     let routes = [
-        ("POST /v1/agents", "admin issuer"),
-        ("GET /v1/agents", "admin issuer auditor"),
-        ("GET /v1/agents/x", "admin issuer auditor"),
-        ("POST /v1/agents/x/certificates", "admin issuer"),
-        ("POST /v1/agents/x/revoke", "admin issuer"),
+        ("POST /v1/registry/agents", "admin issuer"),
+        ("GET /v1/registry/agents", "admin issuer auditor"),
+        ("GET /v1/registry/agents/x", "admin issuer auditor"),
+        ("POST /v1/registry/agents/x/certificates", "admin issuer"),
+        ("POST /v1/registry/agents/x/revoke", "admin issuer"),
         ("GET /v1/certificates", "admin issuer auditor"),
         ("POST /v1/certificates/01/revoke", "admin issuer"),
         ("POST /v1/keys", "admin"),
@@ -301,7 +301,7 @@ async fn bad_requests_are_told_why() {
         ("[".repeat(100_000), "invalid type"),
     ] {
         let reply = api(&site)
-            .send("POST", "/v1/agents", &[("authorization", &bearer)], &body)
+            .send("POST", "/v1/registry/agents", &[("authorization", &bearer)], &body)
             .await
             .unwrap();
         assert_eq!(reply.outcome(), "400 invalid-request");

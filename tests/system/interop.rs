@@ -1,8 +1,11 @@
 //! Tests against other people's programs and data. A missing one is a failure.
 
 mod a2a;
+mod ans;
+mod ans_domains;
 mod clients;
 mod files;
+mod knot;
 mod log;
 mod mcp;
 mod streams;

@@ -7,10 +7,13 @@
 mod a2a;
 mod admin;
 mod agtp;
+mod ans;
+mod ans_log;
 mod cli;
 mod decision;
 mod durability;
 mod feed;
+mod fetching;
 mod fleet;
 mod forwarding;
 mod handshake;

@@ -15,7 +15,7 @@ pub(crate) use self::{
     agtp::{AgtpCaller, agtp_upstream},
     forge::Authority,
     process::{Process, Ran, Server},
-    site::Site,
+    site::{NO_DNS, Site},
     upstream::Upstream,
 };
 

@@ -102,9 +102,14 @@ impl AgentDir {
         }
         let next_key = self.0.join(NEXT_KEY);
         self.save_settings(&grant)?;
-        self.install(self.stage()?, files::read_key(&next_key)?, issued(&grant)?)?;
+        self.replace(files::read_key(&next_key)?, &issued(&grant)?.certificate)?;
         fs::remove_file(&next_key).at(&next_key)?;
         Ok(grant)
+    }
+
+    /// Replaces the key and the PEM `chain` in one step.
+    pub fn replace(&self, key: PrivateKey, chain: &str) -> Result<(), Error> {
+        self.install(self.stage()?, key, chain)
     }
 
     /// Renews the saved certificate, if it `is_due` once any other process has had its turn.
@@ -120,7 +125,7 @@ impl AgentDir {
         let (staged, key) = (self.stage()?, PrivateKey::generate_p256()?);
         let control_plane = endpoint.connect_as(RotatingIdentity::new(identity)).await?;
         match control_plane.renew_agent(&KeyProof { csr: Csr::create(&key)? }).await {
-            Ok(grant) => self.install(staged, key, issued(&grant)?),
+            Ok(grant) => self.install(staged, key, &issued(&grant)?.certificate),
             Err(Error::Refused { status: 401, .. }) => Err(Error::Revoked),
             Err(error) => Err(error),
         }
@@ -223,9 +228,9 @@ impl AgentDir {
             .at(&self.0)
     }
 
-    fn install(&self, staged: TempDir, key: PrivateKey, issued: &Issued) -> Result<(), Error> {
+    fn install(&self, staged: TempDir, key: PrivateKey, chain: &str) -> Result<(), Error> {
         let key_text = key.to_pem();
-        Identity::new(pem::certificates(&issued.certificate).map_err(Error::bad_reply)?, key)?;
+        Identity::new(pem::certificates(chain).map_err(Error::bad_reply)?, key)?;
 
         // Each step of this leaves both names with the contents that they had.
         let through_current = |name| Path::new(CURRENT).join(name);
@@ -239,8 +244,7 @@ impl AgentDir {
                 .into_iter()
                 .try_for_each(|name| self.link(name, &through_current(name)))?;
         }
-        let current =
-            self.make_current(staged, key_text.as_bytes(), issued.certificate.as_bytes())?;
+        let current = self.make_current(staged, key_text.as_bytes(), chain.as_bytes())?;
 
         for entry in fs::read_dir(&self.0).at(&self.0)?.flatten() {
             if entry.file_name().to_string_lossy().starts_with(PAIR) && entry.file_name() != current

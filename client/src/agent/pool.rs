@@ -24,9 +24,11 @@ use hyper_util::{
     rt::{TokioExecutor, TokioIo, TokioTimer},
 };
 use rustls::{ClientConfig, client::Resumption};
+use scopegate_protocol::Digest;
 use tokio::net::TcpStream;
 use tokio_rustls::client::TlsStream;
 
+use super::assurance::Assurance;
 use crate::{Error, HttpsUrl, connect_tls, tls::HTTP_PROTOCOLS};
 
 /// Well within a gateway's `idle_timeout`, so that no request crosses with its close.
@@ -43,18 +45,14 @@ pub(super) struct Pool {
 }
 
 impl Pool {
-    pub(super) fn new(tls: &ClientConfig) -> Self {
+    pub(super) fn new(tls: &ClientConfig, assurance: &Option<Arc<Assurance>>) -> Self {
         let [http2, http1] = HTTP_PROTOCOLS.map(|protocol| {
-            let mut tls = tls.clone();
-            tls.alpn_protocols = vec![protocol.into()];
-            // Only in a full handshake can a gateway say why it refuses a certificate.
-            tls.resumption = Resumption::disabled();
             Client::builder(TokioExecutor::new())
                 .pool_timer(TokioTimer::new())
                 .pool_idle_timeout(IDLE_TIMEOUT)
                 .pool_max_idle_per_host(MAX_IDLE)
                 .http2_only(protocol == b"h2")
-                .build(Connector(tls.into()))
+                .build(Connector::new(tls, protocol, assurance))
         });
         Self { http2, http1 }
     }
@@ -66,7 +64,45 @@ impl Pool {
 }
 
 #[derive(Clone, Debug)]
-struct Connector(Arc<ClientConfig>);
+pub(super) struct Connector {
+    tls: Arc<ClientConfig>,
+    assurance: Option<Arc<Assurance>>,
+}
+
+impl Connector {
+    pub(super) fn new(
+        tls: &ClientConfig,
+        protocol: &[u8],
+        assurance: &Option<Arc<Assurance>>,
+    ) -> Self {
+        let mut tls = tls.clone();
+        tls.alpn_protocols = vec![protocol.into()];
+        // Only in a full handshake can a gateway say why it refuses a certificate.
+        tls.resumption = Resumption::disabled();
+        Self { tls: tls.into(), assurance: assurance.clone() }
+    }
+
+    pub(super) async fn connect(
+        self,
+        server: &HttpsUrl,
+        port: u16,
+    ) -> Result<TlsStream<TcpStream>, Error> {
+        let url = format!("https://{}:{port}", server.0.authority.host())
+            .parse()
+            .map_err(Error::bad_input)?;
+        let Some(assurance) = self.assurance else {
+            return connect_tls(&url, self.tls).await;
+        };
+        let stream = assurance.connect(&url, self.tls).await?;
+        let shown = stream
+            .get_ref()
+            .1
+            .peer_certificates()
+            .and_then(<[_]>::first)
+            .map(|der| Digest::of(der));
+        assurance.check_shown(server, shown.unwrap_or_default()).await.map(|()| stream)
+    }
+}
 
 impl tower_service::Service<Uri> for Connector {
     type Response = Stream;
@@ -78,16 +114,16 @@ impl tower_service::Service<Uri> for Connector {
     }
 
     fn call(&mut self, uri: Uri) -> Self::Future {
-        let tls = self.0.clone();
+        let connector = self.clone();
         Box::pin(async move {
             let (server, _) = HttpsUrl::split(&uri.to_string()).map_err(Error::bad_input)?;
-            Ok(Stream(TokioIo::new(connect_tls(&server, tls).await?)))
+            Ok(Stream(TokioIo::new(connector.connect(&server, server.port()).await?)))
         })
     }
 }
 
 /// Exists only to implement [`Connection`].
-struct Stream(TokioIo<TlsStream<TcpStream>>);
+pub(super) struct Stream(TokioIo<TlsStream<TcpStream>>);
 
 impl Connection for Stream {
     fn connected(&self) -> Connected {

@@ -21,7 +21,6 @@ use super::{IDLE_TIMEOUT, Sidecar, problem};
 use crate::{
     Error,
     agtp::{AgtpError, Client, Server},
-    connect_tls,
 };
 
 const LIMITS: Limits = Limits { head_bytes: 256 << 10, body_bytes: 16 << 20 };
@@ -64,6 +63,7 @@ async fn relay(
     link: &mut Option<Link>,
     request: &Request<Bytes>,
 ) -> Result<Response<Bytes>, Error> {
+    sidecar.agent.check_server(&sidecar.gateway).await?;
     let current = sidecar.agent.tls_config();
     // Between requests, anything that arrives is a close.
     let mut gateway = match link.take_if(|(gateway, tls)| {
@@ -72,12 +72,10 @@ async fn relay(
         Some((gateway, _)) => gateway,
         None => {
             *link = None;
-            let (mut tls, mut url) = ((*current).clone(), sidecar.gateway.clone());
-            (tls.alpn_protocols, url.0.port) = (vec![ALPN.into()], sidecar.agtp_port);
-            url.0.authority = format!("{}:{}", url.0.authority.host(), url.0.port)
-                .parse()
-                .map_err(Error::bad_input)?;
-            Client::new(connect_tls(&url, tls.into()).await?, LIMITS)
+            Client::new(
+                sidecar.agent.connect(&sidecar.gateway, sidecar.agtp_port, ALPN).await?,
+                LIMITS,
+            )
         }
     };
     let mut response = gateway.call(request).await.map_err(Error::of_call)?;

@@ -98,7 +98,7 @@ impl Translator {
         };
 
         let mut change =
-            Request::post(format!("/v1/agents/{}/{step}", target(request, parameters)?));
+            Request::post(format!("/v1/registry/agents/{}/{step}", target(request, parameters)?));
         if let Some(key) = request.headers().get(header::AUTHORIZATION) {
             change = change.header(header::AUTHORIZATION, key);
         }

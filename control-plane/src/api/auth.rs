@@ -69,7 +69,11 @@ key_extractor!(
     Reader: Admin, Issuer, Auditor
 );
 key_extractor!(
-    /// Holds any key.
+/// Registers ANS names.
+Registrant: Admin, Provider
+);
+key_extractor!(
+/// Holds any key.
     AnyKey: Admin, Issuer, Auditor, Provider
 );
 
@@ -151,8 +155,13 @@ impl FromRequestParts<App> for Logged {
 
 fn bearer(parts: &Parts) -> Result<Secret> {
     let header = parts.headers.get(AUTHORIZATION).and_then(|value| value.to_str().ok());
-    match header.and_then(|value| value.split_once(' ')) {
-        Some((scheme, secret)) if scheme.eq_ignore_ascii_case("bearer") => Ok(Secret::new(secret)),
+    let credentials = header
+        .and_then(|value| value.split_once(' '))
+        .map(|(scheme, rest)| (scheme.to_ascii_lowercase(), rest));
+    // The last two are how ANS clients send one. `sso-key` puts the key's id before it.
+    match credentials.as_ref().map(|(scheme, rest)| (&**scheme, *rest)) {
+        Some(("bearer" | "sso-jwt", secret)) => Ok(Secret::new(secret)),
+        Some(("sso-key", pair)) => Ok(Secret::new(pair.rsplit(':').next().unwrap_or_default())),
         _ => Err(Error::Unauthenticated(
             "send a secret in the header `Authorization: Bearer SECRET`",
         )),

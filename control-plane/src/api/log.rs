@@ -6,11 +6,7 @@ use axum::{
     response::{IntoResponse, Response},
     routing::{get, post},
 };
-use bytes::Bytes;
-use http::{
-    StatusCode,
-    header::{ACCESS_CONTROL_ALLOW_ORIGIN, CACHE_CONTROL, CONTENT_TYPE},
-};
+use http::{StatusCode, header::CONTENT_TYPE};
 use scopegate_protocol::{
     AgentId, Blob, Digest,
     cert::Serial,
@@ -19,17 +15,17 @@ use scopegate_protocol::{
     log::{
         Receipt,
         merkle::Subtrees,
-        tile::{TilePath, WIDTH},
+        tile::WIDTH,
         wire::{self, ConsistencyProof, InclusionProof},
     },
 };
 use serde::Deserialize;
-use tokio::sync::OwnedSemaphorePermit;
 
 use super::{
     App,
     auth::Admin,
     extract::{Path, Query, RawBody},
+    public::{BINARY, BRIEFLY, FOREVER, JSON, NEVER, Public, TEXT, read},
 };
 use crate::{
     ca,
@@ -41,20 +37,6 @@ use crate::{
 };
 
 const CBOR: &str = "application/cbor";
-const JSON: &str = "application/json";
-const TEXT: &str = "text/plain; charset=utf-8";
-
-/// For what can never change.
-const FOREVER: &str = "public, max-age=31536000, immutable";
-/// For what must reflect every acknowledged write.
-const NEVER: &str = "no-cache";
-/// Enough for a CDN to absorb a crowd, and short enough to follow the log.
-const BRIEFLY: &str = "public, max-age=2";
-
-/// How much may wait for slow readers. The first [`SMALL_BYTES`] of a reply are not counted, so
-/// that heads and proofs always get through.
-pub(super) const MAX_UNSENT_BYTES: usize = 32 * 1024 * 1024;
-const SMALL_BYTES: usize = 4096;
 
 pub(super) fn routes() -> Router<App> {
     Router::new()
@@ -72,36 +54,6 @@ pub(super) fn routes() -> Router<App> {
         .route("/agtp/checkpoint", get(checkpoint))
         .route("/agtp/cosigned", get(cosigned))
         .route("/agtp/tile/{*path}", get(tile))
-}
-
-/// A body that anyone may have, with its type and how long it may be cached.
-struct Public(&'static str, &'static str, Vec<u8>);
-
-/// A body, and its share of [`MAX_UNSENT_BYTES`], which is returned when the last byte is sent.
-struct Unsent {
-    body: Vec<u8>,
-    _share: OwnedSemaphorePermit,
-}
-
-impl AsRef<[u8]> for Unsent {
-    fn as_ref(&self) -> &[u8] {
-        &self.body
-    }
-}
-
-async fn read(
-    app: App,
-    query: impl FnOnce(&Sql, &Platform) -> Result<Public> + Send + 'static,
-) -> Result<Response> {
-    let platform = app.platform.clone();
-    let Public(content_type, cache, body) =
-        app.platform.store.read_for_anyone(move |sql| query(sql, &platform)).await?;
-    let share = app.unsent.try_acquire_many_owned(body.len().saturating_sub(SMALL_BYTES) as u32);
-    let _share = share
-        .map_err(|_| Error::Busy("too many of the log's replies are waiting for their readers"))?;
-    let headers =
-        [(CONTENT_TYPE, content_type), (CACHE_CONTROL, cache), (ACCESS_CONTROL_ALLOW_ORIGIN, "*")];
-    Ok((headers, Bytes::from_owner(Unsent { body, _share })).into_response())
 }
 
 #[derive(Deserialize)]
@@ -305,22 +257,7 @@ async fn cosigned(State(app): State<App>) -> Result<Response> {
 }
 
 async fn tile(State(app): State<App>, Path(path): Path<String>) -> Result<Response> {
-    read(app, move |sql, _| {
-        let size = AGTP.size(sql)?;
-        let path = path.parse().ok().filter(|path: &TilePath| path.is_within(size));
-        let TilePath { level, index, width } =
-            path.ok_or_else(|| not_found("the log has no such tile"))?;
-        let body = match level {
-            Some(level) => {
-                AGTP.tile(sql, level, index)?.into_iter().take(width as usize * 32).collect()
-            }
-            None => (AGTP.entries(sql, index * WIDTH..index * WIDTH + width)?.iter())
-                .flat_map(|entry| [&(entry.len() as u16).to_be_bytes(), &entry[..]].concat())
-                .collect(),
-        };
-        Ok(Public("application/octet-stream", FOREVER, body))
-    })
-    .await
+    read(app, move |sql, _| Ok(Public(BINARY, FOREVER, AGTP.published_tile(sql, &path)?))).await
 }
 
 fn not_found(message: &str) -> Error {

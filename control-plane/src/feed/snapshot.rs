@@ -17,7 +17,7 @@ use crate::{
 /// Passes each page to `send`, and returns where they bring a gateway.
 ///
 /// A gateway that gives the `held_head` it has already checked gets that back, and no evidence.
-/// Retired agents and expired certificates are left out: a gateway refuses what it does not know.
+/// Revoked agents and expired certificates are left out: a gateway refuses what it does not know.
 pub(super) fn write(
     sql: &Sql,
     keys: &Keyring,
@@ -42,7 +42,7 @@ pub(super) fn write(
         if batch.is_full() { flush(batch.take(), false) } else { Ok(()) }
     };
     let agents = "SELECT id, agent_id, status FROM agents
-                  WHERE id > ?1 AND status IN ('active', 'suspended') ORDER BY id LIMIT ?2";
+                  WHERE id > ?1 AND status <> 'revoked' ORDER BY id LIMIT ?2";
     scan(sql, agents, |row| {
         add(vec![Change::Registered { agent_id: row.at(1)?, status: row.at(2)? }])
     })?;

@@ -20,7 +20,7 @@ use crate::{
     error::{Error, Result},
     gateways,
     keyring::Keyring,
-    log::witnesses,
+    log::{AGTP, witnesses},
     platform::Platform,
 };
 
@@ -89,7 +89,10 @@ impl Feed {
     async fn resume_at(&self, name: &Name, position: Position, head: Blob) -> Result<Progress> {
         let (guard, holder) = (self.platform.log_guard.clone(), format!("the gateway {name}"));
         let check = move |sql: &_| {
-            Ok((guard.check_signed(sql, &head, &holder)?, super::has_position(sql, position)?))
+            Ok((
+                guard.check_signed(sql, AGTP, &head, &holder)?,
+                super::has_position(sql, position)?,
+            ))
         };
         match self.platform.store.read(check).await? {
             (Some(log_size), true) => Ok(Progress { position, log_size }),
@@ -101,7 +104,7 @@ impl Feed {
     pub(crate) async fn check_head(&self, head: Blob, holder: &Certificate) -> Result<()> {
         let (guard, holder) =
             (self.platform.log_guard.clone(), format!("the gateway {}", holder.name));
-        let check = move |sql: &_| match guard.check_signed(sql, &head, &holder)? {
+        let check = move |sql: &_| match guard.check_signed(sql, AGTP, &head, &holder)? {
             None if guard.check_running().is_err() => Err(diverged()),
             _ => Ok(()),
         };

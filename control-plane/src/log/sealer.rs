@@ -1,6 +1,7 @@
 //! Signing heads, and refusing to when that could give the log two histories.
 
 use std::{
+    collections::HashMap,
     fs,
     path::{Path, PathBuf},
     sync::{Arc, OnceLock},
@@ -10,6 +11,7 @@ use parking_lot::Mutex;
 use scopegate_client::files;
 use scopegate_protocol::{
     Timestamp,
+    ans::log::LogKeys,
     log::{
         SignedHead,
         checkpoint::Checkpoint,
@@ -17,7 +19,10 @@ use scopegate_protocol::{
     },
 };
 
-use super::{AGTP, Proofreader, View, tree::Head};
+use super::{
+    AGTP, ANS, Proofreader, View,
+    tree::{Head, Tree},
+};
 use crate::{
     error::{Error, Result},
     keyring::Keyring,
@@ -25,10 +30,12 @@ use crate::{
     store::{CommitHook, Sql},
 };
 
+const TREES: [Tree; 2] = [AGTP, ANS];
+
 /// Remembers, outside the database, the latest head known to have been signed. A database that
 /// lacks it has been rolled back or replaced, and appending to it would fork the log.
 pub(crate) struct Guard {
-    path: PathBuf,
+    dir: PathBuf,
     keys: Arc<Keyring>,
     stopped: OnceLock<String>,
     /// Held while the file is written, so that a routine head never replaces evidence.
@@ -38,7 +45,7 @@ pub(crate) struct Guard {
 impl Guard {
     pub(crate) fn new(dir: &Path, keys: Arc<Keyring>) -> Arc<Self> {
         Arc::new(Self {
-            path: dir.join("agtp.head"),
+            dir: dir.to_owned(),
             keys,
             stopped: OnceLock::new(),
             writing: Mutex::new(()),
@@ -52,15 +59,25 @@ impl Guard {
 
     /// Stops the log if it is damaged, or never passed through the head that was saved beside it.
     pub(crate) fn check_saved(&self, sql: &Sql) -> Result<()> {
-        match self.last_root(sql) {
-            Err(Error::LogStopped(_)) => return Ok(()),
-            checked => checked?,
-        };
-        match files::read(&self.path, files::MAX_BYTES) {
-            Ok(bytes) => self.check_signed(sql, &bytes, "the file agtp.head").map(drop),
-            Err(error) if error.is_not_found() => Ok(()),
-            Err(error) => Err(error.into()),
+        for tree in TREES {
+            match self.last_root(sql, tree) {
+                Err(Error::LogStopped(_)) => return Ok(()),
+                checked => checked?,
+            };
+            match files::read(&self.path(tree), files::MAX_BYTES) {
+                Ok(bytes) => {
+                    _ = self.check_signed(
+                        sql,
+                        tree,
+                        &bytes,
+                        &format!("the file {}.head", tree.name()),
+                    )?
+                }
+                Err(error) if error.is_not_found() => {}
+                Err(error) => return Err(error.into()),
+            }
         }
+        Ok(())
     }
 
     /// Stops the log if it never passed through a head that it signed and `holder` kept.
@@ -69,38 +86,52 @@ impl Guard {
     pub(crate) fn check_signed(
         &self,
         sql: &Sql,
+        tree: Tree,
         bytes: &[u8],
         holder: &str,
     ) -> Result<Option<u64>> {
         // What the log key did not sign proves nothing; a power cut can leave the file empty.
-        let Ok(head) = SignedHead::verify(bytes, &self.keys.public.published.log.key()) else {
+        let Some(root @ Root { size, .. }) = self.signed_root(tree, bytes) else {
             return Ok(None);
         };
-        let size = head.root().size;
-        if AGTP.has_root(sql, head.root())? {
+        if tree.has_root(sql, root)? {
             return Ok(Some(size));
         }
-        self.remember(&head);
+        self.remember(tree, bytes);
         self.stop(format!("{holder} holds a signed head of {size} entries that this database lacks, so it is probably an older copy"));
         Ok(None)
     }
 
     /// The root of the last signed head, if the tiles still give it.
-    fn last_root(&self, sql: &Sql) -> Result<Root> {
-        let root = match AGTP.head(sql, None)? {
-            Some(head) => SignedHead::verify(&head.signed, &self.keys.public.published.log.key())
-                .map_err(|_| {
-                    self.stop("its latest head is damaged, or was signed by another key".into())
-                })?
-                .root(),
-            None => Root::empty(),
-        };
-        if AGTP.tiles(sql).root(root.size)? != root {
+    fn last_root(&self, sql: &Sql, tree: Tree) -> Result<Root> {
+        let root = tree
+            .head(sql, None)?
+            .map_or(Some(Root::empty()), |head| self.signed_root(tree, &head.signed));
+        let root = root.ok_or_else(|| {
+            self.stop("its latest head is damaged, or was signed by another key".into())
+        })?;
+        if tree.tiles(sql).root(root.size)? != root {
             return Err(
                 self.stop("its stored hashes no longer give the head that it signed".into())
             );
         }
         Ok(root)
+    }
+
+    fn signed_root(&self, tree: Tree, head: &[u8]) -> Option<Root> {
+        match tree {
+            ANS => LogKeys(vec![self.keys.public.ans.clone()])
+                .verify_root(str::from_utf8(head).ok()?)
+                .ok()
+                .map(|(root, _)| root),
+            _ => SignedHead::verify(head, &self.keys.public.published.log.key())
+                .ok()
+                .map(|head| head.root()),
+        }
+    }
+
+    fn path(&self, tree: Tree) -> PathBuf {
+        self.dir.join(tree.name()).with_extension("head")
     }
 
     fn stop(&self, why: String) -> Error {
@@ -117,11 +148,11 @@ impl Guard {
     }
 
     /// This does not wait for the disk: an older head is still a true one.
-    fn remember(&self, head: &SignedHead) {
-        let (_writing, staged) = (self.writing.lock(), self.path.with_extension("new"));
+    fn remember(&self, tree: Tree, head: &[u8]) {
+        let (_writing, staged) = (self.writing.lock(), self.path(tree).with_extension("new"));
         if self.stopped.get().is_none()
             && let Err(error) =
-                fs::write(&staged, &**head.bytes()).and_then(|()| fs::rename(&staged, &self.path))
+                fs::write(&staged, head).and_then(|()| fs::rename(&staged, self.path(tree)))
         {
             tracing::warn!("cannot save the log's latest head beside the database: {error}");
         }
@@ -133,58 +164,65 @@ impl Guard {
 pub(crate) struct Sealer {
     guard: Arc<Guard>,
     proofreader: Proofreader,
-    pending: Option<SignedHead>,
-    committed: Option<Root>,
+    pending: Vec<(Tree, Head)>,
+    committed: HashMap<Tree, Root>,
 }
 
 impl Sealer {
     pub(crate) fn new(guard: Arc<Guard>, proofreader: Proofreader) -> Self {
-        Self { guard, proofreader, pending: None, committed: None }
+        Self { guard, proofreader, pending: Vec::new(), committed: HashMap::new() }
     }
 
-    /// The last signed root, if it is no older than the one that we last committed.
-    fn last_root(&self, sql: &Sql) -> Result<Root> {
-        let root = self.guard.last_root(sql)?;
-        if let Some(ours) = self.committed
-            && ours != root
-            && !AGTP.has_root(sql, ours)?
+    /// Hashes the group's entries into `tree`, and returns the root to sign, if there is a new one.
+    fn grow(&self, sql: &Sql, tree: Tree) -> Result<Option<Root>> {
+        let end = tree.next_position(sql)?;
+        if end == tree.size(sql)? {
+            // An empty ANS log has a checkpoint too.
+            return Ok(
+                (tree == ANS && end == 0 && tree.head(sql, None)?.is_none()).then(Root::empty)
+            );
+        }
+        self.guard.check_running()?;
+        let last = self.guard.last_root(sql, tree)?;
+        if let Some(&ours) = self.committed.get(&tree)
+            && ours != last
+            && !tree.has_root(sql, ours)?
         {
             return Err(self
                 .guard
                 .stop("the database has lost entries since the last commit".into()));
         }
-        Ok(root)
+        if end <= last.size {
+            return Err(self.guard.stop("it has fewer entries than its latest head".into()));
+        }
+        tree.integrate(sql, last.size..end).map(Some)
     }
 }
 
 impl CommitHook for Sealer {
     fn before_commit(&mut self, sql: &Sql) -> Result<()> {
-        self.pending = None;
+        self.pending.clear();
         self.proofreader.verdict()?;
-        let end = AGTP.next_position(sql)?;
-        if end == AGTP.size(sql)? {
-            return Ok(());
+        let (keys, signed_at) = (&self.guard.keys, Timestamp::now());
+        if let Some(root) = self.grow(sql, AGTP)? {
+            let head = SignedHead::sign(root, signed_at, &*keys.log_key)?;
+            let checkpoint =
+                Checkpoint::sign(root, &keys.public.published.log, &*keys.log_key)?.to_string();
+            self.pending
+                .push((AGTP, Head { root, signed: head.bytes().to_vec(), checkpoint, signed_at }));
+            registry::finalise_new_agents(sql, keys, &mut View::at(sql, head))?;
         }
-        self.guard.check_running()?;
-        let start = self.last_root(sql)?.size;
-        if end <= start {
-            return Err(self.guard.stop("it has fewer entries than its latest head".into()));
+        if let Some(root) = self.grow(sql, ANS)? {
+            let (jws, checkpoint) = keys.ans_signer(signed_at).checkpoint(root)?;
+            self.pending.push((ANS, Head { root, signed: jws.into(), checkpoint, signed_at }));
         }
-
-        let (keys, root) = (&self.guard.keys, AGTP.integrate(sql, start..end)?);
-        let head = SignedHead::sign(root, Timestamp::now(), &*keys.log_key)?;
-        let checkpoint =
-            Checkpoint::sign(root, &keys.public.published.log, &*keys.log_key)?.to_string();
-        AGTP.save_head(sql, &Head { root, signed: head.bytes().to_vec(), checkpoint })?;
-        registry::finalise_new_agents(sql, keys, &mut View::at(sql, head.clone()))?;
-        self.pending = Some(head);
-        Ok(())
+        self.pending.iter().try_for_each(|(tree, head)| tree.save_head(sql, head))
     }
 
     fn after_commit(&mut self) {
-        if let Some(head) = self.pending.take() {
-            self.committed = Some(head.root());
-            self.guard.remember(&head);
+        for (tree, head) in self.pending.drain(..) {
+            self.committed.insert(tree, head.root);
+            self.guard.remember(tree, &head.signed);
         }
     }
 }

@@ -4,10 +4,10 @@
 use std::{collections::HashMap, ops::Range};
 
 use scopegate_protocol::{
-    Digest,
+    Digest, Timestamp,
     log::{
         merkle::{Root, Subtrees, leaf_hash},
-        tile::{HEIGHT, Tile, WIDTH},
+        tile::{HEIGHT, Tile, TilePath, WIDTH},
     },
 };
 
@@ -19,7 +19,7 @@ use crate::{
 /// Enough for the right edge and for the neighbourhood of a run of entries.
 const CACHED_TILES: usize = 64;
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub(crate) struct Tree {
     name: &'static str,
 }
@@ -29,6 +29,19 @@ pub(crate) struct Head {
     pub(crate) root: Root,
     pub(crate) signed: Vec<u8>,
     pub(crate) checkpoint: String,
+    pub(crate) signed_at: Timestamp,
+}
+
+impl Head {
+    pub(crate) fn read(row: &Row<'_>) -> Result<Self> {
+        let root = Root { size: row.get("size")?, hash: row.get("root")? };
+        Ok(Self {
+            root,
+            signed: row.get("signed")?,
+            checkpoint: row.get("checkpoint")?,
+            signed_at: row.get("signed_at")?,
+        })
+    }
 }
 
 impl Tree {
@@ -116,8 +129,24 @@ impl Tree {
         top.map_or(Ok(()), |top| self.extend_tile(sql, level + 1, index, &top.0))
     }
 
+    /// A tile or a bundle of entries as C2SP tlog-tiles serves it, if the signed tree has all of it.
+    pub(crate) fn published_tile(self, sql: &Sql, path: &str) -> Result<Vec<u8>> {
+        let size = self.size(sql)?;
+        let path = path.parse().ok().filter(|path: &TilePath| path.is_within(size));
+        let TilePath { level, index, width } =
+            path.ok_or_else(|| Error::NotFound("the log has no such tile".into()))?;
+        Ok(match level {
+            Some(level) => {
+                self.tile(sql, level, index)?.into_iter().take(width as usize * 32).collect()
+            }
+            None => (self.entries(sql, index * WIDTH..index * WIDTH + width)?.iter())
+                .flat_map(|entry| [&(entry.len() as u16).to_be_bytes(), &entry[..]].concat())
+                .collect(),
+        })
+    }
+
     /// As many of a tile's hashes as exist, end to end.
-    pub(crate) fn tile(self, sql: &Sql, level: u32, index: u64) -> Result<Vec<u8>> {
+    fn tile(self, sql: &Sql, level: u32, index: u64) -> Result<Vec<u8>> {
         let query = "SELECT hashes FROM log_tiles WHERE tree = ?1 AND level = ?2 AND tile = ?3";
         Ok(sql.optional(query, &[&self.name, &level, &index], |row| row.at(0))?.unwrap_or_default())
     }
@@ -128,13 +157,9 @@ impl Tree {
 
     /// The head that was signed at `size`, or the latest.
     pub(crate) fn head(self, sql: &Sql, size: Option<u64>) -> Result<Option<Head>> {
-        let read = |row: &Row<'_>| {
-            let root = Root { size: row.get("size")?, hash: row.get("root")? };
-            Ok(Head { root, signed: row.get("signed")?, checkpoint: row.get("checkpoint")? })
-        };
         let query =
             "SELECT * FROM log_heads WHERE tree = ?1 AND size <= ?2 ORDER BY size DESC LIMIT 1";
-        let head = sql.optional(query, &[&self.name, &size.unwrap_or(u64::MAX)], read)?;
+        let head = sql.optional(query, &[&self.name, &size.unwrap_or(u64::MAX)], Head::read)?;
         Ok(head.filter(|head| size.is_none_or(|size| size == head.root.size)))
     }
 
@@ -146,8 +171,16 @@ impl Tree {
     /// The key on the size makes a second head of one size fail, whatever else has gone wrong.
     pub(crate) fn save_head(self, sql: &Sql, head: &Head) -> Result<()> {
         sql.execute(
-            "INSERT INTO log_heads (tree, size, root, signed, checkpoint) VALUES (?1, ?2, ?3, ?4, ?5)",
-            &[&self.name, &head.root.size, &head.root.hash, &head.signed, &head.checkpoint],
+            "INSERT INTO log_heads (tree, size, root, signed, checkpoint, signed_at)
+             VALUES (?1, ?2, ?3, ?4, ?5, ?6)",
+            &[
+                &self.name,
+                &head.root.size,
+                &head.root.hash,
+                &head.signed,
+                &head.checkpoint,
+                &head.signed_at,
+            ],
         )
         .map(drop)
     }

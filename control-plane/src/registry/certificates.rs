@@ -1,7 +1,7 @@
 //! Agent Certificates: who may have one and what it says (CERT 4), and the inventory of them.
 
 use scopegate_protocol::{
-    AgentId, Period, ScopeSet, Status, Timestamp,
+    AgentId, Digest, Period, ScopeSet, Status, Timestamp,
     api::{
         Agent, ApiKey, CertificateRecord, CertificateStatus, Grant, NewCertificate, Page, Profile,
         RevocationReason,
@@ -83,9 +83,7 @@ pub(crate) fn issue(
     csr: &Csr,
 ) -> Result<Signed> {
     let (scopes, ttl) = check_terms(change, agent, terms)?;
-    let activation_id = change
-        .sql
-        .value("SELECT activation_id FROM agents WHERE agent_id = ?1", &[&agent.agent_id])?;
+    let activation_id = activation_id(change.sql, agent)?;
     let mut extensions = Purpose::Client.extensions();
     if terms.profile != Profile::TransportOnly {
         let claims = AgentClaims {
@@ -114,6 +112,10 @@ pub(crate) fn issue(
     ca::issue(change, order)
 }
 
+pub(crate) fn activation_id(sql: &Sql, agent: &Agent) -> Result<Digest> {
+    sql.value("SELECT activation_id FROM agents WHERE agent_id = ?1", &[&agent.agent_id])
+}
+
 /// Returns the scopes to commit and the life to give.
 fn check_terms(
     change: &Change<'_>,
@@ -130,6 +132,7 @@ fn check_terms(
     }
 
     let scopes = match (terms.profile, &terms.scopes) {
+(Profile::AnsIdentity | Profile::AnsServer, _) => return Err(Error::Invalid("an ANS certificate comes only from its registration; use `scopegate ans register` or `ans renew`".into())),
         (Profile::TransportOnly, Some(_)) => {
             return Err(Error::Invalid("a transport-only certificate cannot commit scopes".into()));
         }

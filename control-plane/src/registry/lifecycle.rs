@@ -9,7 +9,7 @@ use scopegate_protocol::{
 };
 
 use crate::{
-    ca,
+    ans, ca,
     error::{Error, Result},
     log,
     platform::Change,
@@ -48,6 +48,7 @@ pub(crate) fn take_step(
         if status.is_retired() {
             revoked_serials = revoke_certificates(change, &agent, status)?;
         }
+        ans::lifecycle::mirror_status(change, &agent, status)?;
     }
     Ok(StatusChanged {
         agent_id: agent.agent_id,
@@ -70,7 +71,8 @@ fn next_status(status: Status, step: Transition) -> Option<Status> {
     }
 }
 
-/// CERT 6.1: a deprecated or revoked agent keeps no certificate.
+/// CERT 6.1: a deprecated or revoked agent keeps no Agent Certificate. Its ANS certificates follow
+/// its registration.
 fn revoke_certificates(change: &Change<'_>, agent: &Agent, status: Status) -> Result<Vec<Serial>> {
     let reason = match status {
         Status::Deprecated => RevocationReason::CessationOfOperation,
@@ -78,7 +80,8 @@ fn revoke_certificates(change: &Change<'_>, agent: &Agent, status: Status) -> Re
     };
     let serials = change.sql.all(
         "SELECT serial FROM certificates
-         WHERE agent_id = ?1 AND revoked_at IS NULL AND not_after >= ?2 ORDER BY id",
+         WHERE agent_id = ?1 AND revoked_at IS NULL AND not_after >= ?2
+         AND profile NOT IN ('ans-identity', 'ans-server') ORDER BY id",
         &[&agent.agent_id, &change.now.whole_second()],
         |row| row.at(0),
     )?;

@@ -38,6 +38,9 @@ const MAX_HEAD_BYTES: u32 = 16 * 1024;
 /// For the handshake, a request's head, the answer to a ping, and finishing once asked to close.
 const PATIENCE: Duration = Duration::from_secs(10);
 
+/// What is served over TLS, and what without it, if anything is.
+type Routers = (Router, Option<Router>);
+
 /// What a port allows one connection.
 #[derive(Clone, Copy)]
 pub(super) struct Allowance {
@@ -54,7 +57,7 @@ impl Allowance {
 pub(super) async fn serve(
     listener: TcpListener,
     tls: Arc<ServerConfig>,
-    router: Router,
+    routers: Routers,
     agtp: Translator,
     allowance: Allowance,
 ) {
@@ -74,7 +77,7 @@ pub(super) async fn serve(
                         tcp,
                         stranger,
                         acceptor.clone(),
-                        router.clone(),
+                        routers.clone(),
                         agtp.clone(),
                         allowance.streams,
                     ));
@@ -92,10 +95,23 @@ async fn connection(
     tcp: TcpStream,
     stranger: Stranger,
     acceptor: TlsAcceptor,
-    router: Router,
+    (router, plain): Routers,
     agtp: Translator,
     streams: u32,
 ) -> Option<()> {
+    // A TLS record's first byte is below the letters.
+    let mut first = [0];
+    if let Some(plain) = plain
+        && timeout(PATIENCE, tcp.peek(&mut first)).await.ok()?.is_ok()
+        && first[0].is_ascii_uppercase()
+    {
+        return stranger
+            .watch(
+                http1().serve_connection(TokioIo::new(tcp), TowerToHyperService::new(plain)),
+                http1::Connection::graceful_shutdown,
+            )
+            .await;
+    }
     let mut stream = timeout(PATIENCE, acceptor.accept(tcp)).await.ok()?.ok()?;
     let (_, tls) = stream.get_ref();
     let is_http2 = tls.alpn_protocol() == Some(b"h2");
@@ -121,13 +137,19 @@ async fn connection(
             .serve_connection(io, service);
         stranger.watch(served, http2::Connection::graceful_shutdown).await
     } else {
-        let served = http1::Builder::new()
-            .timer(TokioTimer::new())
-            .header_read_timeout(PATIENCE)
-            .max_header_size(MAX_HEAD_BYTES as usize)
-            .serve_connection(io, service);
-        stranger.watch(served, http1::Connection::graceful_shutdown).await
+        stranger
+            .watch(http1().serve_connection(io, service), http1::Connection::graceful_shutdown)
+            .await
     }
+}
+
+fn http1() -> http1::Builder {
+    let mut builder = http1::Builder::new();
+    builder
+        .timer(TokioTimer::new())
+        .header_read_timeout(PATIENCE)
+        .max_header_size(MAX_HEAD_BYTES as usize);
+    builder
 }
 
 type Counts = Arc<Mutex<HashMap<IpAddr, usize>>>;

@@ -9,6 +9,7 @@ use rusqlite::{
 use scopegate_client::files::AtPath;
 use scopegate_protocol::{
     AgentId, Archetype, Digest, Email, Name, Principal, ScopeSet, Status, Tier, Timestamp, Zone,
+    ans::{Domain, Uuid, Version, event::Standing},
     api::{Profile, Reason, RevocationReason, Role},
     cert::Serial,
 };
@@ -167,9 +168,10 @@ macro_rules! column {
     )+};
 }
 
-column!(AgentId, Digest, ScopeSet, Serial as Text: |it| it.to_string().into(), |text| text.parse().ok());
+column!(AgentId, Digest, ScopeSet, Serial, Uuid, Version as Text: |it| it.to_string().into(), |text| text.parse().ok());
 column!(
-    Archetype, Email, Name, Principal, Profile, Reason, RevocationReason, Role, Status, String, Zone
+    Archetype, Domain, Email, Name, Principal, Profile, Reason, RevocationReason, Role, Standing,
+    Status, String, Zone
     as Text: |it| it.as_str().into(), |text| text.parse().ok()
 );
 // A number too large to store is larger than any that is stored, so comparisons still hold.

@@ -2,7 +2,7 @@
 //!
 //! A resumed handshake skips rustls's verifier, so everything that can change is checked here.
 
-use std::net::SocketAddr;
+use std::{net::SocketAddr, sync::Arc};
 
 use rustls::{ServerConnection, pki_types::CertificateDer};
 use scopegate_policies::Caller;
@@ -14,7 +14,7 @@ use scopegate_protocol::{
 use super::Failure;
 use crate::{
     listener::Port,
-    partners::Vouched,
+    partners::{AnsLog, Vouched},
     sessions::{Cut, Protocol, Registration, SessionInfo},
     setup::Setup,
     trust::{Trust, Verdict},
@@ -38,6 +38,8 @@ pub(crate) struct Credential {
     pub(crate) chain: Vec<CertificateDer<'static>>,
     /// The trusted CA that vouched for it, unless ours did.
     pub(crate) ca: Option<Name>,
+    /// That CA's log, if the caller's name rests on it.
+    pub(crate) ans_log: Option<Arc<AnsLog>>,
     key_hash: Digest,
 }
 
@@ -55,12 +57,25 @@ impl Credential {
             return Err(Cut::NoLongerTrusted);
         }
         let Some(ca) = &self.ca else {
-            return Ok(None);
+            let is_regranted =
+                |name| setup.policy.ans_caller(caller.agent_id, name, None) != *caller;
+            return if caller.ans_name.as_ref().is_some_and(is_regranted) {
+                Err(Cut::NoLongerTrusted)
+            } else {
+                Ok(None)
+            };
         };
+        let log = |log: &Option<Arc<AnsLog>>| log.as_ref().map(Arc::as_ptr);
         let leaf = Certificate::parse(&self.chain[0]).map_err(|_| Cut::NoLongerTrusted)?;
         match vouch(setup, trust, &leaf, &self.chain, Timestamp::now()) {
-            Ok(vouched) if vouched.caller == *caller && vouched.ca == *ca => Ok(vouched.crl_until),
-            Err(Failure::Revoked) => Err(Cut::CertificateRevoked),
+            Ok(vouched)
+                if vouched.caller == *caller
+                    && vouched.ca == *ca
+                    && log(&vouched.ans_log) == log(&self.ans_log) =>
+            {
+                Ok(vouched.crl_until)
+            }
+            Err(Failure::Revoked | Failure::NotSealed) => Err(Cut::CertificateRevoked),
             _ => Err(Cut::NoLongerTrusted),
         }
     }
@@ -93,21 +108,23 @@ pub(super) async fn admit(
     };
     // Nothing waits from here until the connection is on the worker's roster, so no reload is missed.
     let setup = worker.routing();
-    let (caller, ca, not_after, crl_until) = match agent_id {
-        Some(agent_id) => (
-            leaf.claims.clone().map_or_else(|| Caller::transport_only(agent_id), Caller::from),
-            None,
-            leaf.not_after,
-            None,
-        ),
+    let (caller, ca, not_after, crl_until, ans_log) = match agent_id {
+        Some(agent_id) => {
+            let caller = match (&leaf.claims, &leaf.ans_name) {
+                (Some(claims), _) => claims.clone().into(),
+                (None, Some(name)) => setup.policy.ans_caller(agent_id, name, None),
+                (None, None) => Caller::transport_only(agent_id),
+            };
+            (caller, None, leaf.not_after, None, None)
+        }
         // Nothing that the certificate says of its agent is believed, nor will be on this session.
         None if is_ours => {
-            (Caller::transport_only(AgentId(Digest::default())), None, leaf.not_after, None)
+            (Caller::transport_only(AgentId(Digest::default())), None, leaf.not_after, None, None)
         }
         None => {
-            let Vouched { caller, ca, not_after, crl_until } =
+            let Vouched { caller, ca, not_after, crl_until, ans_log } =
                 vouch(&setup, trust, leaf, chain, now)?;
-            (caller, Some(ca), not_after, crl_until)
+            (caller, Some(ca), not_after, crl_until, ans_log)
         }
     };
     let key_hash = leaf.key_hash();
@@ -124,6 +141,7 @@ pub(super) async fn admit(
         id: 0,
         agent_id: caller.agent_id,
         name: ca.as_ref().map_or_else(|| leaf.name.clone(), |ca| format!("{ca}/{}", leaf.name)),
+        ans_name: caller.ans_name.clone().map(Box::new),
         serial: leaf.serial,
         peer,
         protocol,
@@ -136,7 +154,11 @@ pub(super) async fn admit(
         .ok_or(Failure::TooManyConnections)?;
     let status = match agent_id {
         // Read again once registered: a change either shows here, or finds the session and cuts it.
-        Some(_) => standing(trust.verdict(leaf))?.map(|(_, status)| status),
+        Some(_) => standing(trust.verdict(leaf))?.map(|(_, status)| match status {
+            // ANS 3.4.
+            Status::Deprecated if caller.ans_name.is_some() => Status::Active,
+            status => status,
+        }),
         None => (!is_ours).then_some(Status::Active),
     };
     let chain = chain[..if is_ours { 1 } else { chain.len() }].to_vec();
@@ -145,7 +167,7 @@ pub(super) async fn admit(
         status,
         not_after,
         crl_until,
-        credential: Credential { chain, ca, key_hash },
+        credential: Credential { chain, ca, ans_log, key_hash },
         session,
     })
 }
@@ -159,7 +181,9 @@ pub(super) fn is_ours(
     now: Timestamp,
 ) -> Result<bool, Failure> {
     match trust.verify_chain(leaf, der, intermediates, now) {
-        Ok(()) if leaf.claims.is_none() && !leaf.hosts.is_empty() => Err(Failure::NotAnAgent),
+        Ok(()) if leaf.claims.is_none() && leaf.ans_name.is_none() && !leaf.hosts.is_empty() => {
+            Err(Failure::NotAnAgent)
+        }
         Ok(()) => Ok(true),
         Err(ChainError::UnknownIssuer) => Ok(false),
         Err(fault) => Err(fault.into()),
@@ -174,7 +198,8 @@ pub(super) fn vouch(
     chain: &[CertificateDer<'_>],
     now: Timestamp,
 ) -> Result<Vouched, Failure> {
-    let mut answers = setup.partners.iter().map(|partner| partner.vouch(leaf, chain, now));
+    let mut answers =
+        setup.partners.iter().map(|partner| partner.vouch(leaf, chain, &setup.policy, now));
     let answer =
         answers.find(|answer| !matches!(answer, Err(Failure::Chain(ChainError::UnknownIssuer))));
     let vouched = answer.ok_or(ChainError::UnknownIssuer)??;

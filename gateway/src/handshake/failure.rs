@@ -25,6 +25,10 @@ pub(crate) enum Failure {
     CrlMissing,
     #[error("the CRL of a CA above this certificate ran out at {0}; put a current one in crl_file")]
     CrlStale(Timestamp),
+    #[error(
+        "the partner's ANS log does not vouch for this certificate, or its name is outside the ceiling"
+    )]
+    NotSealed,
     #[error("this agent is pinned to other certificates or keys")]
     NotPinned,
     #[error("this agent already has connections_per_agent connections")]
@@ -60,6 +64,7 @@ impl Failure {
             Self::ForeignClaim => "foreign-agent-id",
             Self::CrlMissing => "crl-missing",
             Self::CrlStale(_) => "crl-stale",
+            Self::NotSealed => "certificate-not-sealed",
             Self::NotPinned => "not-pinned",
             Self::TooManyConnections => "too-many-agent-connections",
             Self::TooManyHandshakes => "too-many-handshakes",

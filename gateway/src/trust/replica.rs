@@ -205,18 +205,19 @@ impl Replica {
         changes.iter().for_each(|change| self.trust.apply(change));
         let cut = |change: &Change| match change {
             Change::Status { agent_id, status } => {
-                self.sessions.cut_agent(*agent_id, |_| match status {
-                    Status::Active => Cut::AgentReinstated,
-                    Status::Suspended => Cut::AgentSuspended,
-                    Status::Deprecated | Status::Revoked => Cut::AgentRevoked,
+                self.sessions.cut_agent(*agent_id, |session| match status {
+                    Status::Active => Some(Cut::AgentReinstated),
+                    Status::Suspended => Some(Cut::AgentSuspended),
+                    Status::Deprecated if session.ans_name.is_some() => None,
+                    Status::Deprecated | Status::Revoked => Some(Cut::AgentRevoked),
                 })
             }
             Change::Notify(revocation) => {
-                self.sessions.cut_agent(revocation.subject_agent_id, |serial| {
-                    match serial == revocation.certificate_serial {
+                self.sessions.cut_agent(revocation.subject_agent_id, |session| {
+                    Some(match session.serial == revocation.certificate_serial {
                         true => Cut::CertificateRevoked,
                         false => Cut::OtherCertificateRevoked,
-                    }
+                    })
                 })
             }
             Change::Registered { .. } | Change::Issued { .. } => Vec::new(),

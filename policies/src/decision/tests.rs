@@ -36,6 +36,7 @@ const FRESH: Conditions = Conditions {
 
 fn payer() -> Caller {
     Caller {
+        ans_name: None,
         agent_id: AgentId(Digest::of(b"payer")),
         principal: Some("zoë@example.com".parse().unwrap()),
         scopes: "ledger:read,payments:confirm".parse().unwrap(),

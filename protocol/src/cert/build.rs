@@ -7,7 +7,7 @@ use std::net::IpAddr;
 
 use rustls::pki_types::{CertificateDer, alg_id};
 use yasna::{
-    DERWriter, Tag,
+    DERWriter, DERWriterSeq, Tag,
     models::{GeneralizedTime, TaggedDerValue, UTCTime},
     tags::TAG_OID,
 };
@@ -15,6 +15,7 @@ use yasna::{
 use super::{Certificate, Serial};
 use crate::{
     Digest, Email, Host, Name, Timestamp, Zone,
+    ans::AnsName,
     key::{Algorithm, KeyError, Signer},
 };
 
@@ -30,6 +31,14 @@ const AUTHORITY_KEY_ID: &[u8] = b"\x55\x1d\x23";
 const EXTENDED_KEY_USAGE: &[u8] = b"\x55\x1d\x25";
 const SERVER_AUTH: &[u8] = b"\x2b\x06\x01\x05\x05\x07\x03\x01";
 const CLIENT_AUTH: &[u8] = b"\x2b\x06\x01\x05\x05\x07\x03\x02";
+
+const CRL_DISTRIBUTION_POINTS: &[u8] = b"\x55\x1d\x1f";
+const AUTHORITY_INFO_ACCESS: &[u8] = b"\x2b\x06\x01\x05\x05\x07\x01\x01";
+const OCSP: &[u8] = b"\x2b\x06\x01\x05\x05\x07\x30\x01";
+
+/// The tags of a GeneralName.
+const DNS_NAME: u64 = 2;
+const URI: u64 = 6;
 
 /// Everything a certificate will say, apart from who signs it.
 #[derive(Clone, Debug)]
@@ -83,16 +92,18 @@ pub enum Purpose<'a> {
     Server(&'a [Host]),
     /// Serving these hosts, and authenticating as a client.
     ClientAndServer(&'a [Host]),
+    /// Authenticating as a client under an ANS name, and never serving its host.
+    Identity(&'a AnsName),
 }
 
 impl Purpose<'_> {
     /// The basic constraints, key usages and alternative names that express the purpose.
     pub fn extensions(self) -> Vec<Extension> {
-        let (usages, hosts): (&[&[u8]], &[Host]) = match self {
-            Self::Authority(_) => (&[], &[]),
-            Self::Client => (&[CLIENT_AUTH], &[]),
-            Self::Server(hosts) => (&[SERVER_AUTH], hosts),
-            Self::ClientAndServer(hosts) => (&[SERVER_AUTH, CLIENT_AUTH], hosts),
+        let usages: &[&[u8]] = match self {
+            Self::Authority(_) => &[],
+            Self::Client | Self::Identity(_) => &[CLIENT_AUTH],
+            Self::Server(_) => &[SERVER_AUTH],
+            Self::ClientAndServer(_) => &[SERVER_AUTH, CLIENT_AUTH],
         };
         let mut extensions = vec![
             extension(BASIC_CONSTRAINTS, true, |der| {
@@ -117,14 +128,25 @@ impl Purpose<'_> {
                 });
             }));
         }
-        if !hosts.is_empty() {
-            extensions.push(extension(SUBJECT_ALT_NAME, false, |der| {
-                der.write_sequence(|der| {
-                    hosts.iter().for_each(|host| write_host(der.next(), host))
-                });
-            }));
-        }
+        extensions.extend(self.alternative_names());
         extensions
+    }
+
+    pub(super) fn alternative_names(self) -> Option<Extension> {
+        let names = |write: &dyn Fn(&mut DERWriterSeq<'_>)| {
+            Some(extension(SUBJECT_ALT_NAME, false, |der| der.write_sequence(write)))
+        };
+        match self {
+            Self::Server(hosts) | Self::ClientAndServer(hosts) if !hosts.is_empty() => {
+                names(&|der| hosts.iter().for_each(|host| write_host(der.next(), host)))
+            }
+            // Clients read the host from the first DNS name.
+            Self::Identity(name) => names(&|der| {
+                write_implicit(der.next(), DNS_NAME, name.host.as_str().as_bytes());
+                write_implicit(der.next(), URI, name.to_string().as_bytes());
+            }),
+            _ => None,
+        }
     }
 }
 
@@ -142,11 +164,7 @@ impl Template {
     pub fn to_be_signed(&self, issuer: Option<&Certificate>, algorithm: Algorithm) -> Vec<u8> {
         let key_id = &Digest::of(&self.public_key).0[..20];
         let mut key_ids = vec![extension(SUBJECT_KEY_ID, false, |der| der.write_bytes(key_id))];
-        if let Some(issuer_key_id) = issuer.and_then(|issuer| issuer.key_id.as_ref()) {
-            key_ids.push(extension(AUTHORITY_KEY_ID, false, |der| {
-                der.write_sequence(|der| write_implicit(der.next(), 0, issuer_key_id));
-            }));
-        }
+        key_ids.extend(issuer.and_then(authority_key_id));
         yasna::construct_der(|der| {
             der.write_sequence(|der| {
                 der.next().write_tagged(Tag::context(0), |version| version.write_u8(2));
@@ -201,7 +219,31 @@ impl Subject {
 }
 
 impl Extension {
-    fn write(&self, der: DERWriter<'_>) {
+    /// Where a certificate's revocation can be looked up.
+    pub fn revocation_pointers(crl_url: &str, ocsp_url: &str) -> [Self; 2] {
+        let crl = extension(CRL_DISTRIBUTION_POINTS, false, |der| {
+            der.write_sequence(|points| {
+                points.next().write_sequence(|point| {
+                    point.next().write_tagged(Tag::context(0), |name| {
+                        name.write_tagged(Tag::context(0), |full| {
+                            write_implicit(full, URI, crl_url.as_bytes())
+                        })
+                    });
+                })
+            })
+        });
+        let ocsp = extension(AUTHORITY_INFO_ACCESS, false, |der| {
+            der.write_sequence(|all| {
+                all.next().write_sequence(|access| {
+                    write_oid(access.next(), OCSP);
+                    write_implicit(access.next(), URI, ocsp_url.as_bytes());
+                })
+            })
+        });
+        [crl, ocsp]
+    }
+
+    pub(super) fn write(&self, der: DERWriter<'_>) {
         der.write_sequence(|der| {
             write_oid(der.next(), self.oid);
             if self.critical {
@@ -224,11 +266,22 @@ pub(super) fn signed(content: &[u8], key: &dyn Signer) -> Result<Vec<u8>, KeyErr
     }))
 }
 
-fn extension(oid: &'static [u8], critical: bool, value: impl FnOnce(DERWriter<'_>)) -> Extension {
+pub(super) fn authority_key_id(issuer: &Certificate) -> Option<Extension> {
+    let key_id = issuer.key_id.as_ref()?;
+    Some(extension(AUTHORITY_KEY_ID, false, |der| {
+        der.write_sequence(|der| write_implicit(der.next(), 0, key_id))
+    }))
+}
+
+pub(super) fn extension(
+    oid: &'static [u8],
+    critical: bool,
+    value: impl FnOnce(DERWriter<'_>),
+) -> Extension {
     Extension { oid, critical, value: yasna::construct_der(value) }
 }
 
-fn write_oid(der: DERWriter<'_>, content: &[u8]) {
+pub(super) fn write_oid(der: DERWriter<'_>, content: &[u8]) {
     der.write_tagged_der(&TaggedDerValue::from_tag_and_bytes(TAG_OID, content.to_vec()));
 }
 
@@ -240,11 +293,11 @@ fn write_host(der: DERWriter<'_>, host: &Host) {
     match host.as_str().parse() {
         Ok(IpAddr::V4(address)) => write_implicit(der, 7, &address.octets()),
         Ok(IpAddr::V6(address)) => write_implicit(der, 7, &address.octets()),
-        Err(_) => write_implicit(der, 2, host.as_str().as_bytes()),
+        Err(_) => write_implicit(der, DNS_NAME, host.as_str().as_bytes()),
     }
 }
 
-fn write_algorithm(der: DERWriter<'_>, algorithm: Algorithm) {
+pub(super) fn write_algorithm(der: DERWriter<'_>, algorithm: Algorithm) {
     let id = match algorithm {
         Algorithm::P256 => alg_id::ECDSA_SHA256,
         Algorithm::P384 => alg_id::ECDSA_SHA384,
@@ -255,7 +308,7 @@ fn write_algorithm(der: DERWriter<'_>, algorithm: Algorithm) {
 }
 
 /// RFC 5280 section 4.1.2.5: UTCTime through 2049, GeneralizedTime after.
-fn write_time(der: DERWriter<'_>, time: Timestamp) {
+pub(super) fn write_time(der: DERWriter<'_>, time: Timestamp) {
     let time = time.whole_second().calendar();
     match time.year() {
         ..2050 => der.write_utctime(&UTCTime::from_datetime(time)),

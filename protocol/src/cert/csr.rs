@@ -2,22 +2,28 @@
 
 use x509_parser::{
     certification_request::X509CertificationRequest,
+    extensions::ParsedExtension,
     oid_registry::{OID_PKCS1_SHA1WITHRSA, OID_SHA1_WITH_RSA},
     prelude::FromDer,
 };
-use yasna::Tag;
+use yasna::{DERWriterSet, Tag};
 
+use super::{Purpose, build::write_oid};
 use crate::{
+    ans::AnsName,
     key::{KeyError, Signer},
     pem::{self, PemError},
 };
 
 /// A public key whose holder has proved possession of the private one.
 ///
-/// Nothing else in a request is kept, so nothing else in it can reach a certificate.
+/// The names that it asks for can be compared with what is to be issued, and are never copied.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Csr {
     public_key: Vec<u8>,
+    der: Vec<u8>,
+    hosts: Vec<String>,
+    ans_name: Option<AnsName>,
 }
 
 /// Why a certificate request was refused.
@@ -44,13 +50,29 @@ impl Csr {
 
     /// Writes a PEM request for `key`, with an empty subject.
     pub fn create(key: &dyn Signer) -> Result<String, KeyError> {
+        Self::create_for(key, Purpose::Client)
+    }
+
+    /// As [`Csr::create`], asking for the alternative names of `purpose`.
+    pub fn create_for(key: &dyn Signer, purpose: Purpose<'_>) -> Result<String, KeyError> {
+        const EXTENSION_REQUEST: &[u8] = b"\x2a\x86\x48\x86\xf7\x0d\x01\x09\x0e";
+        let write_attributes = |attributes: &mut DERWriterSet<'_>| {
+            if let Some(names) = purpose.alternative_names() {
+                attributes.next().write_sequence(|der| {
+                    write_oid(der.next(), EXTENSION_REQUEST);
+                    der.next().write_set(|values| {
+                        values.next().write_sequence(|all| names.write(all.next()))
+                    });
+                });
+            }
+        };
         let content = yasna::construct_der(|der| {
             der.write_sequence(|der| {
                 der.next().write_u8(0);
                 der.next().write_sequence(|_subject| {});
                 der.next().write_der(key.public_key());
                 der.next()
-                    .write_tagged_implicit(Tag::context(0), |der| der.write_set(|_attributes| {}));
+                    .write_tagged_implicit(Tag::context(0), |der| der.write_set(write_attributes));
             });
         });
         Ok(pem::encode("CERTIFICATE REQUEST", &super::build::signed(&content, key)?))
@@ -76,7 +98,40 @@ impl Csr {
             return Err(CsrError::BadSignature);
         }
         request.verify_signature().map_err(|_| CsrError::BadSignature)?;
-        Ok(Self { public_key: request.certification_request_info.subject_pki.raw.to_vec() })
+        let names = request.requested_extensions().into_iter().flatten().find_map(|extension| {
+            match extension {
+                ParsedExtension::SubjectAlternativeName(names) => Some(&names.general_names[..]),
+                _ => None,
+            }
+        });
+        let (info, names) = (&request.certification_request_info, names.unwrap_or_default());
+        let common_names =
+            info.subject.iter_common_name().filter_map(|name| name.as_str().ok()).map(String::from);
+        Ok(Self {
+            public_key: info.subject_pki.raw.to_vec(),
+            hosts: if names.is_empty() {
+                common_names.collect()
+            } else {
+                names.iter().filter_map(super::host).collect()
+            },
+            ans_name: super::ans_name(names),
+            der: der.clone(),
+        })
+    }
+
+    /// The request as it was signed, for another CA.
+    pub fn der(&self) -> &[u8] {
+        &self.der
+    }
+
+    /// The hosts that it asks for or, if it asks for none, its common name.
+    pub fn hosts(&self) -> &[String] {
+        &self.hosts
+    }
+
+    /// The ANS name that it asks for.
+    pub fn ans_name(&self) -> Option<&AnsName> {
+        self.ans_name.as_ref()
     }
 
     /// The requester's key, as a DER SubjectPublicKeyInfo.

@@ -132,7 +132,7 @@ fn check_intermediates(
 ) -> Result<Timestamp, ChainError> {
     for intermediate in path.intermediate_certificates() {
         let intermediate = Certificate::parse(&intermediate.der())?;
-        if !intermediate.key_usage.is_some_and(|usage| usage.key_cert_sign()) {
+        if !intermediate.is_authority() {
             return Err(ChainError::WrongUsage("an intermediate lacks keyCertSign"));
         }
         not_after = not_after.min(intermediate.not_after);

@@ -103,7 +103,7 @@ async fn requests_from_openssl_give_up_their_key_and_nothing_else() {
         request(name, key).ok();
         let text = openssl(&site, &format!("x509 -in {name}/cert.pem -noout -text"));
         assert!(
-            text.contains("CA:FALSE") && !text.contains("admin") && !text.contains("localhost"),
+            text.contains("CA:FALSE") && !text.contains("admin") && !text.contains("DNS:"),
             "{text}"
         );
         assert_eq!(Agent::load(&site.home(name)).status(&site, "/").await, Some(200), "{name}");

@@ -16,10 +16,13 @@ use scopegate_protocol::{
     Digest, Secret,
     log::{LogKeys, Statement},
 };
-use serde_json::Value;
+use serde_json::{Value, json};
 use tempfile::TempDir;
 
-use super::{Agent, Client, Process, Ran, Server, Version, eventually, until};
+use super::{Agent, Client, Process, Ran, Reply, Server, Version, eventually, until};
+
+/// No test may ask the machine's own resolver.
+pub(crate) const NO_DNS: &str = "dns_servers = ['127.0.0.1:9']";
 
 pub(crate) struct Site {
     home: TempDir,
@@ -35,7 +38,12 @@ impl Site {
 
     pub(crate) fn init(upstream: &str) -> Self {
         let site = Self::empty();
-        site.run(&format!("init --upstream {upstream} --base-port {}", site.port)).ok();
+        site.run(&format!(
+            "init --upstream {upstream} --base-port {} --internal-zone corp.test",
+            site.port
+        ))
+        .ok();
+        site.ans(NO_DNS);
         site
     }
 
@@ -74,6 +82,43 @@ impl Site {
     /// Sets some of `[gateway.limits]`.
     pub(crate) fn limit(&self, keys: &str) {
         self.edit("scopegate.toml", "[gateway.limits]", &format!("[gateway.limits]\n{keys}"));
+    }
+
+    /// Sets some of `[control_plane.ans]`.
+    pub(crate) fn ans(&self, keys: &str) {
+        self.edit("scopegate.toml", "[control_plane.ans]", &format!("[control_plane.ans]\n{keys}"));
+    }
+
+    /// The command that registers version `version` of an MCP server at `host`, in the directory `out`.
+    pub(crate) fn ans_register(&self, host: &str, version: &str, out: &str) -> String {
+        let card = json!({ "serverInfo": { "name": "Ledger <b>", "version": version }, "tools": [{ "name": "get_balance" }] });
+        fs::write(self.home(&format!("{out}.json")), card.to_string()).unwrap();
+        format!("ans register {out}.json --url https://{host}/mcp --out {out}")
+    }
+
+    /// Registers it in the internal zone, and returns its Identity Certificate and its id.
+    #[track_caller]
+    pub(crate) fn ans_agent(&self, host: &str, version: &str, out: &str) -> (Agent, String) {
+        let registered = self.json(&self.ans_register(host, version, out));
+        (Agent::load(&self.home(out)), registered["id"].as_str().unwrap().into())
+    }
+
+    /// Runs `line` with another API key than the admin's.
+    pub(crate) fn run_as(&self, key: &Value, line: &str) -> Ran {
+        Ran::of(self.command(line).env("SCOPEGATE_API_KEY", key["secret"].as_str().unwrap()))
+    }
+
+    /// The JSON at a path of the log's port.
+    pub(crate) async fn published(&self, path: &str) -> Value {
+        self.log_port().get(path, &[]).await.unwrap().json()
+    }
+
+    /// A call to the API with `secret`.
+    pub(crate) async fn api(&self, secret: &str, method: &str, path: &str, body: &Value) -> Reply {
+        let api = Client { port: self.port + 1, ..Client::anonymous(self, Version::Http1) };
+        api.send(method, path, &[("authorization", &format!("Bearer {secret}"))], &body.to_string())
+            .await
+            .unwrap()
     }
 
     /// Trusts the CA of `partner`, which is serving, with the Genesis of `guest` on file.

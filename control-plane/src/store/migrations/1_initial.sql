@@ -66,6 +66,17 @@ CREATE INDEX certificates_by_predecessor ON certificates (renewed_from) WHERE re
 CREATE INDEX certificates_by_lineage ON certificates (lineage, not_after) WHERE lineage IS NOT NULL;
 CREATE INDEX certificates_by_gateway ON certificates (gateway) WHERE gateway IS NOT NULL;
 
+CREATE INDEX certificates_revoked ON certificates (not_after) WHERE revoked_at IS NOT NULL;
+
+-- An entity that registers ANS names. Each has an ACME account of its own, so that a challenge
+-- which one has met can never be handed to another.
+CREATE TABLE providers (
+    id           INTEGER PRIMARY KEY,
+    provider_id  TEXT NOT NULL UNIQUE,
+    name         TEXT NOT NULL UNIQUE,
+    acme_account TEXT
+) STRICT;
+
 CREATE TABLE api_keys (
     id          INTEGER PRIMARY KEY,
     key_id      TEXT NOT NULL UNIQUE,
@@ -74,6 +85,8 @@ CREATE TABLE api_keys (
     role        TEXT NOT NULL,
     scopes      TEXT,
     zones       TEXT,
+    provider_id TEXT REFERENCES providers (provider_id),
+    dns_zones   TEXT NOT NULL,
     created_at  INTEGER NOT NULL,
     revoked_at  INTEGER
 ) STRICT;
@@ -120,6 +133,7 @@ CREATE TABLE log_heads (
     root       TEXT NOT NULL,
     signed     BLOB NOT NULL,
     checkpoint TEXT NOT NULL,
+    signed_at  INTEGER NOT NULL,
     PRIMARY KEY (tree, size)
 ) STRICT;
 
@@ -144,3 +158,44 @@ CREATE TABLE pseudonym_lookups (
     pseudonym TEXT NOT NULL,
     reason    TEXT NOT NULL
 ) STRICT;
+
+-- The RA's view. `record` has all of a registration; the other columns are for finding it.
+CREATE TABLE ans_registrations (
+    id           INTEGER PRIMARY KEY,
+    ans_id       TEXT NOT NULL UNIQUE,
+    provider_id  TEXT NOT NULL REFERENCES providers (provider_id),
+    host         TEXT NOT NULL,
+    version      TEXT NOT NULL,
+    display_name TEXT NOT NULL,
+    protocols    TEXT NOT NULL,
+    state        TEXT NOT NULL,
+    agent_id     TEXT UNIQUE REFERENCES agents (agent_id),
+    due_at       INTEGER,
+    record       TEXT NOT NULL
+) STRICT;
+CREATE INDEX ans_registrations_by_host ON ans_registrations (host);
+CREATE INDEX ans_registrations_by_state ON ans_registrations (state, provider_id);
+CREATE INDEX ans_registrations_due ON ans_registrations (due_at) WHERE due_at IS NOT NULL;
+
+CREATE TABLE producer_keys (
+    id         INTEGER PRIMARY KEY,
+    key_id     TEXT NOT NULL UNIQUE,
+    details    TEXT NOT NULL,
+    revoked_at INTEGER
+) STRICT;
+
+-- The log's view: a row for each entry of the `ans` tree, with the agent's standing after it.
+CREATE TABLE ans_events (
+    position    INTEGER PRIMARY KEY,
+    log_id      TEXT NOT NULL UNIQUE,
+    event_hash  TEXT NOT NULL UNIQUE,
+    ans_id      TEXT NOT NULL,
+    is_basic    INTEGER NOT NULL,
+    standing    TEXT NOT NULL,
+    provider_id TEXT,
+    key_id      TEXT NOT NULL REFERENCES producer_keys (key_id),
+    sealed_at   INTEGER NOT NULL
+) STRICT;
+CREATE INDEX ans_events_by_agent ON ans_events (ans_id, position);
+CREATE INDEX ans_events_by_provider ON ans_events (provider_id, position);
+CREATE INDEX ans_events_by_time ON ans_events (sealed_at);

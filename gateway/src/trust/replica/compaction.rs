@@ -95,7 +95,7 @@ impl Replica {
         };
         compaction.log.push_tail(&held.log, compaction.began_at.1)?;
         *held = Held::new(held.position, held.head.clone(), compaction.log.install()?);
-        self.trust.forget_retired();
+        self.trust.forget_revoked();
         Ok(())
     }
 }

@@ -1,6 +1,7 @@
 use std::fs;
 
 use scopegate_protocol::{
+    ans::log::LogKey,
     api::RevocationReason,
     cert::Serial,
     feed::{Evidence, Included, Revocation},
@@ -82,7 +83,11 @@ impl Fixture {
                 size: 2,
                 hash: node_hash(&leaf_hash(&statements[0]), &leaf_hash(&statements[1])),
             },
-            keys: PlatformKeys { feed: public, published },
+            keys: PlatformKeys {
+                feed: public,
+                published,
+                ans: LogKey { origin: String::new(), public_key: Vec::new() },
+            },
             head: Position::default().advance(b""),
             key,
             agent_id,

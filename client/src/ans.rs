@@ -1,0 +1,14 @@
+//! The Agent Name Service from outside: registering, verifying a server, and following a log.
+
+mod dir;
+mod events;
+mod index;
+mod registrar;
+mod verify;
+
+pub use self::{
+    dir::{AnsDir, Kind, Progress, Registered},
+    events::{EventStream, Position},
+    index::{Index, Listing},
+    verify::{Level, Outcome, Report, Step, Target, Verifier},
+};

@@ -1,0 +1,406 @@
+//! Verifying a server through three channels: PKI, DANE and the transparency log (ANS 4.1.1).
+
+use std::{fmt, str::FromStr};
+
+use scopegate_protocol::{
+    Digest, InvalidValue, Timestamp,
+    ans::{
+        AnsName, Domain, Version,
+        card::{self, TrustCard},
+        dns::Pointer,
+        event::Event,
+        log::LogKeys,
+    },
+    cert::Certificate,
+    json,
+};
+use serde::Serialize;
+use serde_json::Value;
+
+use crate::{
+    dns::Dnssec,
+    fetch::{FetchError, Fetcher},
+    url::Server,
+};
+
+const MAX_BYTES: usize = 1 << 20;
+
+/// How much a client has verified. Each level includes those below it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Level {
+    /// A trusted CA vouches for the certificate.
+    Bronze,
+    /// So does DNSSEC.
+    Silver,
+    /// So does a trusted log.
+    Gold,
+}
+
+impl FromStr for Level {
+    type Err = InvalidValue;
+
+    fn from_str(text: &str) -> Result<Self, InvalidValue> {
+        let level = [Self::Bronze, Self::Silver, Self::Gold]
+            .into_iter()
+            .find(|level| level.to_string().eq_ignore_ascii_case(text));
+        level.ok_or_else(|| InvalidValue::new("level", text, "use bronze, silver or gold"))
+    }
+}
+
+impl fmt::Display for Level {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Debug::fmt(self, f)
+    }
+}
+
+/// What one step found.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Outcome {
+    /// The channel vouches for the server.
+    Passed,
+    /// The channel is not set up, at one end or the other.
+    Absent,
+    /// The channel did not answer, which is a downgrade.
+    Unreachable,
+    /// The channel contradicts the server, which then has no level at all.
+    Failed,
+}
+
+/// One step, with its evidence.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct Step {
+    /// What it found.
+    pub outcome: Outcome,
+    /// How.
+    pub evidence: String,
+}
+
+impl Step {
+    fn new(outcome: Outcome, evidence: impl ToString) -> Self {
+        Self { outcome, evidence: evidence.to_string() }
+    }
+
+    fn failed(evidence: impl ToString) -> Self {
+        Self::new(Outcome::Failed, evidence)
+    }
+}
+
+impl From<FetchError> for Step {
+    fn from(error: FetchError) -> Self {
+        Self::new(
+            if matches!(error, FetchError::Unreachable(_)) {
+                Outcome::Unreachable
+            } else {
+                Outcome::Failed
+            },
+            error,
+        )
+    }
+}
+
+/// All that was found of one server.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct Report {
+    /// The server, as a host and port.
+    pub server: String,
+    /// When.
+    pub time: Timestamp,
+    /// `None` if it must not be trusted.
+    pub level: Option<Level>,
+    /// Whether a channel did not answer, so that less was checked than should have been.
+    pub is_downgraded: bool,
+    /// The `_ans` record that was chosen.
+    pub discovery: Option<Pointer>,
+    /// The hash of the certificate that was verified.
+    pub certificate: Option<Digest>,
+    /// Step 1.
+    pub pki: Step,
+    /// Step 2.
+    pub dane: Step,
+    /// Step 3.
+    pub log: Step,
+}
+
+/// What to verify: a host, `host:port`, an `https` URL or an ANS name.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Target {
+    /// By default that of its `_ans` record's URL, or 443.
+    pub port: Option<u16>,
+    /// `a2a`, `mcp` or `http`. By default any.
+    pub protocol: Option<String>,
+    host: Domain,
+    version: Option<Version>,
+}
+
+impl FromStr for Target {
+    type Err = InvalidValue;
+
+    fn from_str(text: &str) -> Result<Self, InvalidValue> {
+        if text.starts_with("ans://") {
+            return text.parse().map(|AnsName { version, host }| Self {
+                host,
+                version: Some(version),
+                port: None,
+                protocol: None,
+            });
+        }
+        let server = Server::split(&if text.contains("://") {
+            text.into()
+        } else {
+            format!("https://{text}")
+        })
+        .filter(|(it, _)| it.is_secure);
+        let (server, _) = server.ok_or_else(|| {
+            InvalidValue::new("agent", text, "give a host, an https URL or an ANS name")
+        })?;
+        let port = server.authority.port_u16().or(text.contains("://").then_some(server.port));
+        Ok(Self {
+            host: server.name.to_str().to_ascii_lowercase().parse()?,
+            version: None,
+            port,
+            protocol: None,
+        })
+    }
+}
+
+/// Verifies servers against the logs whose keys it holds.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Verifier {
+    /// Ask no log, and go by the receipt in the server's Trust Card. A revocation is then not seen.
+    pub is_offline: bool,
+    pub(crate) fetcher: Fetcher,
+    keys: LogKeys,
+}
+
+impl Verifier {
+    /// Without `keys`, nothing reaches Gold: DNS can name any log, so a log cannot vouch for itself.
+    pub fn new(fetcher: Fetcher, keys: LogKeys) -> Self {
+        Self { is_offline: false, fetcher, keys }
+    }
+
+    /// Takes every step that can be taken.
+    pub async fn verify(&self, target: &Target) -> Report {
+        let (host, dns) = (target.host.as_str(), self.fetcher.dns());
+        let pointers = dns.txt(&format!("_ans.{host}")).await.unwrap_or_default();
+        let discovery = Pointer::select(
+            pointers.iter().filter_map(|it| Pointer::discovery(it, host)).collect(),
+            target.protocol.as_deref(),
+            target.version,
+        );
+        let named = discovery
+            .as_ref()
+            .and_then(|it| Server::split(it.url.as_ref()?))
+            .filter(|(server, _)| server.name.to_str() == host);
+        let port = target.port.or(named.map(|(server, _)| server.port)).unwrap_or(443);
+        let server = format!("{host}:{port}");
+
+        let shown =
+            self.fetcher.certificate(&format!("https://{server}")).await.map_err(Step::from);
+        let certificate = shown.and_then(|der| Certificate::parse(&der).map_err(Step::failed));
+        let skipped = || Step::new(Outcome::Absent, "there is no valid certificate to check");
+        let (pki, (dane, log), fell_back) = match &certificate {
+            Ok(certificate) => {
+                let (dane, (log, fell_back)) = tokio::join!(
+                    self.dane(host, port, certificate),
+                    self.log(target, &server, certificate)
+                );
+                (
+                    Step::new(
+                        Outcome::Passed,
+                        format!(
+                            "issued by {}, SHA-256 {}",
+                            certificate.issuer, certificate.fingerprint
+                        ),
+                    ),
+                    (dane, log),
+                    fell_back,
+                )
+            }
+            Err(step) => (step.clone(), (skipped(), skipped()), false),
+        };
+        let outcomes = [pki.outcome, dane.outcome, log.outcome];
+        let passed = outcomes
+            .iter()
+            .zip([Level::Bronze, Level::Silver, Level::Gold])
+            .take_while(|(outcome, _)| **outcome == Outcome::Passed);
+        Report {
+            level: passed
+                .last()
+                .map(|(_, level)| level)
+                .filter(|_| !outcomes.contains(&Outcome::Failed)),
+            is_downgraded: fell_back || outcomes[1..].contains(&Outcome::Unreachable),
+            certificate: certificate.ok().map(|it| it.fingerprint),
+            time: Timestamp::now(),
+            server,
+            discovery,
+            pki,
+            dane,
+            log,
+        }
+    }
+
+    async fn dane(&self, host: &str, port: u16, certificate: &Certificate) -> Step {
+        let name = format!("_{port}._tcp.{host}");
+        let (dnssec, records) = match self.fetcher.dns().tlsa(&name).await {
+            Ok(found) => found,
+            Err(why) => return Step::new(Outcome::Unreachable, why),
+        };
+        match (dnssec, records.iter().filter_map(|record| record.matches(certificate)).max()) {
+            (Dnssec::SignedBroken, _) => Step::new(
+                Outcome::Unreachable,
+                format!("DNSSEC does not validate at {name}, so its records are not used"),
+            ),
+            (_, None) => Step::new(Outcome::Absent, format!("{name} has no usable TLSA record")),
+            (Dnssec::NotSigned, _) => Step::new(
+                Outcome::Absent,
+                format!("{name} is not signed, so its TLSA record is not used"),
+            ),
+            (_, Some(true)) => Step::new(
+                Outcome::Passed,
+                format!("the TLSA record at {name} validates and matches"),
+            ),
+            (_, Some(false)) => Step::failed(format!(
+                "the validated TLSA records at {name} are of other certificates"
+            )),
+        }
+    }
+
+    /// Also says whether the log had to be done without.
+    async fn log(&self, target: &Target, server: &str, certificate: &Certificate) -> (Step, bool) {
+        if self.keys.0.is_empty() {
+            return (Step::new(Outcome::Absent, "no log's keys are trusted"), false);
+        }
+        let live = match self.is_offline {
+            true => None,
+            false => Some(self.by_badge(target, certificate).await.unwrap_or_else(|step| step)),
+        };
+        match live {
+            Some(step) if step.outcome != Outcome::Unreachable => (step, false),
+            Some(step) => (self.by_card(target, server, certificate).await.unwrap_or(step), true),
+            None => {
+                (self.by_card(target, server, certificate).await.unwrap_or_else(|step| step), false)
+            }
+        }
+    }
+
+    /// Versions share a host, so the highest that vouches for the certificate is enough.
+    async fn by_badge(&self, target: &Target, certificate: &Certificate) -> Result<Step, Step> {
+        const MAX_VERSIONS: usize = 8;
+        let name = format!("_ans-badge.{}", target.host);
+        let texts = self
+            .fetcher
+            .dns()
+            .txt(&name)
+            .await
+            .map_err(|why| Step::new(Outcome::Unreachable, why))?;
+        let mut badges: Vec<_> = texts.iter().filter_map(|text| Pointer::badge(text)).collect();
+        badges.retain(|it| {
+            target.version.is_none() || it.version.is_none() || it.version == target.version
+        });
+        badges.sort_by_key(|it| std::cmp::Reverse(it.version));
+
+        let mut worst = None::<Step>;
+        for url in badges.iter().filter_map(|it| it.url.as_ref()).take(MAX_VERSIONS) {
+            match self.check_badge(url, target, certificate).await {
+                Ok(passed) => return Ok(passed),
+                Err(step) => {
+                    worst = worst.filter(|it| it.outcome == Outcome::Failed).or(Some(step))
+                }
+            }
+        }
+        Err(worst
+            .unwrap_or_else(|| Step::new(Outcome::Absent, format!("{name} points to no badge"))))
+    }
+
+    async fn check_badge(
+        &self,
+        url: &str,
+        target: &Target,
+        certificate: &Certificate,
+    ) -> Result<Step, Step> {
+        let badge: Value =
+            json::strict(&self.fetcher.body(url, MAX_BYTES).await?).map_err(Step::failed)?;
+        let proven = self
+            .keys
+            .verify_badge(&badge)
+            .map_err(|why| Step::failed(format!("the badge is refused: {why}")))?;
+        let event = &proven.entry.event;
+
+        // A badge's status is not signed, and an old badge could be replayed. A token is neither.
+        let token = self.fetcher.get(&format!("{url}/status-token"), MAX_BYTES).await?;
+        if token.status() != 200 {
+            return Err(Step::failed(format!(
+                "the log does not vouch for {}: its badge says {}",
+                event.ans_name, badge["status"]
+            )));
+        }
+        let token = self
+            .keys
+            .verify_status_token(token.body(), Timestamp::now())
+            .map_err(|why| Step::failed(format!("the status token is refused: {why}")))?;
+        if token.ans_id != event.ans_id
+            || !token.status.is_live()
+            || !token.servers.contains(&certificate.fingerprint)
+        {
+            return Err(Step::failed(format!(
+                "the log's status token for {} is not of this certificate",
+                event.ans_name
+            )));
+        }
+        check_event(event, target, certificate)?;
+        Ok(Step::new(
+            Outcome::Passed,
+            format!(
+                "{} is {}, at entry {} of {} under a signed root",
+                event.ans_name, token.status, proven.index, proven.root.size
+            ),
+        ))
+    }
+
+    async fn by_card(
+        &self,
+        target: &Target,
+        server: &str,
+        certificate: &Certificate,
+    ) -> Result<Step, Step> {
+        let card = self
+            .fetcher
+            .body(&format!("https://{server}{}", card::PATH), MAX_BYTES)
+            .await
+            .map_err(|why| {
+            Step::new(Outcome::Absent, format!("there is no Trust Card: {why}"))
+        })?;
+        let card = TrustCard::verify(&card, &self.keys, Timestamp::now())
+            .map_err(|why| Step::failed(format!("the Trust Card is refused: {why}")))?;
+        let event = &card.registration.entry.event;
+        check_event(event, target, certificate)?;
+        Ok(Step::new(
+            Outcome::Passed,
+            format!(
+                "the Trust Card's receipt shows {} at entry {}; the log was not asked about revocation",
+                event.ans_name, card.registration.index
+            ),
+        ))
+    }
+}
+
+fn check_event(event: &Event, target: &Target, certificate: &Certificate) -> Result<(), Step> {
+    let AnsName { version, host } = &event.ans_name;
+    let is_its_name =
+        *host == target.host && target.version.is_none_or(|wanted| wanted == *version);
+    match is_its_name
+        && event.attestations.servers(Timestamp::now()).contains(&certificate.fingerprint)
+    {
+        true => Ok(()),
+        false => Err(Step::failed(format!(
+            "the log's entry for {} is of another name or certificate",
+            event.ans_name
+        ))),
+    }
+}

@@ -1,0 +1,283 @@
+//! Fetching URLs that someone else chose. Each address is checked as it is dialled, at every
+//! redirect, so neither DNS nor a server can steer a request inside.
+
+use std::{
+    net::{IpAddr, Ipv4Addr},
+    sync::{Arc, LazyLock},
+    time::Duration,
+};
+
+use bytes::Bytes;
+use http::{Request, Response, header};
+use ipnet::IpNet;
+use rustls::{ClientConfig, pki_types::CertificateDer};
+use scopegate_protocol::text;
+use tokio::{net::TcpStream, time::timeout};
+use tokio_rustls::client::TlsStream;
+
+use crate::{
+    Body, Connection, Error, connection::secure, dns::Dns, error::within, tls, url::Server,
+    web::read_body,
+};
+
+const TIMEOUT: Duration = Duration::from_secs(10);
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
+const MAX_REDIRECTS: usize = 3;
+
+/// What is not on the public internet, from IANA's registries of special-purpose addresses, and
+/// the address by which Azure's machines reach their host.
+const NOT_PUBLIC: [&str; 19] = [
+    "0.0.0.0/8",
+    "10.0.0.0/8",
+    "100.64.0.0/10",
+    "127.0.0.0/8",
+    "169.254.0.0/16",
+    "172.16.0.0/12",
+    "192.0.0.0/24",
+    "192.0.2.0/24",
+    "192.88.99.0/24",
+    "192.168.0.0/16",
+    "198.18.0.0/15",
+    "198.51.100.0/24",
+    "203.0.113.0/24",
+    "224.0.0.0/3",
+    "2001::/23",
+    "2001:db8::/32",
+    "2002::/16",
+    "3fff::/20",
+    "168.63.129.16/32",
+];
+
+/// Why nothing was fetched.
+#[derive(Debug, thiserror::Error)]
+pub enum FetchError {
+    /// Trying again would not help.
+    #[error("{0}")]
+    Refused(String),
+    /// The network or the server may be well again later.
+    #[error("{0}")]
+    Unreachable(String),
+}
+
+impl From<Error> for FetchError {
+    fn from(error: Error) -> Self {
+        let why = text::with_causes(&error);
+        match error {
+            Error::Handshake { source, .. } if source.kind() == std::io::ErrorKind::InvalidData => {
+                Self::Refused(why)
+            }
+            Error::BadReply(_) | Error::BadInput(_) => Self::Refused(why),
+            _ => Self::Unreachable(why),
+        }
+    }
+}
+
+/// Whether `address` may be dialled: it is public, or in one of the `allowed` networks.
+pub fn may_dial(address: IpAddr, allowed: &[IpNet]) -> bool {
+    static SPECIAL: LazyLock<[IpNet; NOT_PUBLIC.len()]> =
+        LazyLock::new(|| NOT_PUBLIC.map(|range| range.parse().expect("each is a range")));
+    let address = match address.to_canonical() {
+        // NAT64 leads to the IPv4 address in the last bits.
+        IpAddr::V6(v6) if v6.segments()[..6] == [0x64, 0xff9b, 0, 0, 0, 0] => {
+            Ipv4Addr::from_bits(v6.to_bits() as u32).into()
+        }
+        other => other,
+    };
+    let is_global_unicast = match address {
+        IpAddr::V4(_) => true,
+        IpAddr::V6(v6) => v6.segments()[0] >> 13 == 1,
+    };
+    allowed.iter().any(|network| network.contains(&address))
+        || (is_global_unicast && !SPECIAL.iter().any(|range| range.contains(&address)))
+}
+
+/// A guarded HTTP client.
+#[derive(Clone, Debug)]
+pub struct Fetcher {
+    dns: Dns,
+    allowed: Vec<IpNet>,
+    /// `None` if no CA at all is trusted.
+    tls: Option<Arc<ClientConfig>>,
+}
+
+impl Fetcher {
+    /// One that reaches public addresses and the `allowed` networks, and trusts the system's CAs and `roots`.
+    pub fn new(dns: Dns, allowed: Vec<IpNet>, roots: &[CertificateDer<'static>]) -> Self {
+        Self {
+            dns,
+            allowed,
+            tls: tls::web_client(Some(&tls::with_system_roots(roots)), None).ok().map(Arc::new),
+        }
+    }
+
+    /// One for a person's own command, which reaches whatever they can.
+    pub fn unguarded(dns: Dns, roots: &[CertificateDer<'static>]) -> Self {
+        Self::new(
+            dns,
+            ["0.0.0.0/0", "::/0"].map(|all| all.parse().expect("it is a range")).into(),
+            roots,
+        )
+    }
+
+    /// Its resolver.
+    pub fn dns(&self) -> &Dns {
+        &self.dns
+    }
+
+    /// GETs `url` within ten seconds and three redirects, reading at most `limit` bytes.
+    pub async fn get(&self, url: &str, limit: usize) -> Result<Response<Bytes>, FetchError> {
+        let follow = async {
+            let mut url = url.to_owned();
+            for _ in 0..=MAX_REDIRECTS {
+                let (server, target) = split(&url)?;
+                let connection =
+                    Connection::over(&server, self.tls_for(&server)?, self.dial(&server).await?)
+                        .await?;
+                let request = Request::get(target)
+                    .header(header::USER_AGENT, "scopegate")
+                    .body(Body::default())
+                    .map_err(Error::bad_input)?;
+                let response = connection.send(request).await?;
+                url = match response
+                    .headers()
+                    .get(header::LOCATION)
+                    .filter(|_| response.status().is_redirection())
+                    .map(|it| it.to_str().unwrap_or_default())
+                {
+                    None => return Ok(read_body(response, limit).await?),
+                    Some(path) if path.starts_with('/') && !path.starts_with("//") => {
+                        format!("{server}{path}")
+                    }
+                    Some(next) if server.is_secure && !split(next)?.0.is_secure => {
+                        return Err(FetchError::Refused(format!(
+                            "{server} redirects from https to http"
+                        )));
+                    }
+                    Some(next) => next.to_owned(),
+                };
+            }
+            Err(FetchError::Refused(format!("it redirects more than {MAX_REDIRECTS} times")))
+        };
+        timeout(TIMEOUT, follow).await.unwrap_or_else(|_| Err(Error::Timeout(TIMEOUT).into()))
+    }
+
+    /// The body of a 200 from [`Fetcher::get`].
+    pub async fn body(&self, url: &str, limit: usize) -> Result<Bytes, FetchError> {
+        let response = self.get(url, limit).await?;
+        let why = || format!("{} answered {}", text::excerpt(url), response.status());
+        match response.status().as_u16() {
+            200 => Ok(response.into_body()),
+            408 | 429 | 500.. => Err(FetchError::Unreachable(why())),
+            _ => Err(FetchError::Refused(why())),
+        }
+    }
+
+    /// The certificate that the server of the `https` URL shows, once it has been validated.
+    pub async fn certificate(&self, url: &str) -> Result<CertificateDer<'static>, FetchError> {
+        let (server, _) = split(url)?;
+        let tls = self
+            .tls_for(&server)?
+            .ok_or_else(|| FetchError::Refused("only an https URL has a certificate".into()))?;
+        let stream = self.connect(&server, tls).await?;
+        stream
+            .get_ref()
+            .1
+            .peer_certificates()
+            .and_then(<[_]>::first)
+            .cloned()
+            .ok_or_else(|| FetchError::Refused("it showed no certificate".into()))
+    }
+
+    pub(crate) async fn connect(
+        &self,
+        server: &Server,
+        tls: Arc<ClientConfig>,
+    ) -> Result<TlsStream<TcpStream>, FetchError> {
+        Ok(within(TIMEOUT, secure(server, tls, self.dial(server).await?)).await?)
+    }
+
+    fn tls_for(&self, server: &Server) -> Result<Option<Arc<ClientConfig>>, FetchError> {
+        server
+            .is_secure
+            .then(|| {
+                self.tls.clone().ok_or_else(|| {
+                    FetchError::Refused("this system lists no CAs; name a file of them".into())
+                })
+            })
+            .transpose()
+    }
+
+    async fn dial(&self, server: &Server) -> Result<TcpStream, FetchError> {
+        let host = server.name.to_str();
+        let addresses = match host.parse() {
+            Ok(address) => vec![address],
+            Err(_) => self
+                .dns
+                .addresses(&host)
+                .await
+                .map_err(|why| FetchError::Unreachable(why.to_string()))?,
+        };
+        let mut failure = FetchError::Refused(match addresses.is_empty() {
+            true => format!("{host} has no address"),
+            false => format!(
+                "{host} has only private or reserved addresses, and reachable_networks lists none of them"
+            ),
+        });
+        for address in addresses.into_iter().filter(|address| may_dial(*address, &self.allowed)) {
+            match timeout(CONNECT_TIMEOUT, TcpStream::connect((address, server.port)))
+                .await
+                .unwrap_or_else(|late| Err(late.into()))
+            {
+                Ok(tcp) => return Ok(tcp),
+                Err(error) => {
+                    failure = FetchError::Unreachable(format!("cannot reach {server}: {error}"))
+                }
+            }
+        }
+        Err(failure)
+    }
+}
+
+fn split(url: &str) -> Result<(Server, String), FetchError> {
+    Server::split(url).ok_or_else(|| {
+        FetchError::Refused(format!("{:?} is not an http or https URL", text::excerpt(url)))
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_public_and_allowed_addresses_may_be_dialled_in_any_spelling() {
+        let may =
+            |address: &str| may_dial(address.parse().unwrap(), &["10.7.0.0/16".parse().unwrap()]);
+        for address in
+            ["93.184.216.34", "2606:2800::1", "10.7.1.1", "::ffff:10.7.1.1", "64:ff9b::5db8:d822"]
+        {
+            assert!(may(address), "{address}");
+        }
+        for address in [
+            "127.0.0.1",
+            "0.0.0.0",
+            "10.8.0.1",
+            "172.31.0.1",
+            "192.168.1.1",
+            "169.254.0.7",
+            "100.100.0.1",
+            "255.255.255.255",
+            "::",
+            "::1",
+            "fe80::1",
+            "fd00::1",
+            "ff02::1",
+            "::ffff:127.0.0.1",
+            "::127.0.0.1",
+            "64:ff9b::7f00:1",
+            "2002:7f00:1::",
+            "2001::1",
+        ] {
+            assert!(!may(address), "{address}");
+        }
+    }
+}

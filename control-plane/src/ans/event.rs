@@ -1,0 +1,111 @@
+//! The RA's events: what it attests of a registration, signed and handed to the log.
+
+use scopegate_protocol::{
+    ans::{
+        self,
+        dns::Type,
+        event::{Agent, Attestations, Attested, Event, EventType, IDENTITY_TYPE, SERVER_TYPE},
+        fingerprint,
+    },
+    json,
+    jws::Jws,
+};
+use serde_json::{Map, Value, json};
+
+use super::{
+    log, producers,
+    record::{Held, Kind, Record},
+};
+use crate::{
+    error::{Error, Result},
+    platform::Change,
+};
+
+/// Saves `record`, and seals an event of it in the same transaction.
+pub(super) fn seal(change: &Change<'_>, record: &mut Record, event_type: EventType) -> Result<()> {
+    record.save(change)?;
+    let (keys, event) = (change.keys, json!(describe(change, record, event_type)?));
+    let header = ans::signature_header(&producers::own_key_id(keys), &keys.ra_id(), change.now);
+    log::submit(
+        change,
+        &event,
+        &Jws::sign_detached(header, &json::canonical(&event), &*keys.producer_key)?,
+    )
+    .map(drop)
+}
+
+fn describe(change: &Change<'_>, record: &Record, event_type: EventType) -> Result<Event> {
+    let (request, now) = (&record.request, change.now);
+    let identity = record
+        .newest(Kind::Identity)
+        .ok_or_else(|| Error::store("a sealed registration has no certificate"))?;
+    let attest = |held: &Held, kind| Attested::new(held.fingerprint, kind, held.not_after);
+    let in_force = |kind, name| {
+        record
+            .certificates(kind)
+            .filter(|(_, held)| now <= held.not_after)
+            .map(|(_, held)| attest(held, name))
+            .collect()
+    };
+    let records = record.dns_records(change.config, now);
+    let provisioned = records
+        .iter()
+        .rev()
+        .filter(|it| it.kind == Type::Txt)
+        .filter_map(|it| Some((it.name.split_once('.')?.0.to_owned(), json!(it.value))));
+    let (revoked_at, revocation) =
+        record.revocation.as_ref().map(|(at, request)| (at, request)).unzip();
+
+    Ok(Event {
+        ans_id: record.id,
+        ans_name: record.name(),
+        event_type,
+        agent: Agent {
+            host: request.agent_host.to_string(),
+            name: request.agent_display_name.clone(),
+            version: format!("v{}", request.version),
+            provider_id: Some(record.provider_id.clone()),
+            endpoints: request.endpoints.clone(),
+            others: present(
+                json!({ "description": request.agent_description, "lei": request.lei, "onChainId": request.on_chain_id, "ensName": request.ens_name }),
+            ),
+        },
+        attestations: Attestations {
+            domain_validation: record.findings.validation.clone(),
+            identity_cert: attest(identity, IDENTITY_TYPE),
+            // Clients need the member, and an empty fingerprint matches nothing.
+            server_cert: record.newest(Kind::Server).map_or(
+                Attested { fingerprint: String::new(), kind: SERVER_TYPE.into(), not_after: None },
+                |held| attest(held, SERVER_TYPE),
+            ),
+            valid_identity_certs: in_force(Kind::Identity, IDENTITY_TYPE),
+            valid_server_certs: in_force(Kind::Server, SERVER_TYPE),
+            metadata_hashes: record.findings.metadata_hashes.clone(),
+            others: present(json!({
+                "dnssecStatus": record.findings.dnssec,
+                "capabilitiesHash": record.capabilities_hash().map(fingerprint),
+                "dnsRecordsProvisioned": provisioned.collect::<Map<_, _>>(),
+                "dnsRecords": records.iter().filter(|it| it.required).map(|it| json!({ "name": it.name, "type": it.kind, "value": it.value })).collect::<Value>(),
+            })),
+        },
+        expires_at: identity.not_after,
+        issued_at: record.renewed_at.or(record.registered_at).unwrap_or(now),
+        ra_id: change.keys.ra_id(),
+        timestamp: now,
+        others: present(json!({
+            "delegate": request.delegate, "supersedes": record.supersedes, "agtpAgentId": record.agent_id, "revokedAt": revoked_at,
+            "revocationReasonCode": revocation.map(|it| it.reason), "revocationRequest": revocation.filter(|it| it.signature.is_some()),
+        })),
+    })
+}
+
+/// The members of `object` that are not null.
+fn present(object: Value) -> Map<String, Value> {
+    object
+        .as_object()
+        .into_iter()
+        .flatten()
+        .filter(|(_, value)| !value.is_null())
+        .map(|(name, value)| (name.clone(), value.clone()))
+        .collect()
+}

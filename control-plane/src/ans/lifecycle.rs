@@ -1,0 +1,199 @@
+//! Ending and deprecating registrations, and keeping them in step with the registry.
+//!
+//! Each step saves its record before it touches the registry or a certificate, so the mirrors that
+//! those call in turn find nothing left to do.
+
+use scopegate_protocol::{
+    AgentId, Status,
+    ans::{
+        Uuid,
+        event::EventType,
+        registration::{self, Reason, Revocation},
+    },
+    api::{Agent, RevocationReason, Transition},
+    cert::{Certificate, Serial},
+    jws::Jws,
+    pem,
+};
+
+use super::{
+    event,
+    record::{self, Kind, Outcome, Record, State},
+};
+use crate::{
+    ca,
+    error::{Error, Result},
+    platform::Change,
+    registry,
+};
+
+pub(super) fn by_the_ra(reason: Reason) -> Revocation {
+    Revocation { reason, comments: None, signature: None }
+}
+
+/// Revokes a registration, or cancels one that is pending. Repeating it changes nothing.
+pub(crate) fn revoke(change: &Change<'_>, id: Uuid, request: Revocation) -> Result<Record> {
+    let mut record = record::load(change.sql, id)?;
+    request.check().map_err(Error::Invalid)?;
+    if let Some(signature) = &request.signature
+        && !is_signed_by_its_agent(&record, signature, &request.signed_form(id))
+    {
+        return Err(Error::Invalid("the signature is not of this request by one of this registration's Identity Certificates".into()));
+    }
+    match record.state {
+        State::Revoked => return Ok(record),
+        State::Expired | State::Failed => return Err(record.wrong_state("be revoked")),
+        _ => {}
+    }
+    let reason = request.reason.into();
+    record.revocation = Some((change.now, request));
+    end(change, &mut record, State::Revoked, reason).map(|()| record)
+}
+
+fn is_signed_by_its_agent(record: &Record, signature: &str, payload: &[u8]) -> bool {
+    let mut certificates = record
+        .certificates(Kind::Identity)
+        .filter_map(|(_, held)| Certificate::parse(&pem::certificates(&held.chain).ok()?[0]).ok());
+    signature.len() <= 16 * 1024
+        && signature
+            .parse::<Jws>()
+            .is_ok_and(|jws| certificates.any(|it| jws.is_over(payload, &it.public_key)))
+}
+
+/// Moves `record` to a final `state`. Only one that the log knows gets an event.
+pub(super) fn end(
+    change: &Change<'_>,
+    record: &mut Record,
+    state: State,
+    reason: RevocationReason,
+) -> Result<()> {
+    record.reject_waiting(|_| true, "the registration has ended", change.now);
+    (record.state, record.challenges, record.deadline) = (state, None, None);
+    record.retry_at = (!record.published.is_empty()).then_some(change.now);
+    match (record.is_sealed(), state) {
+        (false, _) => record.save(change)?,
+        (true, State::Expired) => event::seal(change, record, EventType::Expired)?,
+        (true, _) => event::seal(change, record, EventType::Revoked)?,
+    }
+    let others = record::on_host(change.sql, &record.request.agent_host)?;
+    let is_shared = |serial| {
+        others
+            .iter()
+            .flat_map(|it| it.certificates(Kind::Server))
+            .any(|(_, held)| held.serial == Some(serial))
+    };
+    for (_, held) in record
+        .certificates(Kind::Identity)
+        .chain(record.certificates(Kind::Server))
+        .filter(|(_, held)| change.now <= held.not_after)
+    {
+        if let Some(serial) = held.serial.filter(|serial| !is_shared(*serial)) {
+            ca::revoke(change, serial, reason)?;
+        }
+    }
+    if record.agent_id.is_some() { step(change, record, Transition::Revoke) } else { Ok(()) }
+}
+
+pub(crate) fn deprecate(change: &Change<'_>, mut record: Record) -> Result<Record> {
+    mark_deprecated(change, &mut record)?;
+    step(change, &record, Transition::Deprecate).map(|()| record)
+}
+
+fn mark_deprecated(change: &Change<'_>, record: &mut Record) -> Result<()> {
+    match record.state {
+        State::Deprecated => Ok(()),
+        State::Active => {
+            record.state = State::Deprecated;
+            event::seal(change, record, EventType::Deprecated)
+        }
+        _ => Err(record.wrong_state("be deprecated")),
+    }
+}
+
+/// ECH is the host's and no part of an identity, so every version gets it and no event is sealed.
+pub(crate) fn set_ech(
+    change: &Change<'_>,
+    record: &Record,
+    list: Option<String>,
+) -> Result<Record> {
+    list.as_deref().map_or(Ok(()), registration::check_ech).map_err(Error::Invalid)?;
+    if !record.state.is_live() {
+        return Err(record.wrong_state("change its ECH keys"));
+    }
+    for mut version in record::on_host(change.sql, &record.request.agent_host)?
+        .into_iter()
+        .filter(|it| it.provider_id == record.provider_id)
+    {
+        version.request.ech_config_list.clone_from(&list);
+        version.retry_at =
+            version.retry_at.or((!version.published.is_empty()).then_some(change.now));
+        version.save(change)?;
+    }
+    record::load(change.sql, record.id)
+}
+
+/// Follows a change in the registry, from how `agent` was to `status`.
+pub(crate) fn mirror_status(change: &Change<'_>, agent: &Agent, status: Status) -> Result<()> {
+    let Some(mut record) = record::of_agent(change.sql, agent.agent_id)? else {
+        return Ok(());
+    };
+    match status {
+        Status::Active if record.state.is_pending() => {
+            Err(record.wrong_state("be active until its provider has its DNS records verified"))
+        }
+        // A deprecated agent's Identity Certificates work, so this would lift the suspension.
+        Status::Deprecated if agent.status == Status::Suspended => Err(Error::conflict(
+            "agent-not-active",
+            format!(
+                "{} is suspended or pending, so it cannot be deprecated; it can be revoked",
+                record.name()
+            ),
+        )),
+        Status::Deprecated => mark_deprecated(change, &mut record),
+        Status::Revoked if record.state.is_live() || record.state.is_pending() => {
+            revoke(change, record.id, by_the_ra(Reason::PrivilegeWithdrawn)).map(drop)
+        }
+        _ => Ok(()),
+    }
+}
+
+/// Follows the revocation of one certificate: the log must stop vouching for it, and a registration
+/// cannot outlive its newest Identity Certificate.
+pub(crate) fn mirror_certificate(
+    change: &Change<'_>,
+    agent_id: AgentId,
+    serial: Serial,
+    reason: RevocationReason,
+) -> Result<()> {
+    let Some(issued_to) = record::of_agent(change.sql, agent_id)? else {
+        return Ok(());
+    };
+    let is_it = |outcome: &Outcome| matches!(outcome, Outcome::Signed(held) | Outcome::Brought(held) if held.serial == Some(serial));
+    for Record { id, .. } in record::on_host(change.sql, &issued_to.request.agent_host)? {
+        let mut record = record::load(change.sql, id)?;
+        if record.newest(Kind::Identity).is_some_and(|held| held.serial == Some(serial)) {
+            revoke(change, id, by_the_ra(reason.into()))?;
+        } else if let Some(order) = record.orders.iter_mut().find(|order| is_it(&order.outcome)) {
+            (order.outcome, order.updated_at) =
+                (Outcome::Rejected("its certificate was revoked".into()), change.now);
+            // The schema has no event for this. A renewal's is the one that restates the certificates.
+            if record.state.is_live() {
+                event::seal(change, &mut record, EventType::Renewed)?
+            } else {
+                record.save(change)?
+            }
+        }
+    }
+    Ok(())
+}
+
+pub(super) fn agent(change: &Change<'_>, record: &Record) -> Result<Agent> {
+    record
+        .agent_id
+        .map_or(Ok(None), |id| registry::by_id(change.sql, id))?
+        .ok_or_else(|| Error::store("a registration has no agent"))
+}
+
+pub(super) fn step(change: &Change<'_>, record: &Record, step: Transition) -> Result<()> {
+    registry::lifecycle::take_step(change, agent(change, record)?, step, None).map(drop)
+}

@@ -1,0 +1,57 @@
+//! The provider registry (ANS 2.1.3): an entity keeps its ProviderID whatever its name or key.
+
+use scopegate_protocol::{
+    Name,
+    api::{Page, Provider},
+    key, text,
+};
+
+use crate::{
+    error::{Error, Result},
+    platform::Change,
+    store::{self, PAGE_ROWS, Row, Sql},
+};
+
+/// The ProviderID of the entity called `name`, which is registered if it is new.
+pub(crate) fn named(change: &Change<'_>, name: &Name) -> Result<String> {
+    let new_id = format!("PID-{:016x}", u64::from_be_bytes(key::random()));
+    change.sql.execute(
+        "INSERT INTO providers (provider_id, name) VALUES (?1, ?2) ON CONFLICT (name) DO NOTHING",
+        &[&new_id, name],
+    )?;
+    change.sql.value("SELECT provider_id FROM providers WHERE name = ?1", &[name])
+}
+
+/// Finds one by its ProviderID or its name.
+pub(super) fn find(sql: &Sql, reference: &str) -> Result<Provider> {
+    let query =
+        "SELECT * FROM providers WHERE provider_id = ?1 OR name = ?1 ORDER BY provider_id = ?1";
+    sql.optional(query, &[&reference], read)?.ok_or_else(|| {
+        Error::NotFound(format!(
+            "no provider is {:?}; see `scopegate ans provider list`",
+            text::excerpt(reference)
+        ))
+    })
+}
+
+pub(crate) fn rename(change: &Change<'_>, reference: &str, name: Name) -> Result<Provider> {
+    let provider = Provider { name, ..find(change.sql, reference)? };
+    let statement = "UPDATE providers SET name = ?2 WHERE provider_id = ?1
+        AND NOT EXISTS (SELECT 1 FROM providers WHERE name = ?2 AND provider_id <> ?1)";
+    match change.sql.execute(statement, &[&provider.provider_id, &provider.name])? {
+        0 => Err(Error::conflict(
+            "name-taken",
+            format!("another provider is named {:?}", provider.name.as_str()),
+        )),
+        _ => Ok(provider),
+    }
+}
+
+pub(crate) fn list(sql: &Sql, after: u64) -> Result<Page<Provider>> {
+    let query = "SELECT * FROM providers WHERE id > ?1 ORDER BY id LIMIT ?2";
+    Ok(store::page(sql.all(query, &[&after, &PAGE_ROWS], |row| Ok((row.get("id")?, read(row)?)))?))
+}
+
+fn read(row: &Row<'_>) -> Result<Provider> {
+    Ok(Provider { provider_id: row.get("provider_id")?, name: row.get("name")? })
+}

@@ -1,0 +1,379 @@
+//! The RA's steps that look at the world before they change anything.
+//!
+//! A registration may change while they look, so each checks it again inside its transaction.
+
+use std::{path::Path, sync::Arc};
+
+use futures_util::future::try_join_all;
+use rustls::{
+    client::{WebPkiServerVerifier, danger::ServerCertVerifier},
+    pki_types::{ServerName, UnixTime},
+};
+use scopegate_client::{dns::Dns, fetch::Fetcher, files, tls};
+use scopegate_protocol::{
+    Blob, Timestamp,
+    ans::{Domain, Uuid, registration::Registration},
+    api::ApiKey,
+    cert::{Certificate, Csr},
+    jws, key, pem,
+};
+use tokio::sync::{Semaphore, SemaphorePermit};
+
+use super::{
+    acme::Acme,
+    dns_update::Updater,
+    intake, issuance,
+    record::{self, Held, Kind, Outcome, Record, State},
+    validation::{self, Challenge, Challenges, Method},
+};
+use crate::{
+    error::{Error, Result},
+    platform::{Change, Platform},
+};
+
+/// How many requests may be waiting on the network at once.
+const MAX_LOOKING: usize = 64;
+const MAX_CHAIN_BYTES: usize = 32 * 1024;
+
+pub(crate) struct Ra {
+    pub(super) platform: Arc<Platform>,
+    pub(super) fetcher: Fetcher,
+    pub(super) updaters: Vec<Updater>,
+    acme: Option<Acme>,
+    /// `None` if no public CA is trusted.
+    public_cas: Option<Arc<WebPkiServerVerifier>>,
+    looking: Semaphore,
+}
+
+impl Ra {
+    /// `dir` is the control plane's own, beside `scopegate.toml`.
+    pub(crate) fn new(platform: Arc<Platform>, dir: &Path) -> Result<Self> {
+        let (config, path) = (&platform.config.ans, |file: &Path| dir.with_file_name(file));
+        let listed = config
+            .ca_file
+            .as_deref()
+            .map(|file| files::read_certificates(&path(file)))
+            .transpose()?
+            .unwrap_or_default();
+        let roots = tls::with_system_roots(&listed);
+        let store = tls::root_store(&roots)
+            .map_err(|error| Error::Invalid(format!("control_plane.ans.ca_file: {error}")))?;
+        let dns =
+            Dns::new(&config.dns_servers, config.dnssec_anchors.as_deref().map(path).as_deref())?;
+        Ok(Self {
+            fetcher: Fetcher::new(
+                dns,
+                config.reachable_networks.clone(),
+                &[listed, vec![platform.keys.root.clone()]].concat(),
+            ),
+            updaters: config
+                .dns_updates
+                .iter()
+                .map(|it| Updater::new(it.clone(), &path(&it.key_file)))
+                .collect::<Result<_>>()?,
+            acme: config.acme.clone().map(|acme| Acme::new(acme, &roots)).transpose()?,
+            public_cas: WebPkiServerVerifier::builder_with_provider(
+                store.into(),
+                tls::provider().clone(),
+            )
+            .build()
+            .ok(),
+            looking: Semaphore::new(MAX_LOOKING),
+            platform,
+        })
+    }
+
+    pub(crate) async fn register(&self, key: ApiKey, request: Registration) -> Result<Record> {
+        let (domains, name) = (request.check().map_err(Error::Invalid)?, request.name());
+        let mut orders = vec![(
+            Kind::Identity,
+            self.outcome(Kind::Identity, &request, Some(&request.identity_csr), None)?,
+        )];
+        if request.server_csr.is_some() || request.server_certificate.is_some() {
+            let chain = request.server_certificate.as_ref().map(|leaf| {
+                format!("{leaf}\n{}", request.server_chain.as_deref().unwrap_or_default())
+            });
+            orders.push((
+                Kind::Server,
+                self.outcome(
+                    Kind::Server,
+                    &request,
+                    request.server_csr.as_deref(),
+                    chain.as_deref(),
+                )?,
+            ));
+        }
+        let draft = self.platform.change(move |change| {
+            let is_internal = intake::is_internal(change.sql, change.config, &key, &name.host)?;
+            let mut draft =
+                Record::draft(intake::provider_of(change, &key)?, request, is_internal, change.now);
+            orders
+                .into_iter()
+                .try_for_each(|(kind, outcome)| draft.order(kind, outcome, change.now).map(drop))?;
+            intake::check_available(change.sql, &draft)?;
+            Ok((draft, external(change, &key, domains)?))
+        });
+        let (mut draft, domains) = draft.await?;
+        self.challenge(&mut draft, domains).await?;
+        self.platform
+            .change(move |change| {
+                intake::check_available(change.sql, &draft)?;
+                draft.save(change).map(|()| draft)
+            })
+            .await
+    }
+
+    /// Asks for a further certificate. With nothing to validate, it is issued at once.
+    pub(crate) async fn renew(
+        &self,
+        key: ApiKey,
+        id: Uuid,
+        kind: Kind,
+        csr: Option<&str>,
+        chain: Option<&str>,
+    ) -> Result<Uuid> {
+        let found = self.platform.change(move |change| {
+            let record = record::managed(change.sql, &key, id)?;
+            let domains = external(change, &key, record.request.check().map_err(Error::store)?)?;
+            Ok((record, domains))
+        });
+        let (mut record, domains) = found.await?;
+        let is_first_server = record.state == State::PendingValidation && kind == Kind::Server;
+        if !record.state.is_live() && !is_first_server {
+            return Err(record.wrong_state("be given another certificate"));
+        }
+        let order = record.order(
+            kind,
+            self.outcome(kind, &record.request, csr, chain)?,
+            Timestamp::now(),
+        )?;
+        let is_due_now = domains.is_empty() && record.state.is_live();
+        self.challenge(&mut record, domains).await?;
+        self.if_unchanged(record, move |change, record| {
+            if is_due_now { issuance::fulfil(change, record, None) } else { record.save(change) }
+        })
+        .await
+        .map(|_| order)
+    }
+
+    /// Checks the open challenges, and issues what was waiting for them. With none, it does nothing.
+    pub(crate) async fn validate(&self, mut record: Record) -> Result<Record> {
+        let Some(challenges) =
+            record.challenges.clone().filter(|_| record.deadline >= Some(Timestamp::now()))
+        else {
+            return if record.state.is_live() || record.state == State::PendingDns {
+                Ok(record)
+            } else {
+                Err(record.wrong_state("be validated; register it again"))
+            };
+        };
+        let _looking = self.look(!challenges.domains.is_empty())?;
+        let methods = self.check_challenges(&challenges).await?;
+        let ordered = match (&self.acme, &challenges.acme_order, record.requested(Kind::Server)) {
+            (Some(acme), Some(url), Some(csr)) => Some(held(
+                &acme
+                    .complete(
+                        &self.platform,
+                        &record.provider_id,
+                        url,
+                        methods[0],
+                        &Csr::verify(csr)?,
+                    )
+                    .await?,
+            )?),
+            _ => None,
+        };
+        record.findings.validation = match methods.first().filter(|_| !record.is_internal) {
+            None => "INTERNAL-ZONE",
+            Some(Method::Dns) => "ACME-DNS-01",
+            Some(Method::Http) => "ACME-HTTP-01",
+        }
+        .into();
+        if record.state == State::PendingValidation {
+            match record.is_internal {
+                true => {
+                    record.findings.metadata_hashes =
+                        validation::hash_metadata(&self.fetcher, &record.request, true).await?
+                }
+                false => {
+                    record.findings.has_cname =
+                        self.fetcher.dns().has_cname(record.request.agent_host.as_str()).await?
+                }
+            }
+        }
+        let is_updated = self.updater(&record).is_some();
+        let record = self.if_unchanged(record, move |change, record| {
+            issuance::fulfil(change, record, ordered)?;
+            record.retry_at = is_updated.then_some(change.now);
+            if is_updated { record.save(change) } else { Ok(()) }
+        });
+        record.await
+    }
+
+    /// Checks the published records and metadata, and activates the registration.
+    pub(crate) async fn activate(&self, mut record: Record) -> Result<Record> {
+        match record.state {
+            State::PendingDns => {}
+            State::Active | State::Deprecated => return Ok(record),
+            _ => return Err(record.wrong_state("have its records verified")),
+        }
+        let _looking = self.look(true)?;
+        validation::check_records(
+            &self.fetcher,
+            &record.dns_records(&self.platform.config, Timestamp::now()),
+        )
+        .await?;
+        record.findings.metadata_hashes =
+            validation::hash_metadata(&self.fetcher, &record.request, false).await?;
+        record.findings.dnssec = Some(
+            self.fetcher.dns().dnssec(&format!("_ans-badge.{}", record.request.agent_host)).await?,
+        );
+        self.if_unchanged(record, issuance::activate).await
+    }
+
+    pub(super) async fn check_challenges(&self, challenges: &Challenges) -> Result<Vec<Method>> {
+        try_join_all(
+            challenges
+                .domains
+                .iter()
+                .map(|it| it.check(&self.fetcher, self.platform.config.ans.http_01_port.get())),
+        )
+        .await
+    }
+
+    pub(super) fn updater(&self, record: &Record) -> Option<&Updater> {
+        self.updaters
+            .iter()
+            .filter(|it| record.request.agent_host.is_within(it.zone()))
+            .max_by_key(|it| it.zone().as_str().len())
+    }
+
+    /// Applies `step` to `record`, unless another request has changed it since it was read. What
+    /// upkeep has published meanwhile is kept.
+    pub(super) async fn if_unchanged(
+        &self,
+        mut record: Record,
+        step: impl FnOnce(&Change<'_>, &mut Record) -> Result<()> + Send + 'static,
+    ) -> Result<Record> {
+        self.platform
+            .change(move |change| {
+                let saved = record::load(change.sql, record.id)?;
+                if saved.revision != record.revision {
+                    return Err(Error::conflict(
+                        "changed-meanwhile",
+                        "another request changed this registration at the same time; try again",
+                    ));
+                }
+                record.published = saved.published;
+                step(change, &mut record).map(|()| record)
+            })
+            .await
+    }
+
+    async fn challenge(&self, record: &mut Record, domains: Vec<Domain>) -> Result<()> {
+        let csr = record
+            .requested(Kind::Identity)
+            .or(record.requested(Kind::Server))
+            .map(Csr::verify)
+            .transpose()?;
+        let thumbprint = csr
+            .and_then(|csr| jws::thumbprint(csr.public_key()))
+            .unwrap_or_else(|| Blob(key::random::<32>().into()));
+        let mut challenges = Challenges {
+            domains: domains
+                .into_iter()
+                .map(|domain| Challenge::new(domain, &thumbprint))
+                .collect(),
+            acme_order: None,
+        };
+        if let Some(own) = challenges
+            .domains
+            .first_mut()
+            .filter(|_| !record.is_internal && record.requested(Kind::Server).is_some())
+        {
+            let unconfigured = || {
+                Error::Unmet { code: "no-acme-ca", message: "this RA has no ACME CA; bring a certificate in serverCertificatePEM, or have an admin set control_plane.ans.acme".into() }
+            };
+            let _looking = self.look(true)?;
+            challenges.acme_order = Some(
+                self.acme
+                    .as_ref()
+                    .ok_or_else(unconfigured)?
+                    .order(&self.platform, &record.provider_id, own)
+                    .await?,
+            );
+        }
+        (record.challenges, record.deadline) = (
+            Some(challenges),
+            Some(Timestamp::now() + self.platform.config.ans.challenge_ttl.duration()),
+        );
+        Ok(())
+    }
+
+    fn outcome(
+        &self,
+        kind: Kind,
+        request: &Registration,
+        csr: Option<&str>,
+        chain: Option<&str>,
+    ) -> Result<Outcome> {
+        match (kind, csr, chain) {
+            (_, Some(csr), None) => Ok(Outcome::Requested(pem::encode("CERTIFICATE REQUEST", intake::check_csr(csr, kind, &request.name())?.der()))),
+            (Kind::Server, None, Some(chain)) => self.check_brought(chain, &request.agent_host).map(Outcome::Brought),
+            _ => Err(Error::Invalid("give csrPEM or, for a server only, certificatePEM; an Identity Certificate is never brought".into())),
+        }
+    }
+
+    fn check_brought(&self, chain: &str, host: &Domain) -> Result<Held> {
+        let refuse = |why: &dyn ToString| Error::Unmet {
+            code: "untrusted-certificate",
+            message: format!(
+                "the server certificate is not valid for {host} under a trusted public CA: {}",
+                why.to_string()
+            ),
+        };
+        let (certificates, name) = (
+            pem::certificates(chain).map_err(|why| refuse(&why))?,
+            ServerName::try_from(host.as_str()).map_err(|why| refuse(&why))?,
+        );
+        let verifier = self.public_cas.as_ref().ok_or_else(|| refuse(&"none is configured"))?;
+        verifier
+            .verify_server_cert(&certificates[0], &certificates[1..], &name, &[], UnixTime::now())
+            .map_err(|why| refuse(&why))?;
+        held(chain)
+    }
+
+    fn look(&self, needs_network: bool) -> Result<Option<SemaphorePermit<'_>>> {
+        needs_network
+            .then(|| {
+                self.looking
+                    .try_acquire()
+                    .map_err(|_| Error::Busy("too many domains are being checked"))
+            })
+            .transpose()
+    }
+}
+
+/// Those of `domains` that need a challenge.
+fn external(change: &Change<'_>, key: &ApiKey, domains: Vec<Domain>) -> Result<Vec<Domain>> {
+    let judged = domains.into_iter().map(|domain| {
+        Ok((!intake::is_internal(change.sql, change.config, key, &domain)?).then_some(domain))
+    });
+    judged.filter_map(Result::transpose).collect()
+}
+
+/// Only the certificates are kept of the text, which might have had a key beside them.
+fn held(chain: &str) -> Result<Held> {
+    let invalid = |why: &dyn ToString| {
+        Error::Invalid(format!("the server certificate is unreadable: {}", why.to_string()))
+    };
+    let certificates = pem::certificates(chain).map_err(|why| invalid(&why))?;
+    let (leaf, chain) = (
+        Certificate::parse(&certificates[0]).map_err(|why| invalid(&why))?,
+        pem::encode_certificates(&certificates),
+    );
+    if chain.len() > MAX_CHAIN_BYTES {
+        return Err(invalid(&format!("its chain is longer than {MAX_CHAIN_BYTES} bytes")));
+    }
+    Ok(Held { chain, fingerprint: leaf.fingerprint, not_after: leaf.not_after, serial: None })
+}

@@ -1,0 +1,151 @@
+//! What the RA does unasked: expiring registrations, judging lapsed challenges, and writing DNS.
+
+use std::{sync::Arc, time::Duration};
+
+use futures_util::{StreamExt, stream};
+use scopegate_protocol::{Timestamp, ans::registration::Reason, api::RevocationReason};
+
+use super::{
+    Ra, dns_update, lifecycle,
+    record::{self, Kind, Record, State},
+    validation,
+};
+use crate::error::{Error, Result};
+
+const LOOK_EVERY: Duration = Duration::from_millis(500);
+const BATCH: u64 = 256;
+const AT_ONCE: usize = 8;
+const LONGEST_RETRY: Duration = Duration::from_secs(60);
+
+impl Ra {
+    /// Runs until dropped.
+    pub(crate) async fn keep_up(self: Arc<Self>) {
+        loop {
+            tokio::time::sleep(LOOK_EVERY).await;
+            let query =
+                "SELECT record FROM ans_registrations WHERE due_at < ?1 ORDER BY due_at LIMIT ?2";
+            let due = self
+                .platform
+                .store
+                .read(|sql| sql.all(query, &[&Timestamp::now(), &BATCH], record::read))
+                .await;
+            let attend = async |record: Record| {
+                let (id, name) = (record.id, record.name());
+                let Err(error) = self.attend(record).await else {
+                    return;
+                };
+                tracing::warn!(%name, "upkeep will try again: {error}");
+                let postpone = self.platform.change(move |change| {
+                    let retry_at = Some(
+                        change.now + LONGEST_RETRY.min(change.config.ans.challenge_ttl.duration()),
+                    );
+                    Record { retry_at, ..record::load(change.sql, id)? }.save_notes(change)
+                });
+                if postpone.await.is_err() {
+                    tokio::time::sleep(LONGEST_RETRY).await;
+                }
+            };
+            stream::iter(due.unwrap_or_default()).for_each_concurrent(AT_ONCE, attend).await;
+        }
+    }
+
+    async fn attend(&self, record: Record) -> Result<()> {
+        let now = Timestamp::now();
+        let has_expired = record.state.is_live()
+            && record.newest(Kind::Identity).is_some_and(|held| now > held.not_after);
+        if has_expired {
+            self.if_unchanged(record, |change, record| {
+                lifecycle::end(
+                    change,
+                    record,
+                    State::Expired,
+                    RevocationReason::CessationOfOperation,
+                )
+            })
+            .await
+            .map(drop)
+        } else if record.deadline.is_some_and(|deadline| now > deadline) {
+            self.lapse(record).await
+        } else {
+            self.publish(record).await
+        }
+    }
+
+    /// An unmet challenge may only mean that its provider forgot it. Control counts as lost when DNS
+    /// has answered, and has neither the challenge nor a badge of any of that provider's versions.
+    async fn lapse(&self, record: Record) -> Result<()> {
+        let (host, provider_id) = (record.request.agent_host.clone(), record.provider_id.clone());
+        let mut versions = self.platform.store.read(move |sql| record::on_host(sql, &host)).await?;
+        versions
+            .retain(|it| it.state.is_live() && !it.is_internal && it.provider_id == provider_id);
+        let badges: Vec<_> =
+            versions.iter().map(|it| it.badge_url(&self.platform.config)).collect();
+
+        let is_lost = match &record.challenges {
+            Some(challenges) if !versions.is_empty() => match self
+                .check_challenges(challenges)
+                .await
+            {
+                Err(Error::Unmet { .. }) => {
+                    !validation::still_points(&self.fetcher, &record.request.agent_host, &badges)
+                        .await?
+                }
+                checked => checked.map(|_| false)?,
+            },
+            _ => false,
+        };
+        let conclude = self.if_unchanged(record, move |change, record| {
+            record.reject_waiting(|_| true, "its challenge was not verified in time", change.now);
+            (record.challenges, record.deadline) = (None, None);
+            if record.state.is_pending() {
+                lifecycle::end(
+                    change,
+                    record,
+                    State::Failed,
+                    RevocationReason::CessationOfOperation,
+                )?
+            } else {
+                record.save(change)?
+            }
+            versions.iter().filter(|_| is_lost).try_for_each(|it| {
+                lifecycle::revoke(change, it.id, lifecycle::by_the_ra(Reason::AffiliationChanged))
+                    .map(drop)
+            })
+        });
+        conclude.await.map(drop)
+    }
+
+    /// Brings the zone in line with the registration.
+    async fn publish(&self, record: Record) -> Result<()> {
+        let (config, now) = (self.platform.config.clone(), Timestamp::now());
+        let updater = self.updater(&record);
+        let mut wanted = record.dns_records(&config, now);
+        wanted.retain(|it| {
+            updater.is_some()
+                && dns_update::may_write(it)
+                && (record.state.is_live() || record.state == State::PendingDns)
+        });
+        let (outdated, ours) = (
+            record.published.iter().filter(|it| !wanted.contains(it)).cloned().collect(),
+            record.clone(),
+        );
+        let outdated =
+            self.platform.store.read(move |sql| ours.unshared(sql, &config, outdated, now)).await?;
+        if let Some(updater) = updater {
+            updater.apply(&outdated, &wanted).await?;
+        }
+
+        self.platform
+            .change(move |change| {
+                let saved = record::load(change.sql, record.id)?;
+                // One that changed meanwhile is looked at again.
+                Record {
+                    published: wanted,
+                    retry_at: (saved.revision != record.revision).then_some(change.now),
+                    ..saved
+                }
+                .save_notes(change)
+            })
+            .await
+    }
+}

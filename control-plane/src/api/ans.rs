@@ -1,0 +1,369 @@
+//! The RA's routes, at the paths and in the shapes that the published ANS SDK uses.
+
+mod views;
+
+use axum::{
+    Json, Router,
+    extract::State,
+    response::{IntoResponse, Response},
+    routing::{get, patch, post},
+};
+use http::StatusCode;
+use scopegate_protocol::{
+    Name, Timestamp,
+    ans::{
+        Domain, Uuid,
+        registration::{Registration, Revocation},
+    },
+    api::{ApiKey, Page, ProducerKey, ProducerKeyRecord, Provider},
+};
+use serde::Deserialize;
+use serde_json::{Value, json};
+
+use super::{
+    App,
+    auth::{Admin, AnyKey, Overseer, Registrant},
+    extract::{Body, Paging, Path, Query},
+    public::{Public, read},
+};
+use crate::{
+    ans::{
+        lifecycle,
+        log::{self, Selection},
+        producers, providers,
+        record::{self, Kind, Record},
+        search::{self, Criteria},
+    },
+    error::{Error, Result},
+};
+
+type Reply = Result<Json<Value>>;
+type Accepted = Result<(StatusCode, Json<Value>)>;
+
+pub(super) fn routes() -> Router<App> {
+    Router::new()
+        .route("/v1/agents", get(search))
+        .route("/v1/agents/register", post(register))
+        .route("/v1/agents/resolution", post(resolve))
+        .route("/v1/agents/events", get(events))
+        .route("/v1/agents/{id}", get(details))
+        .route("/v1/agents/{id}/verify-acme", post(verify_acme))
+        .route("/v1/agents/{id}/verify-dns", post(verify_dns))
+        .route("/v1/agents/{id}/dns-records", get(dns_records))
+        .route("/v1/agents/{id}/certificates/{kind}", get(certificates).post(renew))
+        .route("/v1/agents/{id}/csrs/{csr}/status", get(csr_status))
+        .route("/v1/agents/{id}/deprecate", post(deprecate))
+        .route("/v1/agents/{id}/revoke", post(revoke))
+        .route("/v1/agents/{id}/ech", patch(set_ech))
+        .route("/v1/providers", get(list_providers))
+        .route("/v1/providers/{provider}", patch(rename_provider))
+        .route("/v1/producer-keys", post(add_producer_key).get(list_producer_keys))
+        .route("/v1/producer-keys/{key}/revoke", post(revoke_producer_key))
+}
+
+impl App {
+    async fn visible(&self, key: ApiKey, id: Uuid) -> Result<Record> {
+        self.platform.store.read(move |sql| record::visible(sql, &key, id)).await
+    }
+
+    async fn managed(&self, key: ApiKey, id: Uuid) -> Result<Record> {
+        self.platform.store.read(move |sql| record::managed(sql, &key, id)).await
+    }
+}
+
+async fn register(
+    Registrant(key): Registrant,
+    State(app): State<App>,
+    Body(request): Body<Registration>,
+) -> Accepted {
+    Ok((
+        StatusCode::ACCEPTED,
+        Json(views::pending(&app.platform.config, &app.ra.register(key, request).await?)),
+    ))
+}
+
+async fn details(AnyKey(key): AnyKey, State(app): State<App>, Path(id): Path<Uuid>) -> Reply {
+    let record = app.visible(key.clone(), id).await?;
+    let mut details = views::details(&app.platform.config, &record);
+    if record.is_managed_by(&key) && record.deadline.is_some() {
+        details["registrationPending"] = views::pending(&app.platform.config, &record);
+    }
+    Ok(Json(details))
+}
+
+async fn verify_acme(
+    Registrant(key): Registrant,
+    State(app): State<App>,
+    Path(id): Path<Uuid>,
+) -> Accepted {
+    let record = app.ra.validate(app.managed(key, id).await?).await?;
+    Ok((StatusCode::ACCEPTED, Json(views::progress(&record))))
+}
+
+async fn verify_dns(
+    Registrant(key): Registrant,
+    State(app): State<App>,
+    Path(id): Path<Uuid>,
+) -> Accepted {
+    let record = app.ra.activate(app.managed(key, id).await?).await?;
+    // A gateway that has not heard would still take it for suspended.
+    app.change_and_propagate(|_| Ok(())).await?;
+    Ok((StatusCode::ACCEPTED, Json(views::progress(&record))))
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+struct Format {
+    #[serde(default)]
+    zone_file: bool,
+}
+
+async fn dns_records(
+    AnyKey(key): AnyKey,
+    State(app): State<App>,
+    Path(id): Path<Uuid>,
+    Query(format): Query<Format>,
+) -> Result<Response> {
+    let records = app.visible(key, id).await?.dns_records(&app.platform.config, Timestamp::now());
+    let text: String = records.iter().map(|record| format!("{record}\n")).collect();
+    Ok(if format.zone_file { text.into_response() } else { Json(records).into_response() })
+}
+
+async fn certificates(
+    AnyKey(key): AnyKey,
+    State(app): State<App>,
+    Path((id, kind)): Path<(Uuid, Kind)>,
+) -> Reply {
+    app.visible(key, id)
+        .await?
+        .certificates(kind)
+        .map(|(csr_id, held)| views::certificate(csr_id, held))
+        .collect::<Result<_>>()
+        .map(Json)
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Renewal {
+    #[serde(rename = "csrPEM")]
+    csr: Option<String>,
+    #[serde(rename = "certificatePEM")]
+    chain: Option<String>,
+}
+
+async fn renew(
+    Registrant(key): Registrant,
+    State(app): State<App>,
+    Path((id, kind)): Path<(Uuid, Kind)>,
+    Body(body): Body<Renewal>,
+) -> Accepted {
+    let csr_id = app.ra.renew(key, id, kind, body.csr.as_deref(), body.chain.as_deref()).await?;
+    Ok((
+        StatusCode::ACCEPTED,
+        Json(
+            json!({ "csrId": csr_id, "message": "if its status is PENDING, meet the challenge in registrationPending and call verify-acme" }),
+        ),
+    ))
+}
+
+async fn csr_status(
+    Registrant(key): Registrant,
+    State(app): State<App>,
+    Path((id, csr)): Path<(Uuid, Uuid)>,
+) -> Reply {
+    let record = app.managed(key, id).await?;
+    record
+        .orders
+        .iter()
+        .find(|order| order.id == csr)
+        .map(views::order)
+        .map(Json)
+        .ok_or_else(|| Error::NotFound("this registration has no such request".into()))
+}
+
+async fn deprecate(
+    Registrant(key): Registrant,
+    State(app): State<App>,
+    Path(id): Path<Uuid>,
+) -> Reply {
+    let (record, _) = app
+        .change_and_propagate(move |change| {
+            lifecycle::deprecate(change, record::managed(change.sql, &key, id)?)
+        })
+        .await?;
+    Ok(Json(views::details(&app.platform.config, &record)))
+}
+
+async fn revoke(
+    Registrant(key): Registrant,
+    State(app): State<App>,
+    Path(id): Path<Uuid>,
+    Body(request): Body<Revocation>,
+) -> Reply {
+    let revoked = app.change_and_propagate(move |change| {
+        let record = lifecycle::revoke(change, record::managed(change.sql, &key, id)?.id, request)?;
+        let unneeded = record.unshared(
+            change.sql,
+            change.config,
+            record.dns_records(change.config, change.now),
+            change.now,
+        )?;
+        Ok(views::revoked(change.config, &record, &unneeded))
+    });
+    let (mut reply, gateways) = revoked.await?;
+    reply["gateways"] = json!(gateways);
+    Ok(Json(reply))
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+struct Ech {
+    /// Null removes it, and so must be written.
+    #[serde(deserialize_with = "Option::deserialize")]
+    ech_config_list: Option<String>,
+}
+
+async fn set_ech(
+    Registrant(key): Registrant,
+    State(app): State<App>,
+    Path(id): Path<Uuid>,
+    Body(body): Body<Ech>,
+) -> Reply {
+    let record = app
+        .platform
+        .change(move |change| {
+            lifecycle::set_ech(
+                change,
+                &record::managed(change.sql, &key, id)?,
+                body.ech_config_list,
+            )
+        })
+        .await?;
+    Ok(Json(
+        json!({ "agentId": id, "dnsRecords": record.dns_records(&app.platform.config, Timestamp::now()) }),
+    ))
+}
+
+async fn search(_: AnyKey, State(app): State<App>, Query(criteria): Query<Criteria>) -> Reply {
+    let (config, limit) = (app.platform.config.clone(), criteria.limit.unwrap_or(20).clamp(1, 100));
+    let page = app.platform.store.read(move |sql| {
+        let ((records, total), offset) = (search::search(sql, &criteria, limit)?, criteria.offset);
+        let agents: Vec<_> = records.iter().map(|record| views::details(&config, record)).collect();
+        let has_more = offset.saturating_add(limit) < total;
+        Ok(json!({ "returnedCount": agents.len(), "agents": agents, "totalCount": total, "limit": limit, "offset": offset, "hasMore": has_more, "searchCriteria": criteria }))
+    });
+    page.await.map(Json)
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+struct Resolution {
+    agent_host: Domain,
+    #[serde(default)]
+    version: String,
+}
+
+async fn resolve(_: AnyKey, State(app): State<App>, Body(asked): Body<Resolution>) -> Reply {
+    let record = app
+        .platform
+        .store
+        .read(move |sql| search::resolve(sql, &asked.agent_host, &asked.version))
+        .await?;
+    Ok(Json(
+        json!({ "ansName": record.name(), "agentId": record.id, "links": views::links(&app.platform.config, &record) }),
+    ))
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+struct Feed {
+    limit: Option<u64>,
+    provider_id: Option<String>,
+    last_log_id: Option<Uuid>,
+}
+
+/// The SDK's unsigned feed. It tells no more than the log does, so it too is anonymous.
+async fn events(State(app): State<App>, Query(asked): Query<Feed>) -> Result<Response> {
+    read(app, move |sql, _| {
+        let from = asked
+            .last_log_id
+            .map_or(Ok(0), |id| log::position_of(sql, id).map(|position| position + 1))?;
+        let (mut selection, mut items, mut last) = (
+            Selection {
+                from,
+                provider_id: asked.provider_id,
+                only_basic: true,
+                ..Selection::default()
+            },
+            Vec::new(),
+            None,
+        );
+        // A page of nothing but deprecations, which the SDK cannot read, would look like the end.
+        while items.is_empty()
+            && let positions @ [.., end] =
+                &selection.positions(sql, asked.limit.unwrap_or(100).clamp(1, 200))?[..]
+        {
+            for &position in positions {
+                let entry = log::entry(sql, position)?;
+                last = Some(entry.log_id);
+                items.extend(views::feed_item(entry));
+            }
+            selection.from = end + 1;
+        }
+        Ok(Public::json(&json!({ "items": items, "lastLogId": last })))
+    })
+    .await
+}
+
+async fn list_providers(
+    _: Overseer,
+    State(app): State<App>,
+    Query(paging): Query<Paging>,
+) -> Result<Json<Page<Provider>>> {
+    app.platform.store.read(move |sql| providers::list(sql, paging.after)).await.map(Json)
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Rename {
+    name: Name,
+}
+
+async fn rename_provider(
+    _: Admin,
+    State(app): State<App>,
+    Path(provider): Path<String>,
+    Body(body): Body<Rename>,
+) -> Result<Json<Provider>> {
+    app.platform
+        .change(move |change| providers::rename(change, &provider, body.name))
+        .await
+        .map(Json)
+}
+
+async fn add_producer_key(
+    _: Admin,
+    State(app): State<App>,
+    Body(key): Body<ProducerKey>,
+) -> Result<(StatusCode, Json<ProducerKeyRecord>)> {
+    Ok((
+        StatusCode::CREATED,
+        Json(app.platform.change(move |change| producers::add(change, &key)).await?),
+    ))
+}
+
+async fn list_producer_keys(
+    _: Overseer,
+    State(app): State<App>,
+    Query(paging): Query<Paging>,
+) -> Result<Json<Page<ProducerKeyRecord>>> {
+    app.platform.store.read(move |sql| producers::list(sql, paging.after)).await.map(Json)
+}
+
+async fn revoke_producer_key(
+    _: Admin,
+    State(app): State<App>,
+    Path(key): Path<String>,
+) -> Result<Json<ProducerKeyRecord>> {
+    app.platform.change(move |change| producers::revoke(change, &key)).await.map(Json)
+}

@@ -1,0 +1,69 @@
+//! The CRL and the OCSP responder, which read the registry and so are current as a revocation returns.
+
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use scopegate_protocol::{
+    Timestamp,
+    cert::{OcspRequest, Revoked, Standing, StatusSigner},
+};
+
+use crate::{
+    error::Result,
+    platform::Platform,
+    store::{Row, Sql},
+};
+
+const CRL_LIFE: Duration = Duration::from_secs(3600);
+/// How long one list is served while nothing more is revoked.
+const CRL_REUSE: Duration = Duration::from_secs(60);
+/// ANS NFR-P-03 allows five minutes.
+const OCSP_LIFE: Duration = Duration::from_secs(240);
+
+/// The last list, with how many revocations there had ever been and when it was made.
+#[derive(Default)]
+pub(crate) struct CrlCache(Mutex<(u64, Timestamp, Vec<u8>)>);
+
+impl CrlCache {
+    pub(crate) fn current(&self, sql: &Sql, platform: &Platform) -> Result<Vec<u8>> {
+        let (signer, mut cached) = (signer(platform, CRL_LIFE)?, self.0.lock());
+        let count =
+            sql.value("SELECT count(*) FROM certificates WHERE revoked_at IS NOT NULL", &[])?;
+        // A reader that began earlier may see fewer, and must not put an older list back.
+        if count > cached.0 || (count == cached.0 && signer.now > cached.1 + CRL_REUSE) {
+            let query = "SELECT revoked_at, revocation_reason, serial FROM certificates WHERE revoked_at IS NOT NULL AND not_after >= ?1";
+            let listed = sql.all(query, &[&(signer.now - CRL_LIFE)], |row| {
+                Ok((row.at(2)?, Revoked { at: row.at(0)?, reason: row.at(1)? }))
+            })?;
+            *cached = (count, signer.now, signer.crl(&listed)?);
+        }
+        Ok(cached.2.clone())
+    }
+}
+
+pub(crate) fn ocsp(sql: &Sql, platform: &Platform, request: &[u8]) -> Result<Vec<u8>> {
+    let Some(request) = OcspRequest::parse(request) else {
+        return Ok(OcspRequest::MALFORMED.into());
+    };
+    let standing = |row: &Row<'_>| {
+        Ok(match row.at(0)? {
+            Some(at) => Standing::Revoked(Revoked { at, reason: row.at(1)? }),
+            None => Standing::Good,
+        })
+    };
+    let query = "SELECT revoked_at, revocation_reason FROM certificates WHERE serial = ?1";
+    signer(platform, OCSP_LIFE)?.ocsp(&request, |serial| {
+        Ok(sql.optional(query, &[&serial], standing)?.unwrap_or(Standing::Unknown))
+    })
+}
+
+/// A database whose log has stopped may lack revocations, so it vouches for nothing.
+fn signer(platform: &Platform, life: Duration) -> Result<StatusSigner<'_>> {
+    platform.log_guard.check_running()?;
+    Ok(StatusSigner {
+        issuer: &platform.keys.issuer,
+        key: &*platform.keys.issuing_key,
+        now: Timestamp::now(),
+        life,
+    })
+}

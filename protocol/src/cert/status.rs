@@ -1,0 +1,322 @@
+//! Telling others what a CA has revoked: CRLs (RFC 5280 section 5) and OCSP (RFC 6960).
+
+use std::time::Duration;
+
+use aws_lc_rs::digest::{self, SHA1_FOR_LEGACY_USE_ONLY, SHA256};
+use x509_parser::{prelude::FromDer, x509::SubjectPublicKeyInfo};
+use yasna::{ASN1Result, BERReader, BERReaderSeq, DERWriter, Tag, models::GeneralizedTime};
+
+use super::{
+    Certificate, Serial,
+    build::{authority_key_id, extension, signed, write_algorithm, write_oid, write_time},
+};
+use crate::{
+    Timestamp,
+    api::RevocationReason,
+    key::{KeyError, Signer},
+};
+
+const CRL_NUMBER: &[u8] = b"\x55\x1d\x14";
+const REASON_CODE: &[u8] = b"\x55\x1d\x15";
+const BASIC_RESPONSE: &[u8] = b"\x2b\x06\x01\x05\x05\x07\x30\x01\x01";
+const NONCE: &[u8] = b"\x2b\x06\x01\x05\x05\x07\x30\x01\x02";
+const SHA1_ID: &[u8] = b"\x2b\x0e\x03\x02\x1a";
+const SHA256_ID: &[u8] = b"\x60\x86\x48\x01\x65\x03\x04\x02\x01";
+
+const MAX_REQUEST_BYTES: usize = 8 * 1024;
+const MAX_QUESTIONS: usize = 16;
+/// RFC 9654 allows 128 bytes, and they are wrapped in an OCTET STRING.
+const MAX_NONCE_BYTES: usize = 131;
+
+/// When and why a certificate was revoked.
+#[derive(Clone, Copy, Debug)]
+pub struct Revoked {
+    /// When.
+    pub at: Timestamp,
+    /// Why.
+    pub reason: RevocationReason,
+}
+
+impl Revoked {
+    /// RFC 5280 section 5.3.1 asks that "unspecified" be left out.
+    fn code(self) -> Option<i64> {
+        match self.reason {
+            RevocationReason::Unspecified => None,
+            RevocationReason::KeyCompromise => Some(1),
+            RevocationReason::AffiliationChanged => Some(3),
+            RevocationReason::Superseded => Some(4),
+            RevocationReason::CessationOfOperation => Some(5),
+            RevocationReason::PrivilegeWithdrawn => Some(9),
+        }
+    }
+}
+
+/// What a CA knows of a serial number.
+#[derive(Clone, Copy, Debug)]
+pub enum Standing {
+    /// It was issued, and is not revoked.
+    Good,
+    /// It is revoked.
+    Revoked(Revoked),
+    /// It was never issued.
+    Unknown,
+}
+
+/// An OCSP request. A signature on it is ignored.
+#[derive(Debug)]
+pub struct OcspRequest {
+    questions: Vec<Question>,
+    nonce: Option<Vec<u8>>,
+}
+
+/// A CertID, with its bytes, which the answer repeats.
+#[derive(Debug)]
+struct Question {
+    der: Vec<u8>,
+    algorithm: Vec<u8>,
+    issuer: [Vec<u8>; 2],
+    serial: Option<Serial>,
+}
+
+impl OcspRequest {
+    /// The response to bytes that are not a request.
+    pub const MALFORMED: &[u8] = b"\x30\x03\x0a\x01\x01";
+
+    /// Reads one, unless it is malformed or asks about more than 16 certificates.
+    pub fn parse(der: &[u8]) -> Option<Self> {
+        let body = |der: &mut BERReaderSeq<'_, '_>| {
+            // The version and the requester's name.
+            for tag in [0, 1] {
+                der.read_optional(|der| der.read_tagged(Tag::context(tag), |der| der.read_der()))?;
+            }
+            let questions = der.next().collect_sequence_of(|der| {
+                der.read_sequence(|der| {
+                    let question = Question::parse(der.next().read_der()?)?;
+                    skip_one(der).map(|()| question)
+                })
+            })?;
+            let extensions = der.read_optional(|der| {
+                der.read_tagged(Tag::context(2), |der| der.collect_sequence_of(read_extension))
+            })?;
+            Ok(Self {
+                questions,
+                nonce: extensions
+                    .into_iter()
+                    .flatten()
+                    .find(|(oid, _)| oid == NONCE)
+                    .map(|(_, value)| value),
+            })
+        };
+        let request =
+            yasna::parse_der(der.get(..).filter(|der| der.len() <= MAX_REQUEST_BYTES)?, |der| {
+                der.read_sequence(|der| {
+                    let request = der.next().read_sequence(body)?;
+                    skip_one(der).map(|()| request)
+                })
+            });
+        request.ok().filter(|it| {
+            (1..=MAX_QUESTIONS).contains(&it.questions.len())
+                && it.nonce.as_ref().is_none_or(|nonce| nonce.len() <= MAX_NONCE_BYTES)
+        })
+    }
+}
+
+impl Question {
+    fn parse(der: Vec<u8>) -> ASN1Result<Self> {
+        yasna::parse_der(&der, |fields| {
+            fields.read_sequence(|fields| {
+                let algorithm = fields.next().read_sequence(|der| {
+                    let oid = der.next().read_tagged_der()?.value().to_vec();
+                    skip_one(der).map(|()| oid)
+                })?;
+                let (issuer, (serial, is_positive)) = (
+                    [fields.next().read_bytes()?, fields.next().read_bytes()?],
+                    fields.next().read_bigint_bytes()?,
+                );
+                Ok(Self {
+                    der: der.clone(),
+                    algorithm,
+                    issuer,
+                    serial: Serial::from_bytes(&serial).filter(|_| is_positive),
+                })
+            })
+        })
+    }
+}
+
+fn skip_one(der: &mut BERReaderSeq<'_, '_>) -> ASN1Result<()> {
+    der.read_optional(|der| der.read_der()).map(drop)
+}
+
+fn read_extension(der: BERReader<'_, '_>) -> ASN1Result<(Vec<u8>, Vec<u8>)> {
+    der.read_sequence(|der| {
+        let oid = der.next().read_tagged_der()?.value().to_vec();
+        der.read_optional(|der| der.read_bool())?;
+        Ok((oid, der.next().read_bytes()?))
+    })
+}
+
+/// A CA, speaking for the time from `now` until `life` has passed.
+#[derive(Clone, Copy)]
+pub struct StatusSigner<'a> {
+    /// Its certificate.
+    pub issuer: &'a Certificate,
+    /// Its key.
+    pub key: &'a dyn Signer,
+    /// The time to sign.
+    pub now: Timestamp,
+    /// How long what it signs stays current.
+    pub life: Duration,
+}
+
+impl StatusSigner<'_> {
+    /// A complete CRL, numbered by its time.
+    pub fn crl(self, revoked: &[(Serial, Revoked)]) -> Result<Vec<u8>, KeyError> {
+        let entry = |der: DERWriter<'_>, (serial, revoked): &(Serial, Revoked)| {
+            der.write_sequence(|der| {
+                der.next().write_bigint_bytes(serial.as_bytes(), true);
+                write_time(der.next(), revoked.at);
+                if let Some(code) = revoked.code() {
+                    der.next().write_sequence(|der| {
+                        extension(REASON_CODE, false, |der| der.write_enum(code)).write(der.next())
+                    });
+                }
+            })
+        };
+        let extensions = authority_key_id(self.issuer).into_iter().chain([extension(
+            CRL_NUMBER,
+            false,
+            |der| der.write_u64(self.now.millis()),
+        )]);
+        let list = yasna::construct_der(|der| {
+            der.write_sequence(|der| {
+                der.next().write_u8(1);
+                write_algorithm(der.next(), self.key.algorithm());
+                der.next().write_der(&self.issuer.subject_der);
+                write_time(der.next(), self.now - super::BACKDATE.duration());
+                write_time(der.next(), self.now + self.life);
+                if !revoked.is_empty() {
+                    der.next()
+                        .write_sequence(|der| revoked.iter().for_each(|it| entry(der.next(), it)));
+                }
+                der.next().write_tagged(Tag::context(0), |der| {
+                    der.write_sequence(|der| extensions.for_each(|it| it.write(der.next())))
+                });
+            })
+        });
+        signed(&list, self.key)
+    }
+
+    /// The response to `request`. `look_up` is asked only about this CA's own serial numbers.
+    pub fn ocsp<E: From<KeyError>>(
+        self,
+        request: &OcspRequest,
+        look_up: impl Fn(Serial) -> Result<Standing, E>,
+    ) -> Result<Vec<u8>, E> {
+        let key_bits = SubjectPublicKeyInfo::from_der(&self.issuer.public_key)
+            .map_err(|_| KeyError::Unsupported)?
+            .1
+            .subject_public_key
+            .data;
+        let hashes = |algorithm| {
+            [&self.issuer.subject_der[..], &key_bits]
+                .map(|part| digest::digest(algorithm, part).as_ref().to_vec())
+        };
+        let is_ours = |question: &Question| {
+            [(SHA1_ID, &SHA1_FOR_LEGACY_USE_ONLY), (SHA256_ID, &SHA256)].into_iter().any(
+                |(id, algorithm)| question.algorithm == id && question.issuer == hashes(algorithm),
+            )
+        };
+        let standings = request
+            .questions
+            .iter()
+            .map(|it| it.serial.filter(|_| is_ours(it)).map_or(Ok(Standing::Unknown), &look_up))
+            .collect::<Result<Vec<_>, E>>()?;
+
+        let data = yasna::construct_der(|der| {
+            der.write_sequence(|der| {
+                der.next().write_tagged(Tag::context(2), |der| {
+                    der.write_bytes(&hashes(&SHA1_FOR_LEGACY_USE_ONLY)[1])
+                });
+                write_generalized(der.next(), self.now);
+                der.next().write_sequence(|der| {
+                    request.questions.iter().zip(standings).for_each(|(question, standing)| {
+                        self.write_answer(der.next(), question, standing)
+                    })
+                });
+                if let Some(nonce) = &request.nonce {
+                    der.next().write_tagged(Tag::context(1), |der| {
+                        der.write_sequence(|der| {
+                            extension(NONCE, false, |der| der.write_der(nonce)).write(der.next())
+                        })
+                    });
+                }
+            })
+        });
+        let basic = signed(&data, self.key)?;
+        Ok(yasna::construct_der(|der| {
+            der.write_sequence(|der| {
+                der.next().write_enum(0);
+                der.next().write_tagged(Tag::context(0), |der| {
+                    der.write_sequence(|der| {
+                        write_oid(der.next(), BASIC_RESPONSE);
+                        der.next().write_bytes(&basic);
+                    })
+                });
+            })
+        }))
+    }
+
+    fn write_answer(self, der: DERWriter<'_>, question: &Question, standing: Standing) {
+        der.write_sequence(|der| {
+            der.next().write_der(&question.der);
+            match standing {
+                Standing::Good => {
+                    der.next().write_tagged_implicit(Tag::context(0), |der| der.write_null())
+                }
+                Standing::Revoked(revoked) => {
+                    der.next().write_tagged_implicit(Tag::context(1), |der| {
+                        der.write_sequence(|der| {
+                            write_generalized(der.next(), revoked.at);
+                            if let Some(code) = revoked.code() {
+                                der.next()
+                                    .write_tagged(Tag::context(0), |der| der.write_enum(code));
+                            }
+                        })
+                    })
+                }
+                Standing::Unknown => {
+                    der.next().write_tagged_implicit(Tag::context(2), |der| der.write_null())
+                }
+            }
+            write_generalized(der.next(), self.now);
+            der.next()
+                .write_tagged(Tag::context(0), |der| write_generalized(der, self.now + self.life));
+        });
+    }
+}
+
+fn write_generalized(der: DERWriter<'_>, time: Timestamp) {
+    der.write_generalized_time(&GeneralizedTime::from_datetime(time.whole_second().calendar()));
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    const REQUEST: &[u8] = b"\x30\x1c\x30\x1a\x30\x18\x30\x16\x30\x14\x30\x09\x06\x05\x2b\x0e\x03\x02\x1a\x05\x00\x04\x01a\x04\x01b\x02\x01\x07";
+
+    proptest! {
+        #![proptest_config(crate::seeded())]
+
+        #[test]
+        fn a_damaged_request_is_refused_or_read_as_one_question(place in 0..REQUEST.len(), byte: u8) {
+            prop_assert_eq!(OcspRequest::parse(REQUEST).unwrap().questions[0].serial, Serial::from_bytes(&[7]));
+            prop_assert!(OcspRequest::parse(&REQUEST[..place]).is_none());
+            let damaged = [&REQUEST[..place], &[byte], &REQUEST[place + 1..]].concat();
+            prop_assert!(OcspRequest::parse(&damaged).is_none_or(|it| it.questions.len() == 1));
+        }
+    }
+}
