@@ -1,12 +1,18 @@
 //! Compact JSON Web Signatures (RFC 7515), with the payload attached or detached.
 
 use aws_lc_rs::signature::{self, UnparsedPublicKey, VerificationAlgorithm};
-use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
+use base64::{
+    Engine,
+    engine::general_purpose::{STANDARD, URL_SAFE_NO_PAD},
+};
+use rustls::pki_types::CertificateDer;
 use serde_json::{Value, json};
 use x509_parser::{prelude::FromDer, public_key::PublicKey, x509::SubjectPublicKeyInfo};
 
 use crate::{
-    Blob, Digest, InvalidValue, json,
+    Blob, Digest, InvalidValue, Timestamp,
+    cert::{Certificate, ClientChainVerifier},
+    json,
     key::{Algorithm, KeyError, Signer},
 };
 
@@ -44,6 +50,32 @@ impl Jws {
         let attached = Self::sign(header, payload, key)?;
         let parts: Vec<_> = attached.split('.').collect();
         Ok(format!("{}..{}", parts[0], parts[2]))
+    }
+
+    /// The client certificate in `x5c`, if it made the signature and is valid under `roots` at `at`.
+    pub fn certified_signer(
+        &self,
+        payload: &[u8],
+        roots: &[CertificateDer<'_>],
+        at: Timestamp,
+    ) -> Result<Certificate, String> {
+        let chain = self.header["x5c"]
+            .as_array()
+            .into_iter()
+            .flatten()
+            .map(|der| Some(CertificateDer::from(STANDARD.decode(der.as_str()?).ok()?)));
+        let chain: Vec<_> = chain.collect::<Option<_>>().unwrap_or_default();
+        let (der, intermediates) = chain.split_first().ok_or("it carries no certificate")?;
+        let leaf = Certificate::parse(der).map_err(|why| why.to_string())?;
+        ClientChainVerifier::new(roots)
+            .map_err(|why| why.to_string())?
+            .verify(&leaf, der, intermediates, at)
+            .map_err(|why| why.to_string())?;
+        if self.is_over(payload, &leaf.public_key) {
+            Ok(leaf)
+        } else {
+            Err("it is not a signature of this payload".into())
+        }
     }
 
     /// Whether the key with this SubjectPublicKeyInfo made it over `payload`.
@@ -84,6 +116,11 @@ impl std::str::FromStr for Jws {
             InvalidValue::new("signature", text, "give a compact JWS with no critical parameters")
         })
     }
+}
+
+/// A chain as the header `x5c` has it.
+pub(crate) fn x5c(chain: &[CertificateDer<'_>]) -> Value {
+    chain.iter().map(|der| STANDARD.encode(der)).collect()
 }
 
 fn name(algorithm: Algorithm) -> &'static str {

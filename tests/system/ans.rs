@@ -127,6 +127,12 @@ async fn a_provider_reaches_only_its_own_zones_and_registrations() {
     }
     site.run("ans provider rename hr people").ok();
     site.run_as(&hr_again, "ans deprecate pay").ok();
+    site.run("key revoke hr").ok();
+    site.run_as(
+        &add("all --internal-zone corp.test"),
+        &site.ans_register("x.hr.corp.test", "1.0.0", "above"),
+    )
+    .fails(1, "was not given it");
 
     // No DNS server answers, which shows nothing, so the registration waits. Cancelling frees its name.
     let register = |out| site.ans_register("pay.example.test", "1.0.0", out);
@@ -135,8 +141,11 @@ async fn a_provider_reaches_only_its_own_zones_and_registrations() {
         .run_as(&other, &(register("outside") + " --no-server-cert"))
         .fails(1, "DNS gave no answer");
     assert!(pending.stdout.contains("_acme-challenge.pay.example.test. 60 IN TXT"));
-    site.run_as(&hr, "ans show outside").fails(1, "no registration");
+    site.run_as(&other, &(register("outside") + " --name Other")).fails(2, "other values");
+    site.run_as(&hr_again, "ans show outside").fails(1, "no registration");
     site.run_as(&other, "ans revoke outside").ok();
+    site.run_as(&other, &register("outside"))
+        .fails(2, "is REVOKED; a new registration needs another --out");
     site.run_as(&other, &(register("retry") + " --no-server-cert")).fails(1, "DNS gave no answer");
     assert_eq!(site.published("/v1/log/checkpoint").await["logSize"], 2);
 }
@@ -252,10 +261,11 @@ async fn cards_signatures_and_bundles_hold_only_as_they_were_made() {
         fs::write(site.home(name), json).unwrap();
     }
     fs::write(site.home("signature"), site.run("ans sign order --identity pay").ok()).unwrap();
-    assert_eq!(site.json("ans check same signature")["is_revocation_checked"], true);
+    assert_eq!(site.json("ans check same signature")["status"], "ACTIVE");
     site.run("ans check more signature").fails(1, "not a signature of this payload");
-    site.run("ans revoke pay").ok();
-    site.run("ans check order signature").fails(1, "is revoked");
+    site.run("agent suspend ans://v1.0.0.pay.corp.test").ok();
+    site.run("ans check order signature").fails(1, "does not vouch");
+    site.run("ans check order signature --offline").ok();
 
     let from = format!("ans trust bundle.pem --from https://localhost:{}", site.port + 2);
     site.run(&from).fails(1, "cannot fetch");

@@ -10,13 +10,15 @@ use std::{
 };
 
 use scopegate_protocol::{
-    Timestamp,
+    Digest, Timestamp,
     ans::{
         self, AnsName, Uuid,
         dns::Record,
         registration::{Reason, Registration, Revocation},
     },
+    api::Problem,
     cert::{Certificate, Csr, Purpose},
+    json,
     jws::Jws,
     key::{PrivateKey, Signer},
     pem,
@@ -30,7 +32,10 @@ use crate::{
 };
 
 const FORMAT: u32 = 1;
+const ORDER: &str = "order";
 const SETTINGS: &str = "ans.json";
+/// A server certificate from another CA, until the RA has taken it.
+const BROUGHT: &str = ".next-server-cert.pem";
 
 /// What `ans.json` holds.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -45,6 +50,19 @@ pub struct Registered {
     pub badge_url: String,
     /// The registration metadata, which a Trust Card must repeat.
     pub content: Value,
+    /// Of the request as it was first made, without its keys.
+    request_hash: Digest,
+}
+
+impl Registered {
+    /// Whether `request` is the one that began it.
+    pub fn is_of(&self, request: &Registration) -> bool {
+        self.request_hash == hash(request)
+    }
+}
+
+fn hash(request: &Registration) -> Digest {
+    Digest::of(&json::canonical(&json!(request)))
 }
 
 /// How far a registration has come.
@@ -122,7 +140,7 @@ impl AnsDir {
             Err("it already holds a certificate or a key; choose another directory").at(&self.0)?;
         }
         files::create_private_dir(&self.0)?;
-        let ans_name = request.name();
+        let (ans_name, request_hash) = (request.name(), hash(&request));
         request.identity_csr = self.request(Kind::Identity, &ans_name)?;
         request.server_csr =
             orders_server.then(|| self.request(Kind::Server, &ans_name)).transpose()?;
@@ -131,6 +149,7 @@ impl AnsDir {
             pending["links"].as_array().into_iter().flatten().find(|link| link["rel"] == "badge");
         let registered = Registered {
             format: FORMAT,
+            request_hash,
             id: Uuid::deserialize(&pending["agentId"]).map_err(Error::bad_reply)?,
             ans_name,
             badge_url: badge
@@ -157,13 +176,48 @@ impl AnsDir {
         registered: &Registered,
         kind: Kind,
     ) -> Result<(), Error> {
-        let is_open = self.next_key(kind).exists()
-            && !ra.ans_get(registered.id, "").await?["registrationPending"].is_null();
-        if is_open || self.collect(ra, registered.id, kind).await? {
+        let request = self.request(kind, &registered.ans_name)?;
+        if self.collect(ra, registered.id, kind).await? {
             return Ok(());
         }
-        let body = json!({ "csrPEM": self.request(kind, &registered.ans_name)? });
-        ra.ans_step(registered.id, &format!("certificates/{}", kind.label()), &body).await.map(drop)
+        self.ask(ra, registered.id, kind, &self.next_key(kind), json!({ "csrPEM": request })).await
+    }
+
+    /// Offers the PEM `chain` as the next server certificate, unless it has been offered already.
+    pub async fn bring(
+        &self,
+        ra: &ControlPlane,
+        registered: &Registered,
+        chain: &str,
+    ) -> Result<(), Error> {
+        let path = self.0.join(BROUGHT);
+        if files::read_text(&path, files::MAX_BYTES).ok().as_deref() != Some(chain) {
+            let _ = fs::remove_file(path.with_extension(ORDER));
+            files::replace(&path, chain, Access::Public)?;
+        }
+        self.ask(ra, registered.id, Kind::Server, &path, json!({ "certificatePEM": chain }))
+            .await
+            .inspect_err(|_| _ = fs::remove_file(&path))
+    }
+
+    /// Asking twice would replace the challenge, so the order's id is kept beside what it is for.
+    async fn ask(
+        &self,
+        ra: &ControlPlane,
+        id: Uuid,
+        kind: Kind,
+        subject: &Path,
+        body: Value,
+    ) -> Result<(), Error> {
+        if order(ra, id, subject).await?["status"] != "PENDING" {
+            let placed = ra.ans_step(id, &format!("certificates/{}", kind.label()), &body).await?;
+            files::replace(
+                &subject.with_extension(ORDER),
+                placed["csrId"].as_str().unwrap_or_default(),
+                Access::Public,
+            )?;
+        }
+        Ok(())
     }
 
     /// Takes every step that can be taken now, and installs what has been issued.
@@ -185,6 +239,25 @@ impl AnsDir {
         }
         for kind in [Kind::Identity, Kind::Server] {
             self.collect(ra, *id, kind).await?;
+        }
+        for subject in
+            [self.next_key(Kind::Identity), self.next_key(Kind::Server), self.0.join(BROUGHT)]
+        {
+            let order = order(ra, *id, &subject).await?;
+            if order["status"] == "PENDING" {
+                waiting_for.get_or_insert_with(|| "the challenge has lapsed".into());
+            } else if !order.is_null() {
+                let _ = [subject.with_extension(ORDER), subject].map(fs::remove_file);
+                if let Some(why) = order["failureReason"].as_str() {
+                    return Err(Error::Refused {
+                        status: 422,
+                        problem: Problem {
+                            code: "not-renewed".into(),
+                            message: format!("it was not renewed, because {why}; ask again"),
+                        },
+                    });
+                }
+            }
         }
         let details = ra.ans_get(*id, "").await?;
         let status = details["agentStatus"].as_str().unwrap_or_default().to_owned();
@@ -269,5 +342,19 @@ impl AnsDir {
         AgentDir::at(dir).replace(key, &chain)?;
         fs::remove_file(&path).at(&path)?;
         Ok(true)
+    }
+}
+
+/// The state of the order that was placed for the file `subject`, or null.
+async fn order(ra: &ControlPlane, id: Uuid, subject: &Path) -> Result<Value, Error> {
+    let Some(order) = fs::read_to_string(subject.with_extension(ORDER))
+        .ok()
+        .and_then(|text| text.parse::<Uuid>().ok())
+    else {
+        return Ok(Value::Null);
+    };
+    match ra.ans_get(id, &format!("/csrs/{order}/status")).await {
+        Err(Error::Refused { status: 404, .. }) => Ok(Value::Null),
+        found => found,
     }
 }

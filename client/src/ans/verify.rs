@@ -9,7 +9,8 @@ use scopegate_protocol::{
         card::{self, TrustCard},
         dns::Pointer,
         event::Event,
-        log::LogKeys,
+        log::{Entry, LogKeys},
+        registration::Endpoint,
     },
     cert::Certificate,
     json,
@@ -129,7 +130,7 @@ pub struct Report {
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Target {
-    /// By default that of its `_ans` record's URL, or 443.
+    /// By default that of its `_ans` record's URL, or of its registered endpoint, or 443.
     pub port: Option<u16>,
     /// `a2a`, `mcp` or `http`. By default any.
     pub protocol: Option<String>,
@@ -197,16 +198,19 @@ impl Verifier {
             .as_ref()
             .and_then(|it| Server::split(it.url.as_ref()?))
             .filter(|(server, _)| server.name.to_str() == host);
-        let port = target.port.or(named.map(|(server, _)| server.port)).unwrap_or(443);
+        let port = match target.port.or(named.map(|(server, _)| server.port)) {
+            Some(port) => port,
+            None => self.registered_port(target).await.unwrap_or(443),
+        };
         let server = format!("{host}:{port}");
 
         let shown =
             self.fetcher.certificate(&format!("https://{server}")).await.map_err(Step::from);
         let certificate = shown.and_then(|der| Certificate::parse(&der).map_err(Step::failed));
         let skipped = || Step::new(Outcome::Absent, "there is no valid certificate to check");
-        let (pki, (dane, log), fell_back) = match &certificate {
+        let (pki, (dane, log)) = match &certificate {
             Ok(certificate) => {
-                let (dane, (log, fell_back)) = tokio::join!(
+                let (dane, log) = tokio::join!(
                     self.dane(host, port, certificate),
                     self.log(target, &server, certificate)
                 );
@@ -219,10 +223,9 @@ impl Verifier {
                         ),
                     ),
                     (dane, log),
-                    fell_back,
                 )
             }
-            Err(step) => (step.clone(), (skipped(), skipped()), false),
+            Err(step) => (step.clone(), (skipped(), skipped())),
         };
         let outcomes = [pki.outcome, dane.outcome, log.outcome];
         let passed = outcomes
@@ -234,7 +237,7 @@ impl Verifier {
                 .last()
                 .map(|(_, level)| level)
                 .filter(|_| !outcomes.contains(&Outcome::Failed)),
-            is_downgraded: fell_back || outcomes[1..].contains(&Outcome::Unreachable),
+            is_downgraded: outcomes[1..].contains(&Outcome::Unreachable),
             certificate: certificate.ok().map(|it| it.fingerprint),
             time: Timestamp::now(),
             server,
@@ -271,32 +274,24 @@ impl Verifier {
         }
     }
 
-    /// Also says whether the log had to be done without.
-    async fn log(&self, target: &Target, server: &str, certificate: &Certificate) -> (Step, bool) {
-        if self.keys.0.is_empty() {
-            return (Step::new(Outcome::Absent, "no log's keys are trusted"), false);
+    /// Whoever holds the DNS can make the log seem unreachable, so a stapled receipt never stands in
+    /// for it unless that was asked for.
+    async fn log(&self, target: &Target, server: &str, certificate: &Certificate) -> Step {
+        match (self.keys.0.is_empty(), self.is_offline) {
+            (true, _) => Err(Step::new(Outcome::Absent, "no log's keys are trusted")),
+            (_, true) => self.by_card(target, server, certificate).await,
+            (_, false) => self.by_badge(target, certificate).await,
         }
-        let live = match self.is_offline {
-            true => None,
-            false => Some(self.by_badge(target, certificate).await.unwrap_or_else(|step| step)),
-        };
-        match live {
-            Some(step) if step.outcome != Outcome::Unreachable => (step, false),
-            Some(step) => (self.by_card(target, server, certificate).await.unwrap_or(step), true),
-            None => {
-                (self.by_card(target, server, certificate).await.unwrap_or_else(|step| step), false)
-            }
-        }
+        .unwrap_or_else(|step| step)
     }
 
-    /// Versions share a host, so the highest that vouches for the certificate is enough.
-    async fn by_badge(&self, target: &Target, certificate: &Certificate) -> Result<Step, Step> {
+    /// The highest version first.
+    async fn badge_urls(&self, target: &Target) -> Result<Vec<String>, Step> {
         const MAX_VERSIONS: usize = 8;
-        let name = format!("_ans-badge.{}", target.host);
         let texts = self
             .fetcher
             .dns()
-            .txt(&name)
+            .txt(&format!("_ans-badge.{}", target.host))
             .await
             .map_err(|why| Step::new(Outcome::Unreachable, why))?;
         let mut badges: Vec<_> = texts.iter().filter_map(|text| Pointer::badge(text)).collect();
@@ -304,9 +299,30 @@ impl Verifier {
             target.version.is_none() || it.version.is_none() || it.version == target.version
         });
         badges.sort_by_key(|it| std::cmp::Reverse(it.version));
+        Ok(badges.into_iter().filter_map(|it| it.url).take(MAX_VERSIONS).collect())
+    }
 
+    /// The port of its registered endpoint. This needs no proof: whatever is there is then verified.
+    async fn registered_port(&self, target: &Target) -> Option<u16> {
+        let url =
+            self.badge_urls(target).await.ok().filter(|_| !self.is_offline)?.into_iter().next()?;
+        let endpoints = Entry::read(&self.fetcher.body(&url, MAX_BYTES).await.ok()?)
+            .ok()?
+            .event
+            .agent
+            .endpoints;
+        endpoints
+            .iter()
+            .find(|it| {
+                target.protocol.as_deref().is_none_or(|wanted| wanted == it.protocol.label())
+            })
+            .map(Endpoint::port)
+    }
+
+    /// Versions share a host, so the highest that vouches for the certificate is enough.
+    async fn by_badge(&self, target: &Target, certificate: &Certificate) -> Result<Step, Step> {
         let mut worst = None::<Step>;
-        for url in badges.iter().filter_map(|it| it.url.as_ref()).take(MAX_VERSIONS) {
+        for url in &self.badge_urls(target).await? {
             match self.check_badge(url, target, certificate).await {
                 Ok(passed) => return Ok(passed),
                 Err(step) => {
@@ -314,8 +330,9 @@ impl Verifier {
                 }
             }
         }
-        Err(worst
-            .unwrap_or_else(|| Step::new(Outcome::Absent, format!("{name} points to no badge"))))
+        Err(worst.unwrap_or_else(|| {
+            Step::new(Outcome::Absent, "its _ans-badge records point to no badge")
+        }))
     }
 
     async fn check_badge(

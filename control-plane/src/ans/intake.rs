@@ -51,7 +51,9 @@ pub(super) fn is_internal(
     if ours.any(|host| domain.matches(&host)) {
         return Err(Error::Forbidden(format!("{domain} is one of this deployment's own names")));
     }
-    let query = "SELECT dns_zones FROM api_keys WHERE provider_id IS NOT NULL AND revoked_at IS NULL AND dns_zones <> '[]'";
+    // A revoked key's zone must not fall to the provider of the zone above it.
+    let query =
+        "SELECT dns_zones FROM api_keys WHERE provider_id IS NOT NULL AND dns_zones <> '[]'";
     let given = sql.all(query, &[], |row| Ok(row.at::<Json<Vec<Domain>>>(0)?.0))?;
     // The narrowest zone decides, so that one can be carved out of another.
     let zones = config

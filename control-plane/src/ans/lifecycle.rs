@@ -132,6 +132,16 @@ pub(crate) fn set_ech(
     record::load(change.sql, record.id)
 }
 
+/// One that is pending only looks suspended, and its provider can end that.
+pub(crate) fn check_can_be_held(change: &Change<'_>, agent: &Agent) -> Result<()> {
+    match record::of_agent(change.sql, agent.agent_id)? {
+        Some(record) if record.state.is_pending() => {
+            Err(record.wrong_state("be suspended; it can be revoked"))
+        }
+        _ => Ok(()),
+    }
+}
+
 /// Follows a change in the registry, from how `agent` was to `status`.
 pub(crate) fn mirror_status(change: &Change<'_>, agent: &Agent, status: Status) -> Result<()> {
     let Some(mut record) = record::of_agent(change.sql, agent.agent_id)? else {

@@ -5,6 +5,7 @@
 use std::{path::Path, sync::Arc};
 
 use futures_util::future::try_join_all;
+use parking_lot::Mutex;
 use rustls::{
     client::{WebPkiServerVerifier, danger::ServerCertVerifier},
     pki_types::{ServerName, UnixTime},
@@ -17,7 +18,6 @@ use scopegate_protocol::{
     cert::{Certificate, Csr},
     jws, key, pem,
 };
-use tokio::sync::{Semaphore, SemaphorePermit};
 
 use super::{
     acme::Acme,
@@ -32,7 +32,8 @@ use crate::{
 };
 
 /// How many requests may be waiting on the network at once.
-const MAX_LOOKING: usize = 64;
+const MAX_LOOKING: usize = 256;
+const MAX_LOOKING_PER_PROVIDER: usize = 16;
 const MAX_CHAIN_BYTES: usize = 32 * 1024;
 
 pub(crate) struct Ra {
@@ -42,7 +43,8 @@ pub(crate) struct Ra {
     acme: Option<Acme>,
     /// `None` if no public CA is trusted.
     public_cas: Option<Arc<WebPkiServerVerifier>>,
-    looking: Semaphore,
+    /// The provider of each such request.
+    looking: Mutex<Vec<String>>,
 }
 
 impl Ra {
@@ -78,7 +80,7 @@ impl Ra {
             )
             .build()
             .ok(),
-            looking: Semaphore::new(MAX_LOOKING),
+            looking: Mutex::default(),
             platform,
         })
     }
@@ -167,7 +169,7 @@ impl Ra {
                 Err(record.wrong_state("be validated; register it again"))
             };
         };
-        let _looking = self.look(!challenges.domains.is_empty())?;
+        let _looking = (!challenges.domains.is_empty()).then(|| self.look(&record)).transpose()?;
         let methods = self.check_challenges(&challenges).await?;
         let ordered = match (&self.acme, &challenges.acme_order, record.requested(Kind::Server)) {
             (Some(acme), Some(url), Some(csr)) => Some(held(
@@ -217,7 +219,7 @@ impl Ra {
             State::Active | State::Deprecated => return Ok(record),
             _ => return Err(record.wrong_state("have its records verified")),
         }
-        let _looking = self.look(true)?;
+        let _looking = self.look(&record)?;
         validation::check_records(
             &self.fetcher,
             &record.dns_records(&self.platform.config, Timestamp::now()),
@@ -294,7 +296,7 @@ impl Ra {
             let unconfigured = || {
                 Error::Unmet { code: "no-acme-ca", message: "this RA has no ACME CA; bring a certificate in serverCertificatePEM, or have an admin set control_plane.ans.acme".into() }
             };
-            let _looking = self.look(true)?;
+            let _looking = self.look(record)?;
             challenges.acme_order = Some(
                 self.acme
                     .as_ref()
@@ -343,14 +345,28 @@ impl Ra {
         held(chain)
     }
 
-    fn look(&self, needs_network: bool) -> Result<Option<SemaphorePermit<'_>>> {
-        needs_network
-            .then(|| {
-                self.looking
-                    .try_acquire()
-                    .map_err(|_| Error::Busy("too many domains are being checked"))
-            })
-            .transpose()
+    fn look(&self, record: &Record) -> Result<Looking<'_>> {
+        let mut looking = self.looking.lock();
+        if looking.len() >= MAX_LOOKING
+            || looking.iter().filter(|it| **it == record.provider_id).count()
+                >= MAX_LOOKING_PER_PROVIDER
+        {
+            return Err(Error::Busy("too many domains are being checked"));
+        }
+        looking.push(record.provider_id.clone());
+        Ok(Looking(&self.looking, record.provider_id.clone()))
+    }
+}
+
+/// A provider's place among the requests that are waiting on the network.
+struct Looking<'a>(&'a Mutex<Vec<String>>, String);
+
+impl Drop for Looking<'_> {
+    fn drop(&mut self) {
+        let mut looking = self.0.lock();
+        if let Some(place) = looking.iter().position(|it| *it == self.1) {
+            looking.swap_remove(place);
+        }
     }
 }
 

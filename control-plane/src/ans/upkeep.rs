@@ -1,9 +1,13 @@
 //! What the RA does unasked: expiring registrations, judging lapsed challenges, and writing DNS.
 
-use std::{sync::Arc, time::Duration};
+use std::{collections::HashSet, sync::Arc, time::Duration};
 
-use futures_util::{StreamExt, stream};
-use scopegate_protocol::{Timestamp, ans::registration::Reason, api::RevocationReason};
+use scopegate_protocol::{
+    Timestamp,
+    ans::{Uuid, registration::Reason},
+    api::RevocationReason,
+};
+use tokio::task::JoinSet;
 
 use super::{
     Ra, dns_update, lifecycle,
@@ -13,15 +17,19 @@ use super::{
 use crate::error::{Error, Result};
 
 const LOOK_EVERY: Duration = Duration::from_millis(500);
-const BATCH: u64 = 256;
-const AT_ONCE: usize = 8;
+const BATCH: u64 = 512;
+const AT_ONCE: usize = 64;
 const LONGEST_RETRY: Duration = Duration::from_secs(60);
 
 impl Ra {
     /// Runs until dropped.
     pub(crate) async fn keep_up(self: Arc<Self>) {
+        let (mut tasks, mut attended) = (JoinSet::new(), HashSet::new());
         loop {
             tokio::time::sleep(LOOK_EVERY).await;
+            while let Some(id) = tasks.try_join_next() {
+                id.map(|id| attended.remove(&id)).ok();
+            }
             let query =
                 "SELECT record FROM ans_registrations WHERE due_at < ?1 ORDER BY due_at LIMIT ?2";
             let due = self
@@ -29,31 +37,18 @@ impl Ra {
                 .store
                 .read(|sql| sql.all(query, &[&Timestamp::now(), &BATCH], record::read))
                 .await;
-            let attend = async |record: Record| {
-                let (id, name) = (record.id, record.name());
-                let Err(error) = self.attend(record).await else {
-                    return;
-                };
-                tracing::warn!(%name, "upkeep will try again: {error}");
-                let postpone = self.platform.change(move |change| {
-                    let retry_at = Some(
-                        change.now + LONGEST_RETRY.min(change.config.ans.challenge_ttl.duration()),
-                    );
-                    Record { retry_at, ..record::load(change.sql, id)? }.save_notes(change)
-                });
-                if postpone.await.is_err() {
-                    tokio::time::sleep(LONGEST_RETRY).await;
+            for record in due.unwrap_or_default() {
+                // An expiry needs no network, so it never waits behind what does.
+                if (has_expired(&record) || tasks.len() < AT_ONCE) && attended.insert(record.id) {
+                    tasks.spawn(self.clone().attend(record));
                 }
-            };
-            stream::iter(due.unwrap_or_default()).for_each_concurrent(AT_ONCE, attend).await;
+            }
         }
     }
 
-    async fn attend(&self, record: Record) -> Result<()> {
-        let now = Timestamp::now();
-        let has_expired = record.state.is_live()
-            && record.newest(Kind::Identity).is_some_and(|held| now > held.not_after);
-        if has_expired {
+    async fn attend(self: Arc<Self>, record: Record) -> Uuid {
+        let (id, name) = (record.id, record.name());
+        let attended = if has_expired(&record) {
             self.if_unchanged(record, |change, record| {
                 lifecycle::end(
                     change,
@@ -64,11 +59,24 @@ impl Ra {
             })
             .await
             .map(drop)
-        } else if record.deadline.is_some_and(|deadline| now > deadline) {
+        } else if record.deadline.is_some_and(|deadline| Timestamp::now() > deadline) {
             self.lapse(record).await
         } else {
             self.publish(record).await
+        };
+        if let Err(error) = attended {
+            tracing::warn!(%name, "upkeep will try again: {error}");
+            let postpone = self.platform.change(move |change| {
+                let retry_at = Some(
+                    change.now + LONGEST_RETRY.min(change.config.ans.challenge_ttl.duration()),
+                );
+                Record { retry_at, ..record::load(change.sql, id)? }.save_notes(change)
+            });
+            if postpone.await.is_err() {
+                tokio::time::sleep(LONGEST_RETRY).await;
+            }
         }
+        id
     }
 
     /// An unmet challenge may only mean that its provider forgot it. Control counts as lost when DNS
@@ -148,4 +156,9 @@ impl Ra {
             })
             .await
     }
+}
+
+fn has_expired(record: &Record) -> bool {
+    record.state.is_live()
+        && record.newest(Kind::Identity).is_some_and(|held| Timestamp::now() > held.not_after)
 }

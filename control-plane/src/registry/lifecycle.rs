@@ -31,6 +31,9 @@ pub(crate) fn take_step(
         Error::conflict("agent-retired", message)
     })?;
 
+    if (agent.status, step) == (Status::Suspended, Transition::Suspend) {
+        ans::lifecycle::check_can_be_held(change, &agent)?;
+    }
     let mut revoked_serials = Vec::new();
     if status != agent.status {
         change.sql.execute(

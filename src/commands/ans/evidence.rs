@@ -1,6 +1,9 @@
 //! `scopegate ans card`, `trust`, `sign` and `check`.
 
-use std::path::{Path, PathBuf};
+use std::{
+    fmt::Display,
+    path::{Path, PathBuf},
+};
 
 use scopegate_client::{
     AgentDir, WebUrl,
@@ -13,10 +16,12 @@ use scopegate_protocol::{
     ans::{
         card::{self, TrustCard},
         consent,
+        registration::Endpoint,
     },
     cert::Certificate,
     json, pem, text,
 };
+use serde::Deserialize;
 use serde_json::{Value, json};
 
 use crate::{
@@ -25,8 +30,6 @@ use crate::{
     failure::{Failure, Result},
     output::{self, Output, count, fields},
 };
-
-const MAX_CRL_BYTES: usize = 64 << 20;
 
 #[derive(clap::Args)]
 pub(crate) struct Card {
@@ -42,8 +45,7 @@ impl Card {
         let (dir, mut registered) = super::registered(&self.identity.path)?;
         let (identity, roots) =
             (dir.identity()?, files::read_certificates(&self.identity.path.join(AgentDir::CA))?);
-        let receipt =
-            fetch(&format!("{}/receipt", registered.badge_url), &roots, files::MAX_BYTES).await?;
+        let receipt = fetch(&format!("{}/receipt", registered.badge_url), &roots).await?;
         let content = registered
             .content
             .as_object_mut()
@@ -55,7 +57,9 @@ impl Card {
             TrustCard::sign(&registered.content, &identity.chain()[0], receipt, identity.key())?,
             Access::Public,
         )?;
-        let url = format!("https://{}{}", registered.ans_name.host, card::PATH);
+        let port =
+            Endpoint::deserialize(&registered.content["endpoints"][0]).map_or(443, |it| it.port());
+        let url = format!("https://{}:{port}{}", registered.ans_name.host, card::PATH);
         output.result(&json!({ "file": path, "url": url }), |_| {
             format!(
                 "Wrote {}. Serve it at {url}, and make it again after each renewal.",
@@ -91,7 +95,7 @@ impl Trust {
                 } else {
                     url
                 };
-                let body = fetch(&format!("{url}/ca/roots"), &[], files::MAX_BYTES).await?;
+                let body = fetch(&format!("{url}/ca/roots"), &[]).await?;
                 pem::certificates(&String::from_utf8_lossy(&body)).map_err(Failure::failed)?
             }
         };
@@ -145,11 +149,12 @@ pub(crate) struct Sign {
 
 impl Sign {
     pub(crate) fn run(self, output: Output) -> Result {
-        let identity = super::registered(&self.identity.path)?.0.identity()?;
+        let (dir, registered) = super::registered(&self.identity.path)?;
+        let identity = dir.identity()?;
         let signature = consent::sign(
             &payload(&self.payload)?,
             identity.chain(),
-            &identity.leaf().issuer,
+            &registered.badge_url,
             identity.key(),
             Timestamp::now(),
         )?;
@@ -163,46 +168,56 @@ pub(crate) struct Check {
     payload: PathBuf,
     /// A file with the signature
     signature: PathBuf,
-    /// The CAs whose Identity Certificates count [default: the deployment's ca.pem]
-    #[arg(long, value_name = "FILE")]
-    ca: Option<PathBuf>,
-    /// The issuer's CRL, such as http://ans.example.com:8445/ca/crl [default: the deployment's, without --ca]
-    #[arg(long, value_name = "URL")]
-    crl: Option<String>,
+    #[command(flatten)]
+    anchors: Anchors,
+    /// Ask no log, and so accept a signer that is revoked, suspended or was never sealed
+    #[arg(long)]
+    offline: bool,
 }
 
 impl Check {
     pub(crate) async fn run(self, deployment: &Deployment, output: Output) -> Result {
-        let own_crl = || {
-            Some(format!(
-                "{}/ca/crl",
-                Anchors::own_log(deployment).ok().filter(|_| self.ca.is_none())?
-            ))
-        };
-        let roots = files::read_certificates(self.ca.as_ref().unwrap_or(&deployment.path(CA)))?;
+        let refused =
+            |why: &dyn Display| Failure::failed(format!("the signature is refused: {why}"));
+        let (roots, keys) = (self.anchors.roots(deployment)?, self.anchors.log_keys(deployment)?);
+        if roots.is_empty() || (keys.0.is_empty() && !self.offline) {
+            return Err(Failure::usage(
+                "pass the signer's CA as --ca, and its log's keys as --log-keys",
+            ));
+        }
         let (payload, signature) =
             (payload(&self.payload)?, files::read_text(&self.signature, files::MAX_BYTES)?);
-        let crl = match self.crl.clone().or_else(own_crl) {
-            Some(url) => Some(fetch(&url, &roots, MAX_CRL_BYTES).await?),
-            None => None,
-        };
-        let consent =
-            consent::verify(&payload, &signature, &roots, crl.as_deref(), Timestamp::now())
-                .map_err(|why| Failure::failed(format!("the signature is refused: {why}")))?;
-        output.result(&consent, |it| {
+        let consent = consent::verify(&payload, &signature, &roots, Timestamp::now())
+            .map_err(|why| refused(&why))?;
+        let mut status = None;
+        if !self.offline {
+            let url = format!(
+                "{}/status-token",
+                consent.badge_url.as_ref().ok_or_else(|| refused(
+                    &"it names no badge, so it can be checked only with --offline"
+                ))?
+            );
+            let token = fetch(&url, &roots)
+                .await
+                .map_err(|why| refused(&format!("the log does not vouch for its signer: {why}")))?;
+            let token =
+                keys.verify_status_token(&token, Timestamp::now()).map_err(|why| refused(&why))?;
+            let is_signers =
+                token.status.is_live() && token.identities.contains(&consent.certificate);
+            status = Some(
+                is_signers
+                    .then_some(token.status)
+                    .ok_or_else(|| refused(&"the log does not vouch for its certificate"))?,
+            );
+        }
+        let mut result = json!(consent);
+        result["status"] = json!(status);
+        output.result(&result, |_| {
             fields([
-                ("signed by", it.ans_name.to_string()),
-                ("serial", it.serial.to_string()),
-                ("at", format!("{}, by its own account", output::time(it.signed_at))),
-                (
-                    "revocation",
-                    if it.is_revocation_checked {
-                        "not revoked"
-                    } else {
-                        "not checked; pass --crl"
-                    }
-                    .into(),
-                ),
+                ("signed by", consent.ans_name.to_string()),
+                ("serial", consent.serial.to_string()),
+                ("at", format!("{}, by its own account", output::time(consent.signed_at))),
+                ("status", status.map_or("not checked".into(), |it| it.to_string())),
             ])
         })
     }
@@ -212,12 +227,8 @@ fn payload(path: &Path) -> Result<Value> {
     Ok(json::strict(files::read_text(path, files::MAX_BYTES)?.as_bytes()).at(path)?)
 }
 
-async fn fetch(
-    url: &str,
-    roots: &[rustls::pki_types::CertificateDer<'static>],
-    limit: usize,
-) -> Result<Vec<u8>> {
-    let body = Fetcher::unguarded(Dns::new(&[], None)?, roots).body(url, limit).await;
+async fn fetch(url: &str, roots: &[rustls::pki_types::CertificateDer<'static>]) -> Result<Vec<u8>> {
+    let body = Fetcher::unguarded(Dns::new(&[], None)?, roots).body(url, files::MAX_BYTES).await;
     body.map(Vec::from)
         .map_err(|why| Failure::failed(format!("cannot fetch {}: {why}", text::excerpt(url))))
 }

@@ -18,10 +18,10 @@ use scopegate_protocol::{
         describe::Description,
         registration::{DiscoveryProfile, Registration},
     },
-    pem,
+    json, pem,
     text::printable,
 };
-use serde_json::json;
+use serde_json::{Map, json};
 use tokio::time::{Instant, sleep};
 
 use super::{text, zone_lines};
@@ -66,6 +66,15 @@ pub(crate) struct Register {
     /// Its organisation's Legal Entity Identifier
     #[arg(long)]
     lei: Option<String>,
+    /// Its ENS name
+    #[arg(long, value_name = "NAME")]
+    ens_name: Option<String>,
+    /// Its ERC-8004 token, as eip155:CHAIN:REGISTRY:TOKEN
+    #[arg(long, value_name = "ID")]
+    on_chain_id: Option<String>,
+    /// A JSON object of further members for its Trust Card, such as verifiableClaims and principalBinding
+    #[arg(long, value_name = "FILE")]
+    card_content: Option<PathBuf>,
     #[command(flatten)]
     patience: Patience,
 }
@@ -96,12 +105,19 @@ impl Register {
         let (request, dir) = (self.request()?, AnsDir::at(&self.out));
         let ra = deployment.admin().await?;
         let registered = match dir.registered()? {
-            Some(begun) if begun.ans_name == request.name() => begun,
-            Some(other) => {
+            Some(begun) => {
+                let status = ra.ans_get(begun.id, "").await?["agentStatus"].take();
+                let why = match status.as_str() {
+                    Some(ended @ ("REVOKED" | "EXPIRED" | "FAILED")) => format!("is {ended}"),
+                    _ if begun.is_of(&request) => {
+                        return self.patience.finish(&ra, &dir, &begun, output).await;
+                    }
+                    _ => "was asked for with other values".into(),
+                };
                 return Err(Failure::usage(format!(
-                    "{} holds {}; each version needs a directory of its own",
+                    "{} holds {}, which {why}; a new registration needs another --out",
                     self.out.display(),
-                    other.ans_name
+                    begun.ans_name
                 )));
             }
             None => {
@@ -154,7 +170,12 @@ impl Register {
             .or(version.and_then(|it| it.parse().ok()))
             .ok_or_else(|| lacks("version of three numbers", "--version"))?;
         let name = self.name.clone().or(name).ok_or_else(|| lacks("name", "--name"))?;
-        let content = json!({ "agentDisplayName": name, "agentDescription": summary, "agentHost": host, "version": version, "endpoints": endpoints });
+        let mut content = json!({ "agentDisplayName": name, "agentDescription": summary, "agentHost": host, "version": version, "endpoints": endpoints });
+        if let Some(path) = &self.card_content {
+            let more: Map<_, _> =
+                json::strict(files::read_text(path, files::MAX_BYTES)?.as_bytes()).at(path)?;
+            more.into_iter().for_each(|(name, value)| content[name] = value);
+        }
         let request = Registration {
             delegate: self
                 .metadata_url
@@ -170,8 +191,8 @@ impl Register {
             server_certificate: self.server_cert.as_deref().map(chain).transpose()?,
             server_chain: None,
             agent_card_content: Some(content),
-            on_chain_id: None,
-            ens_name: None,
+            on_chain_id: self.on_chain_id.clone(),
+            ens_name: self.ens_name.clone(),
             lei: self.lei.clone(),
             ech_config_list: None,
             discovery_profiles: self
@@ -194,18 +215,7 @@ impl Renew {
         let ((dir, registered), ra) =
             (super::registered(&self.identity.path)?, deployment.admin().await?);
         match &self.server_cert {
-            Some(path) => {
-                let is_open =
-                    !ra.ans_get(registered.id, "").await?["registrationPending"].is_null();
-                if !is_open {
-                    ra.ans_step(
-                        registered.id,
-                        "certificates/server",
-                        &json!({ "certificatePEM": chain(path)? }),
-                    )
-                    .await?;
-                }
-            }
+            Some(path) => dir.bring(&ra, &registered, &chain(path)?).await?,
             None => {
                 dir.renew(&ra, &registered, if self.server { Kind::Server } else { Kind::Identity })
                     .await?

@@ -50,7 +50,10 @@ async fn pebble(site: &Site, knot: &Knot) -> Process {
 /// Takes a registration through both rounds of publishing, as `key`.
 fn ceremony(site: &Site, knot: &Knot, key: &Value, line: &str) {
     knot.publish(&site.run_as(key, line).fails(1, "has no TXT record").stdout);
-    knot.publish(&site.run_as(key, line).fails(1, "DNS does not yet have").stdout);
+    let pending = site.run_as(key, line).fails(1, "DNS does not yet have").stdout;
+    site.run(&format!("agent suspend {}", pending.split_whitespace().nth(2).unwrap()))
+        .fails(1, "PENDING_DNS");
+    knot.publish(&pending);
     assert!(site.run_as(key, line).ok().contains("ACTIVE"));
 }
 
@@ -91,6 +94,10 @@ async fn an_outside_domain_goes_from_nothing_to_gold() {
     };
     let flags = knot.flags();
     assert_eq!(verify(&flags), json!(["gold", false]));
+    site.run(&format!(
+        "verify ans://v1.0.0.pay.example.test --require gold --ca public.pem {flags}"
+    ))
+    .ok();
     assert_eq!(
         verify(&format!("--dns {}", knot.address()))[0],
         "bronze",
@@ -137,6 +144,8 @@ async fn an_outside_domain_goes_from_nothing_to_gold() {
     knot.publish(
         &site.run_as(&key, "ans renew --identity pay").fails(1, "has no TXT record").stdout,
     );
+    site.run_as(&key, "ans renew --identity pay --server-cert pebble.pem")
+        .fails(1, "not valid for");
     site.run_as(&key, "ans renew --identity pay").ok();
     assert_eq!(verify(&flags), json!(["gold", false]));
     site.run_as(&key, "ans revoke pay").ok();
@@ -161,14 +170,7 @@ async fn a_domain_changes_hands_only_on_an_answer_from_its_dns() {
     drop(server);
     site.ans("challenge_ttl = '2s'");
     let server = site.serve(&[]).await;
-    let lapse = async || {
-        site.run_as(&second, "ans renew --identity second").fails(1, "run this again");
-        until("the challenge has lapsed", async || {
-            site.json("ans show second")["registrationPending"].is_null()
-        })
-        .await;
-    };
-    lapse().await;
+    site.run_as(&second, "ans renew --identity second --wait 20s").fails(1, "was not renewed");
     assert_eq!(
         status(&site, "second"),
         "ACTIVE",
