@@ -10,6 +10,8 @@ mod gateway;
 mod init;
 mod key;
 mod log;
+mod monitor;
+mod package;
 mod policy;
 mod renew;
 mod report;
@@ -29,7 +31,7 @@ pub(crate) enum Command {
     Demo(demo::Args),
     /// Create a deployment: keys, a CA, a configuration and a starting policy
     Init(init::Args),
-    /// Run the gateway, the control plane, or both
+    /// Run the gateway, the control plane, both, or an integrity monitor
     Serve(serve::Args),
     /// Register agents and manage their lifecycle
     #[command(subcommand)]
@@ -42,6 +44,12 @@ pub(crate) enum Command {
     Ans(ans::Command),
     /// Check a server against PKI, DNSSEC and an ANS log, and report Bronze, Silver or Gold
     Verify(verify::Args),
+    /// Build and check the packages that Tier 1 needs
+    #[command(subcommand)]
+    Package(package::Command),
+    /// Set up integrity monitors, and see what they find
+    #[command(subcommand)]
+    Monitor(monitor::Command),
     /// Manage API keys
     #[command(subcommand)]
     Key(key::Command),
@@ -81,6 +89,8 @@ impl Command {
             Self::Enroll(args) => args.run(output).await,
             Self::Renew(args) => args.run(output).await,
             Self::Sidecar(args) => args.run(deployment).await,
+            Self::Package(command) => command.run(deployment, output),
+            Self::Monitor(command) => command.run(deployment, output).await,
             Self::Ans(command) => command.run(deployment, output).await,
             Self::Verify(args) => args.run(deployment, output).await,
             Self::Call(args) => args.run(output).await,

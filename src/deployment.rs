@@ -28,6 +28,7 @@ pub(crate) const ANS_KEYS: &str = "ans-keys.txt";
 pub(crate) const ADMIN_KEY: &str = "admin.key";
 pub(crate) const CONTROL_PLANE: &str = "control-plane";
 pub(crate) const GATEWAY: &str = "gateway";
+pub(crate) const MONITOR: &str = "monitor";
 
 /// `scopegate.toml`. A role runs here only if its table is present.
 #[derive(Deserialize)]
@@ -35,6 +36,7 @@ pub(crate) const GATEWAY: &str = "gateway";
 pub(crate) struct Config {
     pub(crate) gateway: Option<scopegate_gateway::Config>,
     pub(crate) control_plane: Option<scopegate_control_plane::Config>,
+    pub(crate) monitor: Option<scopegate_control_plane::MonitorConfig>,
     pub(crate) operations: Option<operations::Config>,
 }
 

@@ -4,14 +4,14 @@ use std::{io::Write, sync::Arc};
 
 use prometheus::Registry;
 use scopegate_client::{Endpoint, Resources};
-use scopegate_control_plane::ControlPlane;
+use scopegate_control_plane::{ControlPlane, Monitor};
 use scopegate_gateway::{Enrolment, Gateway};
 use scopegate_protocol::{Timestamp, Token};
 use tokio::{net::TcpListener, sync::RwLock};
 use tokio_util::{sync::CancellationToken, task::AbortOnDropHandle};
 
 use crate::{
-    deployment::{ADMIN_KEY, CONTROL_PLANE, Config, Deployment, GATEWAY},
+    deployment::{ADMIN_KEY, ANS_KEYS, CA, CONTROL_PLANE, Config, Deployment, GATEWAY, MONITOR},
     failure::Result,
     operations::{self, Subject},
     plain_http,
@@ -20,6 +20,7 @@ use crate::{
 pub(crate) struct Node {
     gateway: Option<Gateway>,
     control_plane: RwLock<Option<ControlPlane>>,
+    monitor: Option<Monitor>,
     resources: Resources,
     replaced: CancellationToken,
     _operations: Option<AbortOnDropHandle<()>>,
@@ -60,10 +61,22 @@ impl Node {
                 .insert(Gateway::start(&dir, config, &resources, &subject.metrics, log).await?);
             tracing::info!("the gateway is listening on {}", started.address());
         }
+        let start = |config| {
+            Monitor::start(
+                &deployment.path(MONITOR),
+                config,
+                &deployment.path(CA),
+                &deployment.path(ANS_KEYS),
+                &resources,
+                &subject.metrics,
+            )
+        };
+        let monitor = config.monitor.as_ref().map(start).transpose()?;
         Ok(Arc::new_cyclic(|node| {
             subject.node.get_or_init(|| node.clone());
             Self {
                 gateway,
+                monitor,
                 control_plane: control_plane.into(),
                 resources,
                 _operations: early.or_else(|| listener.map(report)),
@@ -90,7 +103,10 @@ impl Node {
         if let Some(gateway) = &self.gateway {
             gateway.readiness().map_err(|why| format!("the gateway is not ready: {why}"))?;
         }
-        Ok(())
+        self.monitor
+            .as_ref()
+            .map_or(Ok(()), Monitor::readiness)
+            .map_err(|why| format!("the monitor is not ready: {why}"))
     }
 
     pub(crate) fn set_successor(&self, has_successor: bool) {

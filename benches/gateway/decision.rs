@@ -52,6 +52,7 @@ fn nanoseconds(committed_scopes: usize, routes: usize) -> f64 {
     let conditions = Conditions {
         status: Status::Active,
         trust_age: Duration::ZERO,
+        score: None,
         max_staleness: Duration::MAX,
     };
 

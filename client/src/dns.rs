@@ -145,6 +145,29 @@ impl Dns {
         if found.is_empty() { v4.and(v6).map(|_| found) } else { Ok(found) }
     }
 
+    /// The name servers of the zone that `host` is in, sorted. A top-level domain's are not its own.
+    pub async fn name_servers(&self, host: &str) -> Result<Vec<String>, NoAnswer> {
+        for zone in std::iter::successors(Some(host), |name| Some(name.split_once('.')?.1))
+            .filter(|name| name.contains('.'))
+        {
+            let is_own = |record: &&Record| {
+                record.name.to_ascii().trim_end_matches('.').eq_ignore_ascii_case(zone)
+            };
+            let mut servers: Vec<_> = lookup(&self.plain, zone, RecordType::NS)
+                .await?
+                .1
+                .iter()
+                .filter(is_own)
+                .map(|it| it.data.to_string().to_ascii_lowercase())
+                .collect();
+            if !servers.is_empty() {
+                servers.sort_unstable();
+                return Ok(servers);
+            }
+        }
+        Ok(Vec::new())
+    }
+
     /// Whether `host` is an alias.
     pub async fn has_cname(&self, host: &str) -> Result<bool, NoAnswer> {
         Ok(!lookup(&self.plain, host, RecordType::CNAME).await?.1.is_empty())

@@ -54,6 +54,11 @@ pub enum FetchError {
     /// Trying again would not help.
     #[error("{0}")]
     Refused(String),
+    /// It is on a network that has not been allowed.
+    #[error(
+        "{0} has only private or reserved addresses, and reachable_networks lists none of them"
+    )]
+    NotAllowed(String),
     /// The network or the server may be well again later.
     #[error("{0}")]
     Unreachable(String),
@@ -178,7 +183,20 @@ impl Fetcher {
         let tls = self
             .tls_for(&server)?
             .ok_or_else(|| FetchError::Refused("only an https URL has a certificate".into()))?;
-        let stream = self.connect(&server, tls).await?;
+        self.shown(&server, tls).await
+    }
+
+    /// The certificate whose key that server holds, whoever issued it.
+    pub async fn any_certificate(&self, url: &str) -> Result<CertificateDer<'static>, FetchError> {
+        self.shown(&split(url)?.0, tls::onlooker()?.into()).await
+    }
+
+    async fn shown(
+        &self,
+        server: &Server,
+        tls: Arc<ClientConfig>,
+    ) -> Result<CertificateDer<'static>, FetchError> {
+        let stream = self.connect(server, tls).await?;
         stream
             .get_ref()
             .1
@@ -217,12 +235,10 @@ impl Fetcher {
                 .await
                 .map_err(|why| FetchError::Unreachable(why.to_string()))?,
         };
-        let mut failure = FetchError::Refused(match addresses.is_empty() {
-            true => format!("{host} has no address"),
-            false => format!(
-                "{host} has only private or reserved addresses, and reachable_networks lists none of them"
-            ),
-        });
+        let mut failure = match addresses.is_empty() {
+            true => FetchError::Refused(format!("{host} has no address")),
+            false => FetchError::NotAllowed(host.into()),
+        };
         for address in addresses.into_iter().filter(|address| may_dial(*address, &self.allowed)) {
             match timeout(CONNECT_TIMEOUT, TcpStream::connect((address, server.port)))
                 .await

@@ -29,6 +29,7 @@ pub mod feed;
 pub mod fetch;
 pub mod files;
 mod identity;
+mod link;
 pub mod log;
 pub mod mcp;
 mod resources;
@@ -43,6 +44,7 @@ pub use crate::{
     control_plane::{ControlPlane, Endpoint},
     error::Error,
     identity::{Identity, RotatingIdentity},
+    link::Link,
     resources::Resources,
     url::{HttpsUrl, WebUrl},
     web::WebClient,

@@ -3,14 +3,15 @@
 use std::sync::{Arc, LazyLock};
 
 use rustls::{
-    CertificateError, ClientConfig, ConfigBuilder, DigitallySignedStruct, PeerIncompatible,
-    RootCertStore, ServerConfig, SignatureScheme, WantsVerifier,
+    CertificateError, ClientConfig, ConfigBuilder, DigitallySignedStruct, RootCertStore,
+    ServerConfig, SignatureScheme, WantsVerifier,
     client::{
         WantsClientCert, WebPkiServerVerifier,
         danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier},
     },
     crypto::{
-        CryptoProvider, aws_lc_rs, verify_tls13_signature, verify_tls13_signature_with_raw_key,
+        CryptoProvider, aws_lc_rs, verify_tls12_signature, verify_tls13_signature,
+        verify_tls13_signature_with_raw_key,
     },
     pki_types::{CertificateDer, ServerName, UnixTime},
     version::TLS13,
@@ -50,7 +51,7 @@ pub(crate) fn control_plane_client(
     root: Digest,
     identity: Option<Arc<RotatingIdentity>>,
 ) -> ClientConfig {
-    let verifier = Arc::new(ControlPlaneVerifier { root });
+    let verifier = Arc::new(Recogniser::ControlPlane { root });
     finish(client_builder().dangerous().with_custom_certificate_verifier(verifier), identity)
 }
 
@@ -74,6 +75,17 @@ pub fn web_client(
             .map_err(Error::bad_input)?
             .with_root_certificates(store),
         identity,
+    ))
+}
+
+/// A client that only wants to see which certificate a server holds the key of. It must send nothing.
+pub(crate) fn onlooker() -> Result<ClientConfig, Error> {
+    let builder = ClientConfig::builder_with_provider(provider().clone())
+        .with_safe_default_protocol_versions()
+        .map_err(Error::bad_input)?;
+    Ok(finish(
+        builder.dangerous().with_custom_certificate_verifier(Arc::new(Recogniser::AnyCertificate)),
+        None,
     ))
 }
 
@@ -129,13 +141,16 @@ fn finish(
     config
 }
 
-/// The control plane sends its root with its chain, so a fingerprint is all a client needs.
 #[derive(Debug)]
-struct ControlPlaneVerifier {
-    root: Digest,
+enum Recogniser {
+    /// It sends its root with its chain, so a fingerprint is all that a client needs.
+    ControlPlane {
+        root: Digest,
+    },
+    AnyCertificate,
 }
 
-impl ServerCertVerifier for ControlPlaneVerifier {
+impl ServerCertVerifier for Recogniser {
     fn verify_server_cert(
         &self,
         leaf: &CertificateDer<'_>,
@@ -144,7 +159,10 @@ impl ServerCertVerifier for ControlPlaneVerifier {
         ocsp: &[u8],
         now: UnixTime,
     ) -> Result<ServerCertVerified, rustls::Error> {
-        let root = chain.iter().find(|candidate| Digest::of(candidate) == self.root);
+        let Self::ControlPlane { root } = self else {
+            return Ok(ServerCertVerified::assertion());
+        };
+        let root = chain.iter().find(|candidate| Digest::of(candidate) == *root);
         let mut roots = RootCertStore::empty();
         roots.add(root.ok_or(CertificateError::UnknownIssuer)?.clone())?;
         let name = ServerName::try_from(CONTROL_PLANE_NAME).expect("the constant is a DNS name");
@@ -156,11 +174,16 @@ impl ServerCertVerifier for ControlPlaneVerifier {
 
     fn verify_tls12_signature(
         &self,
-        _: &[u8],
-        _: &CertificateDer<'_>,
-        _: &DigitallySignedStruct,
+        message: &[u8],
+        leaf: &CertificateDer<'_>,
+        signature: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, rustls::Error> {
-        Err(PeerIncompatible::Tls12NotOfferedOrEnabled.into())
+        verify_tls12_signature(
+            message,
+            leaf,
+            signature,
+            &provider().signature_verification_algorithms,
+        )
     }
 
     fn verify_tls13_signature(

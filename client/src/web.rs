@@ -7,6 +7,7 @@ use http::{Request, Response};
 use http_body_util::{BodyExt, Full, Limited};
 use hyper::body::Incoming;
 use rustls::{ClientConfig, pki_types::CertificateDer};
+use scopegate_protocol::Digest;
 use tokio::sync::Mutex;
 
 use crate::{Connection, Error, WebUrl, error::within, tls};
@@ -29,14 +30,26 @@ impl WebClient {
         Ok(Self { url, tls, connection: Mutex::default() })
     }
 
-    /// Sends `request`, whose URI is added to the base URL, and reads at most `limit` bytes back.
+    /// A client of any address of the control plane whose root has the fingerprint `ca`.
+    pub fn of_control_plane(url: WebUrl, ca: Digest) -> Self {
+        Self {
+            tls: url.server.is_secure.then(|| tls::control_plane_client(ca, None).into()),
+            url,
+            connection: Mutex::default(),
+        }
+    }
+
+    /// Sends `request`, whose URI is added to the base URL unless it is `/`, and reads at most `limit` bytes back.
     pub async fn fetch(
         &self,
         mut request: Request<Bytes>,
         limit: usize,
     ) -> Result<Response<Bytes>, Error> {
-        *request.uri_mut() =
-            format!("{}{}", self.url.prefix, request.uri()).parse().map_err(Error::bad_input)?;
+        let target = match (&*self.url.prefix, request.uri().to_string()) {
+            (prefix, root) if root == "/" && !prefix.is_empty() => prefix.into(),
+            (prefix, rest) => format!("{prefix}{rest}"),
+        };
+        *request.uri_mut() = target.parse().map_err(Error::bad_input)?;
         let exchange = async |connection: &Connection| {
             let sent = connection.send(request.clone().map(|body| Full::new(body).boxed_unsync()));
             read_body(within(REQUEST_TIMEOUT, sent).await?, limit).await

@@ -9,6 +9,7 @@ mod dns_update;
 mod event;
 mod intake;
 mod issuance;
+mod judgement;
 pub(crate) mod lifecycle;
 pub(crate) mod log;
 pub(crate) mod producers;
@@ -44,7 +45,7 @@ pub(crate) struct Config {
     ca_file: Option<PathBuf>,
     http_01_port: NonZeroU16,
     /// How long a provider has to meet a challenge, and then to publish its records.
-    challenge_ttl: Period,
+    pub(crate) challenge_ttl: Period,
     acme: Option<AcmeConfig>,
     dns_updates: Vec<UpdateConfig>,
 }

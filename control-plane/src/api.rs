@@ -12,6 +12,7 @@ mod keys;
 mod log;
 mod pseudonyms;
 mod public;
+mod trust;
 
 use std::sync::Arc;
 
@@ -74,8 +75,8 @@ pub(crate) fn routers(
         unlogged_certificates,
     };
     let [admin, log, plain] = [
-        admin_routes().merge(ans::routes()),
-        log::routes().merge(ans_log::routes()).merge(ca::routes()),
+        admin_routes().merge(ans::routes()).merge(trust::routes()),
+        log::routes().merge(ans_log::routes()).merge(trust::public_routes()).merge(ca::routes()),
         ca::routes(),
     ]
     .map(|routes| {

@@ -31,6 +31,16 @@ pub struct Config {
     /// How long an enrolment token can be spent. By default 24 hours.
     #[serde(default = "default_token_ttl")]
     pub token_ttl: Period,
+    /// Whether Tier 3 agents may be registered. By default they may not.
+    #[serde(default)]
+    pub(crate) development: bool,
+    /// Where to post what an admin should hear of.
+    #[serde(default)]
+    pub(crate) webhooks: Vec<WebUrl>,
+    #[serde(default)]
+    pub(crate) trust: crate::trust::Config,
+    #[serde(default)]
+    pub(crate) checks: crate::integrity::Checks,
     pub(crate) log: LogConfig,
     #[serde(default)]
     pub(crate) ans: crate::ans::Config,

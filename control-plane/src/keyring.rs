@@ -1,6 +1,6 @@
 //! The key directory: making a deployment's keys, and loading them.
 
-use std::path::Path;
+use std::{path::Path, sync::Arc};
 
 use rustls::pki_types::CertificateDer;
 use scopegate_client::files::{self, Access, AtPath};
@@ -47,6 +47,8 @@ pub(crate) struct Keyring {
     pub(crate) ans_log_key: Box<dyn Signer>,
     /// Signs the RA's events.
     pub(crate) producer_key: Box<dyn Signer>,
+    /// Signs the built-in monitor's findings.
+    pub(crate) monitor_key: Arc<dyn Signer>,
     /// Signed when the root's key was at hand, and good for the intermediate's whole life.
     pub(crate) root_crl: Vec<u8>,
     pub(crate) binding_key: BindingKey,
@@ -70,7 +72,7 @@ impl Keyring {
         save_key("governance.key", PrivateKey::generate_ed25519()?)?;
         save_key("feed.key", PrivateKey::generate_ed25519()?)?;
         save_key("log.key", PrivateKey::generate_ed25519()?)?;
-        for name in ["sct.key", "ans-log.key", "ans-producer.key"] {
+        for name in ["sct.key", "ans-log.key", "ans-producer.key", "monitor.key"] {
             save_key(name, PrivateKey::generate_p256()?)?;
         }
         files::create(
@@ -155,6 +157,7 @@ impl Keyring {
         Ok(Self {
             ans_log_key: Box::new(ans_log_key),
             producer_key: Box::new(files::read_key(&dir.join("ans-producer.key"))?),
+            monitor_key: Arc::new(files::read_key(&dir.join("monitor.key"))?),
             root_crl: files::read(&dir.join("root.crl"), files::MAX_BYTES)?,
             root: certificate("root.pem")?,
             intermediate,

@@ -11,8 +11,10 @@ mod config;
 mod error;
 mod feed;
 mod gateways;
+mod integrity;
 mod keyring;
 mod log;
+mod notices;
 mod platform;
 mod registry;
 mod revocation_status;
@@ -20,10 +22,12 @@ mod server;
 mod setup;
 mod store;
 mod tokens;
+mod trust;
 
 pub use crate::{
     config::Config,
     error::Error,
+    integrity::{Monitor, MonitorConfig},
     server::ControlPlane,
     setup::{Deployment, create},
 };

@@ -11,6 +11,7 @@ use crate::{
     keyring::Keyring,
     log::{Guard, Proofreader, Sealer},
     store::{Sql, Store},
+    trust::tiers,
 };
 
 const KEYS: &str = "keys";
@@ -26,6 +27,7 @@ pub(crate) struct Platform {
 
 /// One change in progress. Whatever it writes, to the registry, the log and the feed alike, commits
 /// together or not at all.
+#[derive(Clone, Copy)]
 pub(crate) struct Change<'a> {
     pub(crate) sql: &'a Sql,
     pub(crate) config: &'a Config,
@@ -71,8 +73,12 @@ impl Platform {
                 .at(&database)?;
         }
         let guard = log_guard.clone();
-        store.read(move |sql| guard.check_saved(sql)).await?;
-        Ok(Self { config: config.into(), keys, store, log_guard, proofreader })
+        let config = Arc::new(config);
+        let ours = config.clone();
+        store
+            .read(move |sql| guard.check_saved(sql).and(tiers::check_none_experimental(sql, &ours)))
+            .await?;
+        Ok(Self { config, keys, store, log_guard, proofreader })
     }
 
     /// Makes a change, and returns once it is durable.

@@ -5,11 +5,11 @@ pub(crate) mod grants;
 pub(crate) mod lifecycle;
 
 use scopegate_protocol::{
-    AgentId, Blob, Digest, Name, Status, Tier,
+    AgentId, Blob, Digest, Name, Status, Tier, Timestamp,
     api::{Agent, AgentDetail, ApiKey, Grant, NewAgent, Page},
     cert::Csr,
     feed,
-    genesis::{Birth, finalise},
+    genesis::{Birth, Provenance, finalise},
     identity::IdentityDocument,
     log::{Event, Statement},
     pem, text,
@@ -21,23 +21,38 @@ use crate::{
     keyring::Keyring,
     log::{self, AGTP, Logged, View},
     platform::Change,
-    store::{self, PAGE_ROWS, Row, Sql},
+    store::{self, Json, PAGE_ROWS, Row, Sql},
+    trust::{
+        scores,
+        tiers::{self, Verified},
+    },
 };
 
-/// Registers an active, Tier 2 agent, with its first certificate or a token for one.
+/// Registers an active agent, with its first certificate or a token for one.
 pub(crate) fn register(
     change: &Change<'_>,
     actor: &ApiKey,
     new: NewAgent,
+    verified: &Verified,
     csr: Option<&Csr>,
 ) -> Result<Grant> {
     access::check_limits(actor, &new.scopes, new.zone.as_ref())?;
-    let terms = new.certificate.clone();
-    certificates::grant(change, actor, &create(change, new, csr)?, terms, csr)
+    verified
+        .publisher
+        .iter()
+        .try_for_each(|it| tiers::check_publisher(change.sql, change.keys, it))?;
+    let (terms, agent) = (new.certificate.clone(), create(change, new, &verified.provenance, csr)?);
+    verified.anchor.iter().try_for_each(|anchor| anchor.save(change, agent.agent_id))?;
+    certificates::grant(change, actor, &agent, terms, csr)
 }
 
 /// Signs and logs a new agent's Genesis.
-pub(crate) fn create(change: &Change<'_>, new: NewAgent, csr: Option<&Csr>) -> Result<Agent> {
+pub(crate) fn create(
+    change: &Change<'_>,
+    new: NewAgent,
+    provenance: &Provenance,
+    csr: Option<&Csr>,
+) -> Result<Agent> {
     let Change { sql, config, keys, now, .. } = *change;
     if is_taken(sql, &new.name)? {
         let message = format!(
@@ -58,6 +73,7 @@ pub(crate) fn create(change: &Change<'_>, new: NewAgent, csr: Option<&Csr>) -> R
         issuer: &config.url.to_string(),
         log_uri: &config.log_uri(),
         issued_at: now,
+        provenance,
     };
     let genesis = birth.hashed_form(&keys.public.published.governance);
     let agent = Agent {
@@ -67,7 +83,8 @@ pub(crate) fn create(change: &Change<'_>, new: NewAgent, csr: Option<&Csr>) -> R
         owner: new.owner,
         scopes: new.scopes,
         zone: new.zone,
-        tier: Tier::OrgAsserted,
+        tier: provenance.trust_tier,
+        provenance: provenance.clone(),
         archetype: new.archetype,
         status: Status::Active,
         status_reason: None,
@@ -104,11 +121,20 @@ pub(crate) fn by_id(sql: &Sql, agent_id: AgentId) -> Result<Option<Agent>> {
     sql.optional("SELECT * FROM agents WHERE agent_id = ?1", &[&agent_id], read)
 }
 
-pub(crate) fn detail(sql: &Sql, actor: &ApiKey, reference: &str) -> Result<AgentDetail> {
+pub(crate) fn detail(
+    sql: &Sql,
+    config: &Config,
+    actor: &ApiKey,
+    reference: &str,
+) -> Result<AgentDetail> {
     let agent = find(sql, actor, reference)?;
     let genesis =
         serde_json::from_str(&genesis(sql, agent.agent_id)?.document).map_err(Error::store)?;
-    Ok(AgentDetail { agent, genesis })
+    Ok(AgentDetail {
+        trust: scores::assess(sql, config, &agent, Timestamp::now())?,
+        agent,
+        genesis,
+    })
 }
 
 /// An agent's signed Genesis, and where the log has it.
@@ -149,11 +175,20 @@ pub(crate) fn identity_document(
     let (organization, issuer) = (config.organization.as_str(), config.url.to_string());
     Ok(IdentityDocument::sign(
         &agent,
+        &scores::assess(sql, config, &agent, Timestamp::now())?,
         organization,
         &issuer,
         &config.log_uri(),
         &*keys.governance_key,
     )?)
+}
+
+/// TRUST 3.3: a Tier 3 agent is not in the public registry.
+pub(crate) fn check_public(sql: &Sql, agent_id: AgentId) -> Result<()> {
+    by_id(sql, agent_id)?
+        .filter(|agent| agent.tier != Tier::Experimental)
+        .map(drop)
+        .ok_or_else(unknown_id)
 }
 
 fn unknown_id() -> Error {
@@ -187,8 +222,8 @@ fn latest_named(sql: &Sql, name: &str) -> Result<Option<Agent>> {
 fn insert(sql: &Sql, agent: &Agent, logged: &Logged) -> Result<()> {
     sql.execute(
         "INSERT INTO agents (agent_id, name, owner, email, scopes, zone, tier, archetype, status,
-                             created_at, updated_at, log_position, activation_id)
-         VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?10, ?11, ?12)",
+                             created_at, updated_at, log_position, activation_id, provenance)
+         VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?10, ?11, ?12, ?13)",
         &[
             &agent.agent_id,
             &agent.name,
@@ -202,6 +237,7 @@ fn insert(sql: &Sql, agent: &Agent, logged: &Logged) -> Result<()> {
             &agent.created_at,
             &logged.position,
             &logged.hash,
+            &Json(&agent.provenance),
         ],
     )?;
     Ok(())
@@ -216,6 +252,7 @@ fn read(row: &Row<'_>) -> Result<Agent> {
         scopes: row.get("scopes")?,
         zone: row.get("zone")?,
         tier: row.get("tier")?,
+        provenance: row.get::<Json<_>>("provenance")?.0,
         archetype: row.get("archetype")?,
         status: row.get("status")?,
         status_reason: row.get("status_reason")?,

@@ -6,18 +6,26 @@ mod client_verifier;
 mod listener;
 mod own_certificate;
 
-use std::{fs::File, net::SocketAddr, path::Path, sync::Arc};
+use std::{
+    fs::File,
+    net::{Ipv4Addr, Ipv6Addr, SocketAddr},
+    path::Path,
+    sync::Arc,
+};
 
 use prometheus::{IntGauge, Registry};
 use rustls::server::WebPkiClientVerifier;
-use scopegate_client::{Resources, WebClient, tls};
-use scopegate_protocol::{agtp, cert::ClientChainVerifier};
+use scopegate_client::{Resources, WebClient, WebUrl, tls};
+use scopegate_protocol::{Digest, agtp, ans::log::LogKeys, cert::ClientChainVerifier};
 use tokio::{net::TcpListener, task::JoinSet};
 
 use self::{
     client_verifier::OptionalCertificate, listener::Allowance, own_certificate::OwnCertificate,
 };
-use crate::{Config, Error, ans::Ra, api, log::witnesses, platform::Platform};
+use crate::{
+    Config, Error, ans::Ra, api, integrity::Watch, log::witnesses, notices, platform::Platform,
+    trust::anchors,
+};
 
 /// A running control plane. Dropping it stops it.
 pub struct ControlPlane {
@@ -67,14 +75,33 @@ impl ControlPlane {
             Allowance::LOG,
         ));
         tasks.spawn(certificate.keep_renewed());
-        tasks.spawn(ra.keep_up());
+        tasks.spawn(ra.clone().keep_up());
+        tasks.spawn(ra.clone().keep_judging());
+        tasks.spawn(anchors::keep_checking(platform.clone(), ra.dns().clone()));
+        let keys = &platform.keys;
+        let log = (
+            local_url(log_address)?,
+            Digest::of(&keys.root),
+            LogKeys(vec![keys.public.ans.clone()]),
+        );
+        let (watch, position) = Watch::open(
+            dir,
+            ra.checker.clone(),
+            keys.monitor_key.clone(),
+            log,
+            &platform.config.checks,
+            metrics,
+        )?;
+        tasks.spawn(watch.run(position));
+        for (number, url) in platform.config.webhooks.iter().enumerate() {
+            tasks.spawn(notices::keep_delivering(platform.clone(), number, web_client(url)?));
+        }
         let help = "Witnesses that have cosigned more entries than the log has";
         let ahead = IntGauge::new("scopegate_log_witnesses_ahead", help).map_err(Error::store)?;
         metrics.register(Box::new(ahead.clone())).map_err(Error::store)?;
         for witness in &platform.config.log.witnesses {
             // A witness is trusted for its signature, so any CA that this machine knows will do.
-            let client = WebClient::new(witness.url.clone(), None)
-                .map_err(|error| Error::Invalid(error.to_string()))?;
+            let client = web_client(&witness.url)?;
             tasks.spawn(witnesses::keep_informed(
                 platform.clone(),
                 witness.clone(),
@@ -107,6 +134,22 @@ impl ControlPlane {
         self.platform.log_guard.check_running()?;
         self.platform.store.read(crate::feed::head).await.map(drop)
     }
+}
+
+fn web_client(url: &WebUrl) -> Result<WebClient, Error> {
+    WebClient::new(url.clone(), None).map_err(|error| Error::Invalid(error.to_string()))
+}
+
+/// The URL that reaches `address` from this machine.
+fn local_url(mut address: SocketAddr) -> Result<WebUrl, Error> {
+    if address.ip().is_unspecified() {
+        address.set_ip(if address.is_ipv4() {
+            Ipv4Addr::LOCALHOST.into()
+        } else {
+            Ipv6Addr::LOCALHOST.into()
+        });
+    }
+    format!("https://{address}").parse().map_err(Error::store)
 }
 
 fn bind(resources: &Resources, address: SocketAddr) -> Result<(TcpListener, SocketAddr), Error> {

@@ -6,12 +6,13 @@ mod stream;
 use std::{
     cell::{Cell, OnceCell},
     rc::Rc,
+    sync::Arc,
     time::Duration,
 };
 
 use base64::{Engine, engine::general_purpose::STANDARD};
 use http::HeaderValue;
-use scopegate_policies::{Caller, Conditions};
+use scopegate_policies::{Caller, Conditions, Scored};
 use scopegate_protocol::{Status, Timestamp};
 use tokio::{net::TcpStream, time::Instant};
 use tokio_rustls::server::TlsStream;
@@ -25,6 +26,7 @@ use crate::{
     handshake::{Admitted, Credential},
     headers::IdentityHeaders,
     listener::Slot,
+    scores::Standing,
     sessions::{Cut, Protocol, Registration},
     setup::Setup,
     worker::Worker,
@@ -46,6 +48,10 @@ pub(crate) struct Connection {
     /// A WebSocket that takes over once its 101 has been sent.
     pub(crate) tunnel: Cell<Option<Box<Tunnel>>>,
     credential: Credential,
+    /// Only our own agents have one.
+    standing: Option<Arc<Standing>>,
+    /// Allowed requests that are not in its tally yet.
+    untallied: Cell<u32>,
     client_cert: OnceCell<HeaderValue>,
     status: Option<Status>,
     not_after: Timestamp,
@@ -89,6 +95,9 @@ impl Connection {
         let connection = worker.connections.add(|place| Self {
             worker: worker.clone(),
             identity: IdentityHeaders::new(&caller, credential.ca.as_ref(), session.info.peer),
+            standing: (status.is_some() && credential.ca.is_none())
+                .then(|| worker.shared.standings.of(caller.agent_id)),
+            untallied: Cell::new(0),
             caller,
             tunnel: Cell::new(None),
             credential,
@@ -138,9 +147,44 @@ impl Connection {
         let shared = &self.worker.shared;
         let max_staleness = shared.config.max_staleness.duration();
         Ok(match self.status {
-            Some(status) => Conditions { status, trust_age: self.trust_age(now), max_staleness },
-            None => Conditions { status: Status::Revoked, trust_age: Duration::MAX, max_staleness },
+            Some(status) => Conditions {
+                status,
+                trust_age: self.trust_age(now),
+                max_staleness,
+                score: self.scored(now),
+            },
+            None => Conditions {
+                status: Status::Revoked,
+                trust_age: Duration::MAX,
+                max_staleness,
+                score: None,
+            },
         })
+    }
+
+    pub(crate) fn scored(&self, now: Timestamp) -> Option<Scored> {
+        self.standing.as_ref()?.scored(now)
+    }
+
+    /// Its agent's standing, if that has no recent score.
+    pub(crate) fn due_for_score(&self, now: Timestamp) -> Option<&Arc<Standing>> {
+        self.standing.as_ref().filter(|standing| standing.is_due(now))
+    }
+
+    /// Notes that its score is in use, so that it is kept recent.
+    pub(crate) fn use_score(&self, now: Timestamp) {
+        self.due_for_score(now).inspect(|standing| self.worker.shared.standings.want(standing));
+    }
+
+    pub(crate) fn count_allowed(&self) {
+        self.untallied.update(|count| count.saturating_add(1));
+    }
+
+    /// Adds `violations`, and the allowed requests so far, to its agent's tally.
+    pub(crate) fn tally(&self, violations: u32) {
+        self.standing
+            .as_ref()
+            .inspect(|standing| standing.tally.add(self.untallied.take(), violations));
     }
 
     /// How long ago all that this caller's standing rests on was last confirmed.
@@ -221,6 +265,9 @@ impl Connection {
 
     pub(crate) fn check_deadlines(&self, now: Instant, time: Timestamp, limits: &Limits) {
         self.check_validity(time);
+        if self.untallied.get() > 0 {
+            self.tally(0);
+        }
         let is_draining = self.worker.shared.is_draining();
         if is_draining && self.protocol() == Protocol::Http2 {
             self.close_soon();
@@ -287,6 +334,7 @@ impl Drop for Busy {
 impl Drop for Connection {
     fn drop(&mut self) {
         self.worker.connections.remove(self.place);
+        self.tally(0);
         if let Some(code) = self.session.why_cut().map(Cut::code) {
             let (shared, info) = (&self.worker.shared, &self.session.info);
             shared.metrics.sessions_ended.with_label_values(&[code]).inc();

@@ -17,7 +17,7 @@ use std::{
 use http::{HeaderValue, Request, Response, StatusCode, header};
 use scopegate_client::agtp::AgtpError;
 use scopegate_policies::{Policy, Route, header::AUTHORITY_SCOPE};
-use scopegate_protocol::{Timestamp, text};
+use scopegate_protocol::{Timestamp, text, trust::Score};
 use tokio::time::Instant;
 
 pub(crate) use self::{
@@ -67,11 +67,13 @@ pub(crate) struct Exchange {
 struct Deadlines {
     max_staleness: Duration,
     stream_idle: Duration,
+    min_score: Option<Score>,
 }
 
 impl Deadlines {
     fn of(route: &Route, routing: &Routing, connection: &Connection) -> Self {
         Self {
+            min_score: route.min_score.filter(|_| !route.shadow),
             max_staleness: route
                 .max_staleness(connection.worker.shared.config.max_staleness.duration()),
             stream_idle: route
@@ -229,9 +231,16 @@ impl Exchange {
         };
         if self.connection.trust_age(time) > deadlines.max_staleness {
             self.stop(Interruption::TrustStateStale);
+        } else if deadlines.min_score.is_some_and(|least| self.has_score_below(least, time)) {
+            self.stop(Interruption::ScoreFell);
         } else if quiet > limit {
             self.stop(why);
         }
+    }
+
+    fn has_score_below(&self, least: Score, now: Timestamp) -> bool {
+        self.connection.use_score(now);
+        self.connection.scored(now).is_some_and(|it| it.score < least)
     }
 
     /// Ends the exchange from outside, even if its caller has stopped reading.

@@ -5,6 +5,7 @@
 
 mod agtp;
 mod budget;
+mod conduct;
 mod config;
 mod connection;
 mod decision_log;
@@ -23,6 +24,7 @@ mod payload;
 mod problem;
 mod proxy;
 mod routing;
+mod scores;
 mod server;
 mod sessions;
 mod setup;

@@ -152,7 +152,10 @@ impl Partner {
             .claims
             .as_ref()
             .and_then(|claims| Some((claims, self.agents.get(&claims.agent_id)?)));
-        let Some((claims, genesis)) = bound else {
+        // TRUST 3.3: Tier 3 is for its own development deployment alone.
+        let Some((claims, genesis)) =
+            bound.filter(|(_, genesis)| genesis.tier != Tier::Experimental)
+        else {
             return Caller::transport_only(AgentId(leaf.key_hash()));
         };
         let mut caller = Caller::from(claims.clone());

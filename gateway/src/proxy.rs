@@ -3,7 +3,7 @@
 
 mod refusals;
 
-use std::{borrow::Cow, future::ready, rc::Rc};
+use std::{borrow::Cow, future::ready, rc::Rc, sync::Arc};
 
 use futures_util::future::Either;
 use http::{HeaderValue, Method, Request, Response, Uri, Version, header, request::Parts};
@@ -23,6 +23,7 @@ use crate::{
     payload::Payload,
     problem,
     routing::Routing,
+    scores::Standing,
     sessions::Protocol,
     traces::Trace,
 };
@@ -39,6 +40,8 @@ struct Undecided {
     head: Parts,
     body: Payload,
     summary: Summary,
+    /// A request waits for a new score only once.
+    has_awaited_score: bool,
 }
 
 enum Step {
@@ -46,9 +49,11 @@ enum Step {
     Forward(Rc<Exchange>, Request<RequestBody>),
     /// Its route, by its place in this setup, has rules that need its whole body.
     Read(Box<Undecided>, Rc<Routing>, usize),
+    /// It would be refused for a score that is old or missing.
+    AwaitScore(Box<Undecided>, Arc<Standing>),
 }
 
-/// Decides at once, unless the route has to read the body first.
+/// Decides at once, unless the route needs the body or a new score first.
 pub(crate) fn handle(
     connection: &Rc<Connection>,
     request: Request<Payload>,
@@ -65,7 +70,7 @@ pub(crate) fn handle(
         trace: Trace::enter(&mut head.headers, worker.shared.exporter.as_ref()),
         inspection: None,
     };
-    match decide(connection, Undecided { head, body, summary }) {
+    match decide(connection, Undecided { head, body, summary, has_awaited_score: false }) {
         Step::Forward(exchange, request) => Either::Left(exchange.forward(request)),
         Step::Answer(answer) => Either::Right(Either::Left(ready(answer))),
         step => Either::Right(Either::Right(Box::pin(read_and_decide(connection.busy(), step)))),
@@ -80,6 +85,11 @@ async fn read_and_decide(busy: Busy, mut step: Step) -> Answer {
             Step::Answer(answer) => return answer,
             Step::Forward(exchange, request) => return exchange.forward(request).await,
             Step::Read(request, routing, route) => (request, routing, route),
+            Step::AwaitScore(request, standing) => {
+                connection.worker.shared.standings.refresh(&standing).await;
+                step = decide(connection, *request);
+                continue;
+            }
         };
         let route = &routing.policy.routes()[route];
         let read = connection
@@ -102,8 +112,9 @@ async fn read_and_decide(busy: Busy, mut step: Step) -> Answer {
 }
 
 fn decide(connection: &Rc<Connection>, request: Undecided) -> Step {
-    let Undecided { mut head, body, mut summary } = request;
-    let Ok(conditions) = connection.conditions(Timestamp::now()) else {
+    let Undecided { mut head, body, mut summary, has_awaited_score } = request;
+    let now = Timestamp::now();
+    let Ok(conditions) = connection.conditions(now) else {
         return Step::Answer(Err(SessionEnded));
     };
     let routing = connection.worker.routing();
@@ -112,11 +123,22 @@ fn decide(connection: &Rc<Connection>, request: Undecided) -> Step {
     };
 
     let (route, uri) = loop {
-        let allowed = match routing.policy.decide(
+        let decided = routing.policy.decide(
             &connection.caller,
             conditions,
             summary.as_request(&head.headers),
-        ) {
+        );
+        if let Some(Refusal::ScoreStale { .. } | Refusal::ScoreTooLow { .. }) = decided
+            .as_ref()
+            .map_or_else(|(refusal, _)| Some(refusal), |allowed| allowed.would_refuse.as_deref())
+            && let Some(standing) = connection.due_for_score(now).filter(|_| !has_awaited_score)
+        {
+            return Step::AwaitScore(
+                Undecided { head, body, summary, has_awaited_score: true }.into(),
+                standing.clone(),
+            );
+        }
+        let allowed = match decided {
             Ok(allowed) => allowed,
             Err((refusal, route)) => return refused(&summary, refusal, route),
         };
@@ -132,7 +154,7 @@ fn decide(connection: &Rc<Connection>, request: Undecided) -> Step {
         };
         let Some(whole) = body.whole() else {
             return Step::Read(
-                Undecided { head, body, summary }.into(),
+                Undecided { head, body, summary, has_awaited_score }.into(),
                 routing.clone(),
                 route.index(),
             );
@@ -149,6 +171,10 @@ fn decide(connection: &Rc<Connection>, request: Undecided) -> Step {
     }
     routing.count_allowed(route, &connection.worker.shared.metrics);
 
+    connection.count_allowed();
+    if route.min_score.is_some() {
+        connection.use_score(now);
+    }
     head.uri = uri;
     let is_websocket = connection.protocol() == Protocol::Http1 && is_websocket(&head, &body);
     summary.claimed_scopes = headers::claimed_scopes(&head.headers);

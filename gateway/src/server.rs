@@ -17,7 +17,7 @@ use std::{
 use arc_swap::ArcSwap;
 use prometheus::Registry;
 use rustls::ServerConfig;
-use scopegate_client::{Endpoint, Resources, RotatingIdentity};
+use scopegate_client::{Endpoint, Link, Resources, RotatingIdentity};
 use scopegate_protocol::{BindingKey, Digest, Timestamp, cert::ClientChainVerifier};
 use tokio::{
     sync::{Notify, watch},
@@ -29,12 +29,14 @@ use crate::{
     Config, Error,
     agtp::Attributor,
     budget::Budget,
+    conduct,
     decision_log::{DecisionLog, Event, RequestEvent},
     enrolment::{self, Pins},
     handshake,
     limiter::Limiter,
     listener::{self, Handshakes, Inbox, Port},
     metrics::Metrics,
+    scores::Standings,
     sessions::{Cut, SessionInfo, Sessions},
     setup::Setup,
     sources::Sources,
@@ -62,6 +64,7 @@ pub(crate) struct Shared {
     pub(crate) sessions: Arc<Sessions>,
     pub(crate) handshakes: Handshakes,
     pub(crate) limiter: Limiter,
+    pub(crate) standings: Standings,
     pub(crate) binding_key: BindingKey,
     pub(crate) budget: Arc<Budget>,
     pub(crate) attributor: Option<Attributor>,
@@ -158,6 +161,7 @@ impl Gateway {
             sessions: Sessions::new(resources.is_successor()),
             handshakes: Handshakes::default(),
             limiter: Limiter::new(),
+            standings: Standings::default(),
             binding_key: pins.binding_key,
             budget: Arc::default(),
             is_draining: AtomicBool::new(false),
@@ -195,6 +199,7 @@ impl Gateway {
             follower.control_plane.clone(),
             identity.clone(),
         );
+        let link = Link::new(follower.control_plane.clone(), identity.clone());
         threads
             .spawn("trust-feed".into(), async move || _ = tokio::join!(follower.run(), renewal))?;
         let ours = shared.clone();
@@ -204,7 +209,12 @@ impl Gateway {
                     exporter.run().await
                 }
             };
-            tokio::join!(upkeep::run(ours.clone(), governance, sources), export);
+            tokio::join!(
+                upkeep::run(ours.clone(), governance, sources),
+                export,
+                ours.standings.keep_fresh(&link, governance),
+                conduct::keep_reporting(&ours.standings, &link)
+            );
         })?;
         let _ = timeout(CATCH_UP, first_attempt.cancelled()).await;
 

@@ -78,6 +78,7 @@ pub(crate) enum Cut {
     AgentSuspended,
     AgentReinstated,
     AgentRevoked,
+    TierChanged,
     /// An HTTP/1.1 connection has no other way to stop a response that has begun.
     StreamInterrupted,
     HeaderTimeout,
@@ -97,6 +98,7 @@ impl Cut {
             Self::AgentSuspended => "agent-suspended",
             Self::AgentReinstated => "agent-reinstated",
             Self::AgentRevoked => "agent-revoked",
+            Self::TierChanged => "tier-changed",
             Self::StreamInterrupted => "stream-interrupted",
             Self::HeaderTimeout => "header-timeout",
             Self::IdleTimeout => "idle-timeout",

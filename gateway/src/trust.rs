@@ -14,7 +14,7 @@ use std::{
     time::Duration,
 };
 
-use dashmap::DashMap;
+use dashmap::{DashMap, DashSet};
 use foldhash::fast::RandomState;
 use rustls::pki_types::CertificateDer;
 use scopegate_protocol::{
@@ -41,6 +41,8 @@ pub(crate) struct Trust {
     chains: KnownChains,
     /// An agent that is missing has been revoked, and then forgotten.
     agents: DashMap<AgentId, Status, RandomState>,
+    /// Tier 1 agents that count as Tier 2 for now.
+    unanchored: DashSet<AgentId, RandomState>,
     /// Boxed, because up to half of a table's slots are empty.
     certificates: DashMap<Serial, Box<Issued>, RandomState>,
     /// Milliseconds since the Unix epoch; zero until the first heartbeat.
@@ -95,6 +97,10 @@ impl Trust {
 
     pub(crate) fn knows_agent(&self, agent_id: AgentId) -> bool {
         self.agents.contains_key(&agent_id)
+    }
+
+    pub(crate) fn has_lost_anchor(&self, agent_id: AgentId) -> bool {
+        self.unanchored.contains(&agent_id)
     }
 
     pub(crate) fn verdict(&self, certificate: &Certificate) -> Verdict {
@@ -177,6 +183,8 @@ impl Trust {
                 let issued = Issued { fingerprint, agent_id, log_index, not_after, revoked: false };
                 self.certificates.entry(serial).or_insert_with(|| issued.into());
             }
+            Change::Anchor { agent_id, is_lost: true } => _ = self.unanchored.insert(agent_id),
+            Change::Anchor { agent_id, is_lost: false } => _ = self.unanchored.remove(&agent_id),
             Change::Notify(ref revocation) => {
                 if let Some(mut issued) = self.certificates.get_mut(&revocation.certificate_serial)
                 {
@@ -197,7 +205,7 @@ impl Trust {
                         == (*fingerprint, *agent_id, *log_index)
                 })
             }
-            Change::Status { .. } | Change::Notify(_) => true,
+            Change::Status { .. } | Change::Anchor { .. } | Change::Notify(_) => true,
         }
     }
 
@@ -214,6 +222,7 @@ impl Trust {
         self.confirm(Timestamp::default());
         self.witnessed.store(0, Ordering::Release);
         self.agents.clear();
+        self.unanchored.clear();
         self.certificates.clear();
     }
 }

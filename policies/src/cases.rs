@@ -3,12 +3,14 @@
 use std::{collections::BTreeMap, time::Duration};
 
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Uri};
-use scopegate_protocol::{AgentId, Digest, ScopeSet, Status, Tier, Zone, agtp, ans::AnsName};
+use scopegate_protocol::{
+    AgentId, Digest, Period, ScopeSet, Status, Tier, Zone, agtp, ans::AnsName, trust::Score,
+};
 use serde::{Deserialize, Serialize};
 use toml::Spanned;
 
 use crate::{
-    Allowed, Caller, Conditions, Policy, Refusal, Request, Route,
+    Allowed, Caller, Conditions, Policy, Refusal, Request, Route, Scored,
     toml_file::{self, Diagnostic},
 };
 
@@ -32,6 +34,7 @@ impl Policy {
     pub fn explain(
         &self,
         caller: &Caller,
+        score: Scored,
         method: &Method,
         target: &Uri,
         headers: &HeaderMap,
@@ -41,6 +44,7 @@ impl Policy {
             status: Status::Active,
             trust_age: Duration::ZERO,
             max_staleness: Duration::MAX,
+            score: Some(score),
         };
         let host = headers.get(http::header::HOST).and_then(|host| host.to_str().ok());
         let authority =
@@ -136,6 +140,9 @@ struct Case {
     tier: Option<Tier>,
     /// The caller's ANS name, whose grants then take the place of those three.
     ans_name: Option<AnsName>,
+    /// By default 0.5, as for a new agent, and computed just now.
+    score: Option<Score>,
+    score_age: Option<Period>,
     /// `allow`, or a refusal's code.
     expect: String,
     /// The route that must be the one chosen.
@@ -177,8 +184,12 @@ impl Case {
             }
             Some(_) => return Err("give ans_name, or scopes, zone and tier, but not both".into()),
         };
+        let score = Scored {
+            score: self.score.unwrap_or(Score::NEUTRAL),
+            age: self.score_age.map_or(Duration::ZERO, Period::duration),
+        };
         let Outcome { code, message, route, .. } =
-            policy.explain(&caller, &method, &target, &headers, self.body.as_bytes());
+            policy.explain(&caller, score, &method, &target, &headers, self.body.as_bytes());
         let route = route.map(Route::name);
         Ok(if code != self.expect {
             Some(format!(

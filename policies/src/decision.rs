@@ -11,7 +11,12 @@ use scopegate_protocol::{
     rpc::Ask, text,
 };
 
-use crate::{Policy, Refusal, Route, Rules, path, policy::is_method, router};
+use crate::{
+    Policy, Refusal, Route, Rules, path,
+    policy::is_method,
+    router,
+    score::{Freshness, Scored},
+};
 
 /// The request headers that the decision reads.
 pub mod header {
@@ -81,6 +86,8 @@ pub struct Conditions {
     pub trust_age: Duration,
     /// The gateway's limit on that age.
     pub max_staleness: Duration,
+    /// The caller's latest trust score, if the gateway has one.
+    pub score: Option<Scored>,
 }
 
 /// The parts of a request that the decision reads, as they arrived.
@@ -130,7 +137,7 @@ impl Policy {
         check_fresh(conditions.trust_age, route.max_staleness(conditions.max_staleness))
             .map_err(on_route)?;
         let would_refuse =
-            match check_route(route, caller, claimed.as_ref(), request.asks.unwrap_or_default()) {
+            match check_route(route, caller, conditions.score, claimed.as_ref(), request) {
                 Err(refusal) if !route.shadow => return Err(on_route(refusal)),
                 checked => checked.err().map(Box::new),
             };
@@ -243,8 +250,9 @@ fn check_asserted_identity<'a>(
 fn check_route(
     route: &Route,
     caller: &Caller,
+    score: Option<Scored>,
     claimed: Option<&Claimed<'_>>,
-    asks: &[Ask],
+    request: Request<'_>,
 ) -> Result<(), Refusal> {
     if let Some(zone) = &route.zone {
         check_zone(caller, zone.as_str().as_bytes())?;
@@ -265,9 +273,19 @@ fn check_route(
     {
         return Err(Refusal::TierTooLow { min_tier, tier: caller.tier });
     }
+    if let Some(min_score) = route.min_score {
+        route
+            .score_freshness
+            .unwrap_or_else(|| Freshness::of(request.method))
+            .check(min_score, score)?;
+    }
     let holds = |scope: &Scope| is_claimed(scope.as_str().as_bytes());
     route.rules().map_or(Ok(()), |rules| {
-        asks.iter().try_for_each(|ask| rules.check(ask.kind, &ask.name, holds))
+        request
+            .asks
+            .into_iter()
+            .flatten()
+            .try_for_each(|ask| rules.check(ask.kind, &ask.name, holds))
     })
 }
 

@@ -15,6 +15,7 @@ mod rate;
 mod refusal;
 mod router;
 mod rules;
+mod score;
 pub mod toml_file;
 mod upstream;
 
@@ -25,6 +26,7 @@ pub use crate::{
     rate::RateLimit,
     refusal::Refusal,
     rules::{A2aRules, McpRules, Rules},
+    score::Scored,
     upstream::{Balance, HealthCheck, Scheme, Upstream, UpstreamUrl},
 };
 

@@ -47,6 +47,7 @@ fn is_weaker(route: &Route, than: &Route) -> bool {
             !than.scopes.is_empty()
                 || than.zone.is_some()
                 || than.min_tier.is_some()
+                || than.min_score.is_some()
                 || than.rules().is_some()
         }
         false => asks_no_more(route, than) && !asks_no_more(than, route),
@@ -58,6 +59,7 @@ fn asks_no_more(route: &Route, than: &Route) -> bool {
     route.scopes.iter().all(|scope| than.scopes.contains(scope.as_str().as_bytes()))
         && (route.zone.is_none() || route.zone == than.zone)
         && tier(than).meets(tier(route))
+        && route.min_score <= than.min_score
         && (route.rules().is_none() || than.rules().is_some())
 }
 

@@ -3,7 +3,9 @@
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use foldhash::HashSet;
-use scopegate_protocol::{AgentId, Host, InvalidValue, Name, Period, ScopeSet, Size, Tier, Zone};
+use scopegate_protocol::{
+    AgentId, Host, InvalidValue, Name, Period, ScopeSet, Size, Tier, Zone, trust::Score,
+};
 use serde::{Deserialize, Serialize, Serializer, ser::SerializeMap};
 use toml::Spanned;
 
@@ -13,6 +15,7 @@ use crate::{
     lint, path,
     pattern::{Pattern, Prefix},
     router::Router,
+    score::Freshness,
     toml_file::{self, Diagnostic},
 };
 
@@ -44,9 +47,13 @@ pub struct Route {
     pub(crate) zone: Option<Zone>,
     /// The worst tier allowed; 1 is the best.
     pub(crate) min_tier: Option<Tier>,
+    /// The lowest trust score allowed.
+    pub min_score: Option<Score>,
+    /// How recent that score must be. By default it follows from the method.
+    pub(crate) score_freshness: Option<Freshness>,
     /// Refuses sooner than the gateway's own `max_staleness`.
     max_staleness: Option<MaxStaleness>,
-    /// Log what the zone, scopes, tier and rate would refuse, and let it through.
+    /// Log what the zone, scopes, tier, score and rate would refuse, and let it through.
     #[serde(default)]
     pub shadow: bool,
     /// The limit on each agent's requests to this route, at each gateway.
@@ -119,6 +126,12 @@ impl Policy {
             let line = 1 + line_ends.partition_point(|&end| end < table.span().start);
             let mut route = table.into_inner();
             route.line = line;
+            if route.score_freshness.is_some() && route.min_score.is_none() {
+                return Err(Diagnostic {
+                    line,
+                    message: "score_freshness does nothing without min_score".into(),
+                });
+            }
             route.rules = match (route.mcp.take(), route.a2a.take()) {
                 (None, None) => None,
                 (Some(mcp), None) => Some(Rules::Mcp(mcp).into()),
@@ -271,6 +284,7 @@ impl Serialize for Route {
         map.serialize_entry("scopes", &self.scopes)?;
         map.serialize_entry("zone", &self.zone)?;
         map.serialize_entry("min_tier", &self.min_tier)?;
+        map.serialize_entry("min_score", &self.min_score)?;
         map.serialize_entry("shadow", &self.shadow)?;
         map.end()
     }

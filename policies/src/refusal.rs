@@ -6,6 +6,7 @@ use std::time::Duration;
 use scopegate_protocol::{
     Scope, Size, Tier, Zone,
     rpc::{Kind, Unreadable},
+    trust::Score,
 };
 use serde::Serialize;
 
@@ -119,6 +120,24 @@ pub enum Refusal {
         /// The caller's tier, if its certificate has one.
         tier: Option<Tier>,
     },
+    /// The route needs a better trust score.
+    #[error(
+        "this route needs a trust score of {min_score}, and this agent's is {score}; `scopegate agent show` says why"
+    )]
+    ScoreTooLow {
+        /// The route's limit.
+        min_score: Score,
+        /// The caller's.
+        score: Score,
+    },
+    /// The gateway has no recent enough score for the caller.
+    #[error(
+        "this route needs a trust score from the last {max_age} s, and the gateway has none for this agent"
+    )]
+    ScoreStale {
+        /// The route's limit, in seconds.
+        max_age: u64,
+    },
     /// The agent has used up a rate limit.
     #[error("too many requests; retry in {retry_after} s")]
     RateLimited {
@@ -149,6 +168,11 @@ impl Refusal {
         self.status_and_code().1
     }
 
+    /// Whether it counts against the caller's trust score: it asked for more than it holds, or posed as another.
+    pub fn is_violation(&self) -> bool {
+        matches!(self.status(), 401 | 455 | 457) || matches!(self, Self::PlatformOnly {})
+    }
+
     fn status_and_code(&self) -> (u16, &'static str) {
         match self {
             Self::TrustStateStale { .. } => (503, "trust-state-stale"),
@@ -167,6 +191,8 @@ impl Refusal {
             Self::HeaderMismatch { .. } => (400, "header-mismatch"),
             Self::UnknownSession {} => (404, "unknown-session"),
             Self::TierTooLow { .. } => (403, "tier-too-low"),
+            Self::ScoreTooLow { .. } => (403, "score-too-low"),
+            Self::ScoreStale { .. } => (403, "score-stale"),
             Self::RateLimited { .. } => (429, "rate-limited"),
             Self::BodyTooLarge { .. } => (413, "body-too-large"),
             Self::PlatformOnly {} => (403, "platform-only"),

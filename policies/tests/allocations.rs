@@ -39,6 +39,7 @@ fn allowing_a_request_allocates_nothing() {
     let conditions = Conditions {
         status: Status::Active,
         trust_age: Duration::ZERO,
+        score: None,
         max_staleness: Duration::MAX,
     };
     for headers in &[HeaderMap::new(), HeaderMap::from_iter(asserted)] {

@@ -6,6 +6,7 @@ mod cose;
 pub mod describe;
 pub mod dns;
 pub mod event;
+pub mod integrity;
 pub mod log;
 pub mod registration;
 #[cfg(test)]

@@ -7,8 +7,12 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     AgentId, Archetype, BindingKey, Digest, Email, Host, Name, Period, PlatformKeys, Principal,
-    ScopeSet, Secret, Status, Tier, Timestamp, Zone, agent::one_printable_line, ans::Domain,
+    ScopeSet, Secret, Status, Tier, Timestamp, Zone,
+    agent::one_printable_line,
+    ans::Domain,
     cert::Serial,
+    genesis::Provenance,
+    trust::{Assessment, VerificationPath},
 };
 
 keywords! {
@@ -144,6 +148,25 @@ pub struct NewAgent {
     /// Its first certificate.
     #[serde(default)]
     pub certificate: NewCertificate,
+    /// Its evidence for Tier 1, or just its package.
+    #[serde(default)]
+    pub verification: Verification,
+}
+
+/// What a registrant offers towards a tier.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Verification {
+    /// By default none, which gives Tier 2.
+    pub path: VerificationPath,
+    /// The text of its package. Tier 1 needs a `.nomo` one.
+    pub package: Option<String>,
+    /// For `dns-anchored` and `hybrid`.
+    pub org_domain: Option<Domain>,
+    /// For `hybrid`, an Ethereum address.
+    pub address: Option<String>,
+    /// For `hybrid`, that address's EIP-191 signature of the challenge, in hex.
+    pub signature: Option<String>,
 }
 
 /// Asks for a certificate now or, without a request, for a token that yields one later.
@@ -222,8 +245,10 @@ pub struct Agent {
     pub scopes: ScopeSet,
     /// Its governance zone.
     pub zone: Option<Zone>,
-    /// Its trust tier.
+    /// Its trust tier now.
     pub tier: Tier,
+    /// How it was verified when it was registered.
+    pub provenance: Provenance,
     /// The kind of work it does.
     pub archetype: Option<Archetype>,
     /// Where it is in its lifecycle.
@@ -244,6 +269,8 @@ pub struct AgentDetail {
     pub agent: Agent,
     /// The signed Genesis.
     pub genesis: serde_json::Value,
+    /// Its trust score, and what that rests on.
+    pub trust: Assessment,
 }
 
 /// Accompanies a lifecycle step.

@@ -1,6 +1,6 @@
 //! SHA-256 values.
 
-use std::{fmt, marker::PhantomData, str::FromStr};
+use std::{fmt, io, marker::PhantomData, str::FromStr};
 
 use aws_lc_rs::digest::{Context, SHA256};
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
@@ -23,9 +23,20 @@ impl Digest {
         for part in parts {
             context.update(part);
         }
-        let mut hash = [0; 32];
-        hash.copy_from_slice(context.finish().as_ref());
-        Self(hash)
+        Self::finish(context)
+    }
+
+    /// Hashes all that `reader` gives, a little at a time.
+    pub fn of_reader(mut reader: impl io::Read) -> io::Result<Self> {
+        let (mut context, mut buffer) = (Context::new(&SHA256), vec![0; 64 * 1024]);
+        while let length @ 1.. = reader.read(&mut buffer)? {
+            context.update(&buffer[..length]);
+        }
+        Ok(Self::finish(context))
+    }
+
+    fn finish(context: Context) -> Self {
+        Self(context.finish().as_ref().as_chunks().0[0])
     }
 
     /// The hex form, without allocating.

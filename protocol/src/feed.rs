@@ -97,6 +97,13 @@ pub enum Change {
         /// Its new status.
         status: Status,
     },
+    /// The DNS record behind an agent's Tier 1 has gone, or is back.
+    Anchor {
+        /// The agent.
+        agent_id: AgentId,
+        /// While this is so, it counts as Tier 2.
+        is_lost: bool,
+    },
     /// A certificate was issued.
     Issued {
         /// The agent it belongs to.

@@ -8,11 +8,11 @@ use serde_json::{Map, Value, json};
 
 use crate::{
     AgentId, Archetype, Blob, Digest, Name, Principal, ScopeSet, Tier, Timestamp, Zone,
+    ans::Domain,
     canonical::{self, Form},
     key::{KeyError, Signer, VerifyingKey},
+    trust::{self, VerificationPath, Warning},
 };
-
-pub(crate) const TIER_2_WARNING: &str = "verification-incomplete";
 
 const OUTSIDE_THE_ID: &[&str] = &["signature", "log_inclusion_proof", "agent_id"];
 
@@ -28,8 +28,10 @@ pub struct Genesis {
     pub scopes: ScopeSet,
     /// Its governance zone.
     pub zone: Option<Zone>,
-    /// Its tier at birth.
+    /// The tier at birth that its verification path supports.
     pub tier: Tier,
+    /// Why that is Tier 2, if it is.
+    pub warning: Option<Warning>,
     /// The kind of work it does.
     pub archetype: Option<Archetype>,
     /// Where its log is.
@@ -128,12 +130,17 @@ impl Members {
         if self.verification_path.as_deref() == Some("log-anchored") && self.log_uri.is_none() {
             return Err(GenesisError::NoLogUri);
         }
+        let (tier, warning) = trust::effective_tier(
+            self.trust_tier.unwrap_or(Tier::OrgAsserted),
+            self.verification_path.as_deref(),
+        );
         Ok(Genesis {
             agent_id,
             owner: self.owner_id,
             scopes: self.scope,
             zone: self.governance_zone,
-            tier: self.trust_tier.unwrap_or(Tier::OrgAsserted),
+            tier,
+            warning,
             archetype: self.archetype,
             log_uri: self.log_uri,
             receipt: self.log_inclusion_proof,
@@ -144,7 +151,37 @@ impl Members {
     }
 }
 
-/// What a registrar states about a new, organisation-asserted (Tier 2) agent.
+/// How a new agent was verified. By default it was not, which is Tier 2.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Provenance {
+    /// The tier that it was verified to.
+    pub trust_tier: Tier,
+    /// How.
+    pub verification_path: VerificationPath,
+    /// The domain that it showed control of.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub org_domain: Option<Domain>,
+    /// The Ethereum address that it showed control of.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub web3_address: Option<String>,
+    /// Its package's integrity hash.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub package_ref: Option<String>,
+}
+
+impl Default for Provenance {
+    fn default() -> Self {
+        Self {
+            trust_tier: Tier::OrgAsserted,
+            verification_path: VerificationPath::OrgAsserted,
+            org_domain: None,
+            web3_address: None,
+            package_ref: None,
+        }
+    }
+}
+
+/// What a registrar states about a new agent.
 #[derive(Debug, Serialize)]
 pub struct Birth<'a> {
     /// The agent's label.
@@ -168,6 +205,9 @@ pub struct Birth<'a> {
     pub log_uri: &'a str,
     /// When it was registered.
     pub issued_at: Timestamp,
+    /// How it was verified.
+    #[serde(flatten)]
+    pub provenance: &'a Provenance,
 }
 
 impl Birth<'_> {
@@ -176,9 +216,7 @@ impl Birth<'_> {
         let implied = json!({
             "agtp_genesis_version": "agtp-genesis/1",
             "principal_id": self.owner_id,
-            "trust_tier": Tier::OrgAsserted,
-            "trust_warning": TIER_2_WARNING,
-            "verification_path": "org-asserted",
+            "trust_warning": (self.provenance.trust_tier == Tier::OrgAsserted).then_some(Warning::Incomplete),
             "issuer_public_key": issuer.to_pem(),
         });
         let mut document = Map::new();
@@ -187,6 +225,7 @@ impl Birth<'_> {
                 document.extend(members);
             }
         }
+        document.retain(|_, value| !value.is_null());
         canonical::without(&document, OUTSIDE_THE_ID).into_bytes()
     }
 }
@@ -219,6 +258,7 @@ mod tests {
             issuer: "https://localhost:8444",
             log_uri: "https://localhost:8445/agtp",
             issued_at: Timestamp::from_seconds(1_800_000_000),
+            provenance: &Provenance::default(),
         };
         let hashed = birth.hashed_form(&issuer);
         (AgentId(Digest::of(&hashed)), finalise(&hashed, &Blob(vec![1]), &key).unwrap(), issuer)
@@ -245,6 +285,24 @@ mod tests {
         let (_, json, issuer) = signed("alice");
         let doubled = json.replacen('{', r#"{"owner_id":"mallory","#, 1);
         assert!(matches!(Genesis::verify(&doubled, &issuer), Err(GenesisError::Malformed(_))));
+    }
+
+    #[test]
+    fn tier_1_needs_a_path_that_we_know() {
+        let claimed = signed("alice").1.replace(r#""trust_tier":2"#, r#""trust_tier":1"#);
+        let read = |path| {
+            Genesis::from_statement(claimed.replace("org-asserted", path).as_bytes())
+                .map(|it| (it.tier, it.warning))
+                .unwrap()
+        };
+        assert_eq!(
+            ["hybrid", "self-signed", "org-asserted"].map(read),
+            [
+                (Tier::Verified, None),
+                (Tier::OrgAsserted, Some(Warning::UnsupportedPath)),
+                (Tier::OrgAsserted, Some(Warning::Incomplete))
+            ]
+        );
     }
 
     #[test]

@@ -5,7 +5,7 @@ use base64::{
     Engine,
     engine::general_purpose::{STANDARD, URL_SAFE_NO_PAD},
 };
-use rustls::pki_types::CertificateDer;
+use rustls::pki_types::{CertificateDer, alg_id};
 use serde_json::{Value, json};
 use x509_parser::{prelude::FromDer, public_key::PublicKey, x509::SubjectPublicKeyInfo};
 
@@ -169,6 +169,40 @@ pub(crate) fn verify_raw(
             .verify(message, signature)
             .is_ok()
     })
+}
+
+/// The SubjectPublicKeyInfo of a P-256, P-384, Ed25519 or RSA key that is written as a JWK.
+pub fn public_key_of(jwk: &Value) -> Option<Vec<u8>> {
+    let member = |name: &str| URL_SAFE_NO_PAD.decode(jwk[name].as_str()?).ok();
+    let point = |width: usize| {
+        Some([vec![4], member("x")?, member("y")?].concat())
+            .filter(|point| point.len() == 1 + 2 * width)
+    };
+    let (algorithm, key) = match (jwk["kty"].as_str()?, jwk["crv"].as_str()) {
+        ("EC", Some("P-256")) => (alg_id::ECDSA_P256, point(32)?),
+        ("EC", Some("P-384")) => (alg_id::ECDSA_P384, point(48)?),
+        ("OKP", Some("Ed25519")) => (alg_id::ED25519, member("x").filter(|key| key.len() == 32)?),
+        ("RSA", _) => {
+            let numbers = [member("n")?, member("e")?];
+            (
+                alg_id::RSA_ENCRYPTION,
+                yasna::construct_der(|der| {
+                    der.write_sequence(|der| {
+                        numbers
+                            .iter()
+                            .for_each(|number| der.next().write_bigint_bytes(number, true))
+                    })
+                }),
+            )
+        }
+        _ => return None,
+    };
+    Some(yasna::construct_der(|der| {
+        der.write_sequence(|der| {
+            der.next().write_sequence(|der| der.next().write_der(&algorithm));
+            der.next().write_bitvec_bytes(&key, key.len() * 8);
+        })
+    }))
 }
 
 /// The RFC 7638 thumbprint of a P-256, P-384 or RSA key, from its SubjectPublicKeyInfo.

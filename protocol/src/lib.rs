@@ -23,6 +23,7 @@ pub mod jws;
 pub mod key;
 pub mod log;
 pub mod mcp;
+pub mod package;
 pub mod pem;
 mod platform;
 pub mod rpc;
@@ -31,6 +32,7 @@ mod size;
 pub mod sse;
 pub mod text;
 mod time;
+pub mod trust;
 
 pub use crate::{
     agent::{AgentId, Archetype, Email, Name, Principal, Status, Tier, Zone},

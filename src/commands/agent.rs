@@ -2,13 +2,16 @@
 
 use std::path::{Path, PathBuf};
 
-use scopegate_client::AgentDir;
+use scopegate_client::{AgentDir, files};
 use scopegate_protocol::{
-    Archetype, Email, Name, Principal, Status, Zone,
+    Archetype, Email, Name, Principal, Status, Tier, Zone,
+    ans::Domain,
     api::{
         Agent, AgentDetail, CertificateRecord, NewAgent, NewCertificate, NewScopes, Reason,
-        ScopesChanged, StatusChange, StatusChanged, Transition,
+        ScopesChanged, StatusChange, StatusChanged, Transition, Verification,
     },
+    package::Package,
+    trust::VerificationPath,
 };
 use serde::Serialize;
 
@@ -26,7 +29,7 @@ use crate::{
 #[derive(clap::Subcommand)]
 pub(crate) enum Command {
     /// Register an agent, and give it a certificate or an enrolment token
-    Add(Add),
+    Add(Box<Add>),
     /// List agents
     List {
         /// Only those that are active, suspended, deprecated or revoked
@@ -92,9 +95,30 @@ pub(crate) struct Add {
     /// Make a key here and write cert.pem, key.pem and ca.pem. Without it, print an enrolment token
     #[arg(long, value_name = "DIR")]
     out: Option<PathBuf>,
-
     #[command(flatten)]
     terms: Terms,
+    #[command(flatten)]
+    evidence: Evidence,
+}
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Tier 1")]
+struct Evidence {
+    /// log-anchored, dns-anchored or hybrid. The first attempt at the last two says what to publish
+    #[arg(long, value_name = "PATH", default_value = "org-asserted")]
+    verify: VerificationPath,
+    /// Its package, from `package build`. Tier 1 needs a signed one
+    #[arg(long, value_name = "FILE")]
+    package: Option<PathBuf>,
+    /// Its organisation's domain, for dns-anchored and hybrid
+    #[arg(long)]
+    domain: Option<Domain>,
+    /// Its Ethereum address, for hybrid
+    #[arg(long)]
+    address: Option<String>,
+    /// That address's EIP-191 signature of the challenge, in hex
+    #[arg(long, value_name = "HEX")]
+    signature: Option<String>,
 }
 
 #[derive(clap::Args)]
@@ -139,7 +163,12 @@ impl Command {
 impl Add {
     async fn run(self, deployment: &Deployment, output: Output) -> Result {
         let scopes = self.scopes.into_set()?.unwrap_or_default();
+        let Evidence { verify: path, package, domain: org_domain, address, signature } =
+            self.evidence;
+        let package =
+            package.map(|path| files::read_text(&path, Package::MAX_BYTES)).transpose()?;
         let new = |csr| NewAgent {
+            verification: Verification { path, package, org_domain, address, signature },
             name: self.name,
             owner: self.owner,
             email: self.email,
@@ -251,8 +280,16 @@ async fn show(agent: &str, deployment: &Deployment, output: Output) -> Result {
         let agent = &detail.agent;
         let reason =
             agent.status_reason.as_ref().map(|reason| format!(" ({reason})")).unwrap_or_default();
-        let warning =
-            detail.genesis["trust_warning"].as_str().map(|warning| format!(" ({warning})"));
+        let basis = match (detail.trust.evidence.has_lost_anchor, agent.tier) {
+            (true, _) => "verification-incomplete: its _agtp record is no longer in DNS".into(),
+            (_, Tier::Verified) => output::list(
+                [agent.provenance.verification_path.to_string()]
+                    .into_iter()
+                    .chain(agent.provenance.org_domain.as_ref().map(Domain::to_string)),
+            ),
+            (_, Tier::OrgAsserted) => "verification-incomplete".into(),
+            (_, Tier::Experimental) => "for development only".to_owned(),
+        };
         let facts = fields([
             ("name", agent.name.to_string()),
             ("agent id", agent_id),
@@ -263,10 +300,10 @@ async fn show(agent: &str, deployment: &Deployment, output: Output) -> Result {
             ("owner", agent.owner.to_string()),
             ("scopes", or_dash(Some(&agent.scopes))),
             ("zone", or_dash(agent.zone.as_ref())),
-            ("tier", format!("{}{}", agent.tier, warning.unwrap_or_default())),
+            ("tier", format!("{} ({basis})", agent.tier)),
             ("archetype", or_dash(agent.archetype)),
             ("registered", output::time(agent.created_at)),
         ]);
-        format!("{facts}\n{}", report::certificates(certificates))
+        format!("{facts}\n{}\n{}", report::score(&detail.trust), report::certificates(certificates))
     })
 }

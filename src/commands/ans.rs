@@ -76,7 +76,7 @@ pub(crate) struct Which {
 }
 
 impl Which {
-    async fn id(&self, ra: &ControlPlane) -> Result<Uuid> {
+    pub(super) async fn id(&self, ra: &ControlPlane) -> Result<Uuid> {
         match (self.registration.parse(), self.registration.starts_with("ans://")) {
             (Ok(id), _) => Ok(id),
             (_, true) => Ok(ra.ans_resolve(&self.registration.parse::<AnsName>()?).await?),

@@ -155,6 +155,7 @@ impl Tour {
             zone: Some("zone:finance".parse()?),
             archetype: None,
             certificate: NewCertificate::default(),
+            verification: Default::default(),
         };
         let register = async |csr| {
             new.certificate.csr = Some(csr);

@@ -2,12 +2,15 @@
 
 mod scaffold;
 
-use std::path::{Path, PathBuf};
+use std::{
+    path::{Path, PathBuf},
+    time::Duration,
+};
 
 use http::{Method, Uri};
 use scopegate_client::files::{self, AtPath};
-use scopegate_policies::{Caller, Outcome, toml_file::Diagnostic};
-use scopegate_protocol::{AgentId, Digest, Tier, Zone, cert::Certificate};
+use scopegate_policies::{Caller, Outcome, Scored, toml_file::Diagnostic};
+use scopegate_protocol::{AgentId, Digest, Tier, Zone, cert::Certificate, trust::Score};
 use serde::Serialize;
 
 use super::{
@@ -68,6 +71,9 @@ pub(crate) struct Explain {
     /// The caller's tier
     #[arg(long, value_name = "1|2|3", default_value_t = 2)]
     tier: i64,
+    /// The caller's trust score
+    #[arg(long, default_value = "0.5")]
+    score: Score,
 
     #[command(flatten)]
     headers: Headers,
@@ -109,6 +115,7 @@ impl Explain {
         }
         let outcome = policy.explain(
             &caller,
+            Scored { score: self.score, age: Duration::ZERO },
             &self.method,
             &self.target,
             &self.headers.parse()?,

@@ -3,7 +3,10 @@
 use std::path::Path;
 
 use scopegate_client::AgentDir;
-use scopegate_protocol::api::{CertificateRecord, Grant, Propagation};
+use scopegate_protocol::{
+    api::{CertificateRecord, Grant, Propagation},
+    trust::{Assessment, Score},
+};
 
 use crate::{
     failure::{Failure, Result},
@@ -88,4 +91,55 @@ pub(super) fn curl_line(dir: &Path, url: &str) -> String {
     let [ca, cert, key] =
         [AgentDir::CA, AgentDir::CERT, AgentDir::KEY].map(|name| shell_word(dir.join(name)));
     format!("curl --cacert {ca} --cert {cert} --key {key} {}", shell_word(url))
+}
+
+/// A trust score, with the evidence for each of its parts.
+pub(super) fn score(Assessment { score, dimensions, evidence, .. }: &Assessment) -> String {
+    let part = |value: Option<Score>, why: String| {
+        value.map_or("-     no evidence yet, which counts as 0.50".into(), |value| {
+            format!("{value}  {why}")
+        })
+    };
+    let conduct = evidence.conduct.unwrap_or_default();
+    let findings = match evidence.has_warning {
+        true => "an integrity warning stands (see `scopegate monitor findings`)".into(),
+        false => {
+            format!("{} in 30 days", count(evidence.resolved_warnings as usize, "resolved warning"))
+        }
+    };
+    fields([
+        ("trust score", score.to_string()),
+        (
+            "  provenance",
+            part(
+                Some(dimensions.provenance),
+                format!(
+                    "registered at Tier {}{}",
+                    evidence.registered_tier,
+                    if evidence.has_lost_anchor { ", and its DNS anchor has gone" } else { "" }
+                ),
+            ),
+        ),
+        (
+            "  behaviour",
+            part(
+                dimensions.behavioral_history,
+                format!(
+                    "{:.0} violations and {:.0} allowed requests, both fading with time",
+                    conduct.violations, conduct.allowed
+                ),
+            ),
+        ),
+        (
+            "  compliance",
+            part(
+                dimensions.compliance,
+                format!(
+                    "{findings}; {} in time and {} late",
+                    count(evidence.timely_renewals as usize, "renewal"),
+                    evidence.late_renewals
+                ),
+            ),
+        ),
+    ])
 }

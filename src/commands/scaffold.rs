@@ -16,14 +16,15 @@ use tempfile::TempDir;
 
 use crate::{
     deployment::{
-        ADMIN_KEY, ANS_KEYS, CA, CONFIG, CONTROL_PLANE, Deployment, GATEWAY, LOG_KEYS, POLICY,
+        ADMIN_KEY, ANS_KEYS, CA, CONFIG, CONTROL_PLANE, Deployment, GATEWAY, LOG_KEYS, MONITOR,
+        POLICY,
     },
     failure::{Failure, Result},
 };
 
 /// The configuration comes last, because its presence is what marks a deployment.
-const ENTRIES: [&str; 8] =
-    [CONTROL_PLANE, GATEWAY, ADMIN_KEY, CA, LOG_KEYS, ANS_KEYS, POLICY, CONFIG];
+const ENTRIES: [&str; 9] =
+    [CONTROL_PLANE, GATEWAY, MONITOR, ADMIN_KEY, CA, LOG_KEYS, ANS_KEYS, POLICY, CONFIG];
 
 /// The ports of one deployment, counted from the gateway's.
 #[derive(Clone, Copy, clap::Args)]

@@ -16,7 +16,7 @@ use tracing_subscriber::{
 
 use crate::{
     control::{self, Predecessor},
-    deployment::{CONFIG, CONTROL_PLANE, Deployment, GATEWAY},
+    deployment::{CONFIG, CONTROL_PLANE, Deployment, GATEWAY, MONITOR},
     failure::{Failure, Result},
     node::Node,
 };
@@ -47,20 +47,31 @@ pub(crate) struct Args {
 enum Role {
     Gateway,
     ControlPlane,
+    Monitor,
 }
 
 impl Args {
     pub(crate) async fn run(self, deployment: &Deployment) -> Result {
         let mut config = deployment.config()?;
         match self.role {
-            Some(Role::Gateway) => config.control_plane = None,
-            Some(Role::ControlPlane) => config.gateway = None,
+            Some(Role::Gateway) => (config.control_plane, config.monitor) = (None, None),
+            Some(Role::ControlPlane) => (config.gateway, config.monitor) = (None, None),
+            Some(Role::Monitor) => (config.gateway, config.control_plane) = (None, None),
             None => {}
         }
-        if config.gateway.is_none() && config.control_plane.is_none() {
-            let path = deployment.path(CONFIG);
-            return Err(Failure::usage(format!("{} has no table for that role", path.display())));
-        }
+        let roles = [
+            (GATEWAY, config.gateway.is_some()),
+            (CONTROL_PLANE, config.control_plane.is_some()),
+            (MONITOR, config.monitor.is_some()),
+        ];
+        let dirs: Vec<_> =
+            roles.iter().filter(|(_, runs)| *runs).map(|(dir, _)| deployment.path(dir)).collect();
+        let dir = dirs.first().ok_or_else(|| {
+            Failure::usage(format!(
+                "{} has no table for that role",
+                deployment.path(CONFIG).display()
+            ))
+        })?;
         if let Some(gateway) = &mut config.gateway {
             gateway.workers = self.workers.or(gateway.workers);
             gateway.access_log = self.access_log.unwrap_or(gateway.access_log);
@@ -70,17 +81,13 @@ impl Args {
         let metrics = count_dropped_messages(dropped).map_err(Failure::failed)?;
         raise_open_file_limit();
         let (mut stop, hang_up) = (StopSignals::new()?, listen_for(SignalKind::hangup())?);
-        let dir = deployment.path(if config.gateway.is_some() { GATEWAY } else { CONTROL_PLANE });
+
         let (predecessor, resources) = match self.take_over {
-            true => Predecessor::find(&dir)
+            true => Predecessor::find(dir)
                 .await
                 .map(|(it, handed)| (Some(it), Resources::inherit(handed)))?,
             false => (None, Resources::default()),
         };
-        let roles =
-            [(GATEWAY, config.gateway.is_some()), (CONTROL_PLANE, config.control_plane.is_some())];
-        let dirs: Vec<_> =
-            roles.iter().filter(|(_, runs)| *runs).map(|(dir, _)| deployment.path(dir)).collect();
         if resources.inherits_other_locks(&dirs) {
             return Err(Failure::usage(
                 "the running process has a role that this one lacks, so it stays; give both the same roles",
@@ -89,7 +96,7 @@ impl Args {
         let node =
             Node::start(deployment, config, resources, metrics, Box::new(io::stdout())).await?;
         node.resources().close_unclaimed();
-        let control = control::listen(&dir)?;
+        let control = control::listen(dir)?;
         if let Some(predecessor) = predecessor {
             predecessor.dismiss().await;
             tracing::info!("took over from the running process");
@@ -107,7 +114,7 @@ impl Args {
         if is_gentle {
             tracing::info!("draining; a second signal stops at once");
             tokio::select! { biased;
-            () = control::serve_while_draining(&dir, &node) => {}
+            () = control::serve_while_draining(dir, &node) => {}
             () = node.drain() => {}
                             _ = stop.next() => {}
                         }

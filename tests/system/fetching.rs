@@ -47,7 +47,9 @@ async fn no_name_or_redirect_leads_to_an_address_that_is_not_allowed() {
     ] {
         let refused = fetcher.body(&url, 11).await;
         assert!(
-            matches!(&refused, Err(FetchError::Refused(said)) if said.contains(why)),
+            refused.as_ref().is_err_and(
+                |it| !matches!(it, FetchError::Unreachable(_)) && it.to_string().contains(why)
+            ),
             "{url}: {refused:?}"
         );
     }

@@ -3,12 +3,15 @@
 mod a2a;
 mod ans;
 mod ans_domains;
+mod chain;
 mod clients;
 mod files;
+mod integrity;
 mod knot;
 mod log;
 mod mcp;
 mod streams;
+mod tiers;
 mod vectors;
 mod wire;
 

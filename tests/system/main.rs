@@ -30,4 +30,5 @@ mod sidecar;
 mod split_view;
 mod support;
 mod transports;
+mod trust;
 mod upstreams;

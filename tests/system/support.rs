@@ -7,6 +7,7 @@ mod mcp;
 mod process;
 mod site;
 mod upstream;
+mod web;
 
 use std::time::Duration;
 
@@ -17,6 +18,7 @@ pub(crate) use self::{
     process::{Process, Ran, Server},
     site::{NO_DNS, Site},
     upstream::Upstream,
+    web::Web,
 };
 
 /// How long anything that should happen is waited for. Only a failing test waits this long.
@@ -84,6 +86,20 @@ name = "patients"
 path = "/patients/**"
 upstream = "default"
 zone = "zone:health"
+"#;
+
+/// A route for Tier 1, and one for a trust score that is not much below neutral.
+pub(crate) const TRUSTED_ROUTES: &str = r#"
+[[routes]]
+path = "/verified/**"
+upstream = "default"
+min_tier = 1
+
+[[routes]]
+path = "/scored/**"
+upstream = "default"
+min_score = 0.35
+score_freshness = "purchase"
 "#;
 
 /// An MCP route, on which readers get the tools that start with `get_`.

@@ -49,6 +49,11 @@ impl EventStream {
         Ok(Self { client: WebClient::new(url, roots)?, keys })
     }
 
+    /// The stream of the log that `client` reaches.
+    pub fn over(client: WebClient, keys: LogKeys) -> Self {
+        Self { client, keys }
+    }
+
     /// Passes each entry after `position` to `apply`, until the entries give a signed root. Returns
     /// when that was signed, and the producer keys whose events no longer count.
     pub async fn catch_up(

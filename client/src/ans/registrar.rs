@@ -5,6 +5,7 @@ use scopegate_protocol::{
     Name,
     ans::{
         AnsName, Uuid,
+        integrity::{Monitor, Observation, Published},
         registration::{Registration, Revocation},
     },
     api::{Page, ProducerKey, ProducerKeyRecord, Provider},
@@ -48,6 +49,37 @@ impl ControlPlane {
     /// A page of the active registrations.
     pub async fn ans_search(&self, offset: usize) -> Result<Value, Error> {
         self.get(&format!("/v1/agents?limit=100&offset={offset}")).await
+    }
+
+    /// Has the RA run every integrity check of a registration now.
+    pub async fn check_integrity(&self, id: Uuid) -> Result<Vec<Observation>, Error> {
+        self.post(&format!("/v1/agents/{id}/check"), &()).await
+    }
+
+    /// Lets a monitor's findings count.
+    pub async fn add_monitor(&self, monitor: &Monitor) -> Result<Monitor, Error> {
+        self.post("/v1/monitors", monitor).await
+    }
+
+    /// Lists the monitors.
+    pub async fn monitors(&self) -> Result<Vec<Monitor>, Error> {
+        self.get("/v1/monitors").await
+    }
+
+    /// Stops a monitor's findings from counting.
+    pub async fn remove_monitor(&self, name: &Name) -> Result<Monitor, Error> {
+        self.call(Method::DELETE, &format!("/v1/monitors/{}", escape(name.as_str())), Vec::new())
+            .await
+    }
+
+    /// Lists findings, or one agent's, starting `after` the end of an earlier page, or 0.
+    pub async fn findings(
+        &self,
+        agent: Option<&str>,
+        after: u64,
+    ) -> Result<Page<Published>, Error> {
+        let filter = agent.map(|agent| format!("&agent={}", escape(agent))).unwrap_or_default();
+        self.get(&format!("/v1/findings?after={after}{filter}")).await
     }
 
     /// Lists providers, starting `after` the end of an earlier page, or 0.

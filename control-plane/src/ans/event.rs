@@ -18,6 +18,7 @@ use super::{
 };
 use crate::{
     error::{Error, Result},
+    integrity::findings,
     platform::Change,
 };
 
@@ -83,6 +84,7 @@ fn describe(change: &Change<'_>, record: &Record, event_type: EventType) -> Resu
             metadata_hashes: record.findings.metadata_hashes.clone(),
             others: present(json!({
                 "dnssecStatus": record.findings.dnssec,
+                "domainBaseline": record.findings.baseline,
                 "capabilitiesHash": record.capabilities_hash().map(fingerprint),
                 "dnsRecordsProvisioned": provisioned.collect::<Map<_, _>>(),
                 "dnsRecords": records.iter().filter(|it| it.required).map(|it| json!({ "name": it.name, "type": it.kind, "value": it.value })).collect::<Value>(),
@@ -93,7 +95,8 @@ fn describe(change: &Change<'_>, record: &Record, event_type: EventType) -> Resu
         ra_id: change.keys.ra_id(),
         timestamp: now,
         others: present(json!({
-            "delegate": request.delegate, "supersedes": record.supersedes, "agtpAgentId": record.agent_id, "revokedAt": revoked_at,
+            "delegate": request.delegate, "supersedes": record.supersedes,
+            "failedChecks": Some(findings::confirmed(change.sql, record.id)?).filter(|it| !it.is_empty()), "agtpAgentId": record.agent_id, "revokedAt": revoked_at,
             "revocationReasonCode": revocation.map(|it| it.reason), "revocationRequest": revocation.filter(|it| it.signature.is_some()),
         })),
     })

@@ -115,10 +115,12 @@ fn begin(change: &Change<'_>, record: &mut Record) -> Result<Agent> {
         zone: None,
         archetype: None,
         certificate: NewCertificate::default(),
+        verification: Default::default(),
     };
     let agent = registry::create(
         change,
         new,
+        &Default::default(),
         record.requested(Kind::Identity).map(Csr::verify).transpose()?.as_ref(),
     )?;
     record.agent_id = Some(agent.agent_id);

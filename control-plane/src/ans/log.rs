@@ -152,7 +152,7 @@ fn check_history(sql: &Sql, event: &Event) -> Result<Standing> {
 /// An agent's badge entry, and what its events add up to.
 pub(crate) struct Latest {
     pub(crate) position: u64,
-    entry: Entry,
+    pub(super) entry: Entry,
     sealed_standing: Standing,
 }
 

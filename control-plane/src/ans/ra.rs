@@ -28,6 +28,7 @@ use super::{
 };
 use crate::{
     error::{Error, Result},
+    integrity::Checker,
     platform::{Change, Platform},
 };
 
@@ -39,6 +40,7 @@ const MAX_CHAIN_BYTES: usize = 32 * 1024;
 pub(crate) struct Ra {
     pub(super) platform: Arc<Platform>,
     pub(super) fetcher: Fetcher,
+    pub(crate) checker: Arc<Checker>,
     pub(super) updaters: Vec<Updater>,
     acme: Option<Acme>,
     /// `None` if no public CA is trusted.
@@ -62,12 +64,14 @@ impl Ra {
             .map_err(|error| Error::Invalid(format!("control_plane.ans.ca_file: {error}")))?;
         let dns =
             Dns::new(&config.dns_servers, config.dnssec_anchors.as_deref().map(path).as_deref())?;
+        let fetcher = Fetcher::new(
+            dns,
+            config.reachable_networks.clone(),
+            &[listed, vec![platform.keys.root.clone()]].concat(),
+        );
         Ok(Self {
-            fetcher: Fetcher::new(
-                dns,
-                config.reachable_networks.clone(),
-                &[listed, vec![platform.keys.root.clone()]].concat(),
-            ),
+            checker: Checker::new(fetcher.clone(), &platform.config.checks)?.into(),
+            fetcher,
             updaters: config
                 .dns_updates
                 .iter()
@@ -83,6 +87,10 @@ impl Ra {
             looking: Mutex::default(),
             platform,
         })
+    }
+
+    pub(crate) fn dns(&self) -> &Dns {
+        self.fetcher.dns()
     }
 
     pub(crate) async fn register(&self, key: ApiKey, request: Registration) -> Result<Record> {
@@ -202,6 +210,11 @@ impl Ra {
                         self.fetcher.dns().has_cname(record.request.agent_host.as_str()).await?
                 }
             }
+        }
+        if !record.is_internal {
+            let before = record.findings.baseline.take().unwrap_or_default();
+            record.findings.baseline =
+                Some(self.checker.baseline(&record.request.agent_host, &before).await);
         }
         let is_updated = self.updater(&record).is_some();
         let record = self.if_unchanged(record, move |change, record| {
@@ -345,7 +358,7 @@ impl Ra {
         held(chain)
     }
 
-    fn look(&self, record: &Record) -> Result<Looking<'_>> {
+    pub(super) fn look(&self, record: &Record) -> Result<Looking<'_>> {
         let mut looking = self.looking.lock();
         if looking.len() >= MAX_LOOKING
             || looking.iter().filter(|it| **it == record.provider_id).count()
@@ -359,7 +372,7 @@ impl Ra {
 }
 
 /// A provider's place among the requests that are waiting on the network.
-struct Looking<'a>(&'a Mutex<Vec<String>>, String);
+pub(super) struct Looking<'a>(&'a Mutex<Vec<String>>, String);
 
 impl Drop for Looking<'_> {
     fn drop(&mut self) {

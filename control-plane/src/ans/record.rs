@@ -18,6 +18,7 @@ use super::validation::Challenges;
 use crate::{
     Config,
     error::{Error, Result},
+    integrity::Baseline,
     platform::Change,
     store::{Json, Row, Sql},
 };
@@ -129,6 +130,8 @@ pub(crate) struct Findings {
     pub(crate) validation: String,
     pub(crate) has_cname: bool,
     pub(crate) dnssec: Option<Dnssec>,
+    /// Only a public domain has one.
+    pub(crate) baseline: Option<Baseline>,
     pub(crate) metadata_hashes: BTreeMap<String, String>,
 }
 
@@ -229,7 +232,7 @@ impl Record {
     }
 }
 
-pub(super) fn find(sql: &Sql, id: Uuid) -> Result<Option<Record>> {
+pub(crate) fn find(sql: &Sql, id: Uuid) -> Result<Option<Record>> {
     sql.optional("SELECT record FROM ans_registrations WHERE ans_id = ?1", &[&id], read)
 }
 

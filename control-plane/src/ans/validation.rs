@@ -155,7 +155,7 @@ pub(super) async fn hash_metadata(
         };
         let hash = fingerprint(Digest::of(&fetcher.body(url, MAX_METADATA_BYTES).await.map_err(
             |error| match error {
-                FetchError::Refused(why) => unmet(why),
+                FetchError::Refused(_) | FetchError::NotAllowed(_) => unmet(error.to_string()),
                 FetchError::Unreachable(why) => {
                     Error::Unavailable(format!("the metadata at {url} cannot be fetched: {why}"))
                 }

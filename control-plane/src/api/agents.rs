@@ -22,6 +22,7 @@ use crate::{
     error::Result,
     registry::{self, certificates, grants, lifecycle},
     tokens,
+    trust::tiers,
 };
 
 pub(super) async fn add(
@@ -30,8 +31,10 @@ pub(super) async fn add(
     Body(new): Body<NewAgent>,
 ) -> Result<(StatusCode, Json<Grant>)> {
     let csr = new.certificate.csr.as_deref().map(Csr::verify).transpose()?;
-    let grant =
-        app.platform.change(move |change| registry::register(change, &actor, new, csr.as_ref()));
+    let verified = tiers::verify(&app.platform, app.ra.dns(), &actor, &new).await?;
+    let grant = app
+        .platform
+        .change(move |change| registry::register(change, &actor, new, &verified, csr.as_ref()));
     Ok((StatusCode::CREATED, Json(grant.await?)))
 }
 
@@ -60,7 +63,12 @@ pub(super) async fn show(
     State(app): State<App>,
     Path(agent): Path<String>,
 ) -> Result<Json<AgentDetail>> {
-    app.platform.store.read(move |sql| registry::detail(sql, &actor, &agent)).await.map(Json)
+    let config = app.platform.config.clone();
+    app.platform
+        .store
+        .read(move |sql| registry::detail(sql, &config, &actor, &agent))
+        .await
+        .map(Json)
 }
 
 pub(super) async fn change_status(

@@ -66,7 +66,7 @@ impl App {
         self.platform.store.read(move |sql| record::visible(sql, &key, id)).await
     }
 
-    async fn managed(&self, key: ApiKey, id: Uuid) -> Result<Record> {
+    pub(super) async fn managed(&self, key: ApiKey, id: Uuid) -> Result<Record> {
         self.platform.store.read(move |sql| record::managed(sql, &key, id)).await
     }
 }

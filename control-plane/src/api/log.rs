@@ -195,13 +195,14 @@ async fn submit(_: Admin, State(app): State<App>, RawBody(statement): RawBody) -
     Ok((status, [(CONTENT_TYPE, content_type)], receipt).into_response())
 }
 
-async fn keys(State(app): State<App>) -> Result<Response> {
+pub(super) async fn keys(State(app): State<App>) -> Result<Response> {
     let keys = serde_json::to_vec(&app.platform.keys.public.published).map_err(Error::store)?;
     read(app, |_, _| Ok(Public("application/jwk-set+json", "public, max-age=300", keys))).await
 }
 
 async fn genesis(State(app): State<App>, Path(agent_id): Path<AgentId>) -> Result<Response> {
     read(app, move |sql, _| {
+        registry::check_public(sql, agent_id)?;
         Ok(Public(JSON, FOREVER, registry::genesis(sql, agent_id)?.document.into()))
     })
     .await
@@ -212,6 +213,7 @@ async fn genesis_receipt(
     Path(agent_id): Path<AgentId>,
 ) -> Result<Response> {
     read(app, move |sql, platform| {
+        registry::check_public(sql, agent_id)?;
         let issuer = &platform.keys.public.published.governance;
         let genesis = Genesis::verify(&registry::genesis(sql, agent_id)?.document, issuer);
         Ok(Public(
@@ -227,6 +229,7 @@ async fn identity(State(app): State<App>, Path(agent_id): Path<AgentId>) -> Resu
     read(app, move |sql, platform| {
         // A log that has stopped may lack revocations, so it vouches for no status.
         platform.log_guard.check_running()?;
+        registry::check_public(sql, agent_id)?;
         let document =
             registry::identity_document(sql, &platform.config, &platform.keys, agent_id)?;
         Ok(Public(IdentityDocument::MEDIA_TYPE, NEVER, document.into()))

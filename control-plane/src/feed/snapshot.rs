@@ -47,6 +47,9 @@ pub(super) fn write(
         add(vec![Change::Registered { agent_id: row.at(1)?, status: row.at(2)? }])
     })?;
 
+    let anchors =
+        "SELECT id, agent_id FROM anchors WHERE id > ?1 AND is_lost = 1 ORDER BY id LIMIT ?2";
+    scan(sql, anchors, |row| add(vec![Change::Anchor { agent_id: row.at(1)?, is_lost: true }]))?;
     let now = Timestamp::now();
     let certificates = "SELECT id, agent_id, serial, fingerprint, not_after, revoked_at, revocation_reason, log_position
                         FROM certificates WHERE id > ?1 AND agent_id IS NOT NULL ORDER BY id LIMIT ?2";

@@ -14,6 +14,8 @@ pub(crate) enum Interruption {
     TrustStateStale,
     #[error("the policy has changed, and no longer allows this request")]
     PolicyChanged,
+    #[error("this agent's trust score has fallen below what the route needs")]
+    ScoreFell,
     #[error("the request's body was cut off or malformed")]
     BadRequestBody,
     #[error("the whole message did not arrive within header_timeout")]
@@ -37,6 +39,7 @@ impl Interruption {
             Self::IdleTimeout => (504, "stream-idle-timeout"),
             Self::TrustStateStale => (503, "trust-state-stale"),
             Self::PolicyChanged => (403, "policy-changed"),
+            Self::ScoreFell => (403, "score-too-low"),
             Self::BadRequestBody => (400, "bad-request-body"),
             Self::MessageTimeout => (408, "message-timeout"),
             Self::BodyTooLarge => (413, "body-too-large"),

@@ -7,7 +7,7 @@ use std::{net::SocketAddr, sync::Arc};
 use rustls::{ServerConnection, pki_types::CertificateDer};
 use scopegate_policies::Caller;
 use scopegate_protocol::{
-    AgentId, Digest, Name, Status, Timestamp,
+    AgentId, Digest, Name, Status, Tier, Timestamp,
     cert::{Certificate, ChainError},
 };
 
@@ -108,7 +108,7 @@ pub(super) async fn admit(
     };
     // Nothing waits from here until the connection is on the worker's roster, so no reload is missed.
     let setup = worker.routing();
-    let (caller, ca, not_after, crl_until, ans_log) = match agent_id {
+    let (mut caller, ca, not_after, crl_until, ans_log) = match agent_id {
         Some(agent_id) => {
             let caller = match (&leaf.claims, &leaf.ans_name) {
                 (Some(claims), _) => claims.clone().into(),
@@ -161,6 +161,9 @@ pub(super) async fn admit(
         }),
         None => (!is_ours).then_some(Status::Active),
     };
+    if caller.tier == Some(Tier::Verified) && trust.has_lost_anchor(caller.agent_id) {
+        caller.tier = Some(Tier::OrgAsserted);
+    }
     let chain = chain[..if is_ours { 1 } else { chain.len() }].to_vec();
     Ok(Admitted {
         caller,

@@ -26,6 +26,9 @@ pub(super) fn refuse(
         id: &summary.id,
     };
     record_refusal(connection, Some(summary), route, &problem, summary.trace.as_deref());
+    if refusal.is_violation() {
+        connection.tally(1);
+    }
     let mut response = problem.into_response(summary.form(route), refusal);
     let advice = match refusal {
         Refusal::MethodNotAllowed { allowed_methods } => {

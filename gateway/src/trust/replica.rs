@@ -220,6 +220,9 @@ impl Replica {
                     })
                 })
             }
+            Change::Anchor { agent_id, .. } => {
+                self.sessions.cut_agent(*agent_id, |_| Some(Cut::TierChanged))
+            }
             Change::Registered { .. } | Change::Issued { .. } => Vec::new(),
         };
         changes.iter().flat_map(cut).collect()
@@ -292,6 +295,7 @@ impl Replica {
 fn is_restriction(change: &Change) -> bool {
     match change {
         Change::Status { status, .. } => *status != Status::Active,
+        Change::Anchor { is_lost, .. } => *is_lost,
         Change::Notify(_) => true,
         Change::Registered { .. } | Change::Issued { .. } => false,
     }

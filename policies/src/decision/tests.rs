@@ -28,9 +28,12 @@ static POLICY: LazyLock<Policy> = LazyLock::new(|| {
     Policy::compile(source).unwrap()
 });
 
+const NEW: Scored =
+    Scored { score: scopegate_protocol::trust::Score::NEUTRAL, age: Duration::ZERO };
 const FRESH: Conditions = Conditions {
     status: Status::Active,
     trust_age: Duration::from_secs(1),
+    score: None,
     max_staleness: Duration::from_secs(3600),
 };
 
@@ -183,6 +186,7 @@ fn a_route_can_ask_for_fresher_state_and_a_better_tier() {
 fn a_shadow_route_waives_its_own_guards_and_nothing_else() {
     let explained = POLICY.explain(
         &payer(),
+        NEW,
         &http::Method::GET,
         &"/trial".parse().unwrap(),
         &HeaderMap::new(),
@@ -212,6 +216,7 @@ fn a_rewritten_path_stays_beneath_its_prefix() {
     ] {
         let explained = POLICY.explain(
             &payer(),
+            NEW,
             &http::Method::GET,
             &path.parse().unwrap(),
             &HeaderMap::new(),

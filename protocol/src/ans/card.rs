@@ -40,6 +40,12 @@ pub fn capabilities_hash(content: &Value) -> Digest {
     Digest::of(&json::canonical(&content))
 }
 
+/// What a card says, signed or as plain JSON, with nothing checked.
+pub fn content(bytes: &[u8]) -> Option<Value> {
+    let signed = cose::parse(bytes).ok().and_then(|envelope| envelope.payload);
+    json::strict(signed.as_deref().unwrap_or(bytes)).ok().filter(Value::is_object)
+}
+
 impl TrustCard {
     /// Signs `content` with the P-256 key of the Identity Certificate `certificate`.
     pub fn sign(

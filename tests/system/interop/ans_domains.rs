@@ -1,20 +1,17 @@
 //! Public domains: a signed zone in Knot, and server certificates from Pebble.
 
-use std::{fs, net::Ipv4Addr};
+use std::fs;
 
-use axum::{Router, routing::get};
 use rustix::process::Signal;
 use scopegate_client::{dns::Dns, fetch::Fetcher};
 use scopegate_protocol::{cert::Purpose, pem};
 use serde_json::{Value, json};
-use tokio::net::TcpListener;
-use tokio_util::task::AbortOnDropHandle;
 
 use super::{
     knot::{Knot, SECRET},
     until_listening,
 };
-use crate::support::{Authority, Process, Ran, Site, World, until};
+use crate::support::{Authority, Process, Ran, Site, Web, World, until};
 
 /// Starts Pebble for `site`, and writes the root that it issues under to `public.pem`.
 async fn pebble(site: &Site, knot: &Knot) -> Process {
@@ -48,7 +45,7 @@ async fn pebble(site: &Site, knot: &Knot) -> Process {
 }
 
 /// Takes a registration through both rounds of publishing, as `key`.
-fn ceremony(site: &Site, knot: &Knot, key: &Value, line: &str) {
+pub(super) fn ceremony(site: &Site, knot: &Knot, key: &Value, line: &str) {
     knot.publish(&site.run_as(key, line).fails(1, "has no TXT record").stdout);
     let pending = site.run_as(key, line).fails(1, "DNS does not yet have").stdout;
     site.run(&format!("agent suspend {}", pending.split_whitespace().nth(2).unwrap()))
@@ -187,35 +184,30 @@ async fn a_domain_changes_hands_only_on_an_answer_from_its_dns() {
     until("control counts as lost", async || status(&site, "second") == "REVOKED").await;
 }
 
-#[tokio::test(flavor = "multi_thread")]
+#[tokio::test]
 #[ignore = "needs Knot"]
 async fn http_01_validates_and_the_ra_writes_every_record_but_tlsa() {
-    let (knot, listener) =
-        (Knot::start().await, TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await.unwrap());
+    let (knot, web) = (Knot::start().await, Web::start());
     let authority = Authority::unrelated();
     let World { site, server: _server, .. } = World::with(|site| {
         knot.serve(site);
         fs::write(site.path("tsig"), SECRET).unwrap();
         fs::write(site.path("public.pem"), pem::encode_certificates(&authority.0.chain)).unwrap();
-        site.ans(&format!("ca_file = 'public.pem'\nhttp_01_port = {}\ndns_updates = [{{ zone = 'example.test', server = '{}', key_name = 'tests', key_file = 'tsig' }}]", listener.local_addr().unwrap().port(), knot.address()));
+        site.ans(&format!("ca_file = 'public.pem'\nhttp_01_port = {}\ndns_updates = [{{ zone = 'example.test', server = '{}', key_name = 'tests', key_file = 'tsig' }}]", web.port, knot.address()));
     }).await;
-    let served = std::sync::Arc::new(std::sync::Mutex::new(String::new()));
-    let answer = served.clone();
-    let routes = Router::new().route(
-        "/.well-known/acme-challenge/{token}",
-        get(move || async move { answer.lock().unwrap().clone() }),
-    );
-    let _web = AbortOnDropHandle::new(tokio::spawn(axum::serve(listener, routes).into_future()));
     authority
         .sign(Purpose::Server(&["pay.example.test".parse().unwrap()]).extensions(), |_| {})
         .save(&site.home("brought.pem"));
 
     let line = site.ans_register("pay.example.test", "1.0.0", "pay") + " --server-cert brought.pem";
-    let waiting: Value = serde_json::from_str(
-        &site.run(&format!("{line} --json")).fails(1, "not the key authorization").stdout,
-    )
-    .unwrap();
-    *served.lock().unwrap() = waiting["challenges"][1]["keyAuthorization"].as_str().unwrap().into();
+    let waiting: Value =
+        serde_json::from_str(&site.run(&format!("{line} --json")).fails(1, "answered 404").stdout)
+            .unwrap();
+    let [path, answer] = ["httpPath", "keyAuthorization"]
+        .map(|member| waiting["challenges"][1][member].as_str().unwrap().to_owned());
+    web.set(&path, 200, "another");
+    site.run(&line).fails(1, "not the key authorization");
+    web.set(&path, 200, answer);
     assert!(site.run(&format!("{line} --wait 20s")).ok().contains("IN TLSA 3 0 1"));
     assert!(
         knot.ask("_ans.pay.example.test", "TXT").contains("p=mcp")

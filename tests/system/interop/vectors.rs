@@ -104,5 +104,9 @@ fn the_identity_document_verifies() {
         json!(IdentityDocument::verify(&json, &issuer).unwrap().agent_id),
         expected["agent_id"]
     );
+    assert_eq!(
+        IdentityDocument::verify(&json, &issuer).unwrap().score().unwrap().score.to_string(),
+        "0.80"
+    );
     assert!(IdentityDocument::verify(&json.replace("0.8", "0.9"), &issuer).is_err());
 }

@@ -103,6 +103,16 @@ impl Site {
         (Agent::load(&self.home(out)), registered["id"].as_str().unwrap().into())
     }
 
+    /// Writes `NAME.nomo`, for the scopes under `payments:`, signed by the agent `release`.
+    pub(crate) fn package(&self, name: &str) {
+        if !self.home("release").exists() {
+            self.agent("release", "");
+            fs::create_dir(self.home("code")).unwrap();
+            fs::write(self.home("code/main.py"), "pass").unwrap();
+        }
+        self.run(&format!("package build code --name {name} --scope payments:confirm --zone zone:finance --identity release --out {name}.nomo")).ok();
+    }
+
     /// Runs `line` with another API key than the admin's.
     pub(crate) fn run_as(&self, key: &Value, line: &str) -> Ran {
         Ran::of(self.command(line).env("SCOPEGATE_API_KEY", key["secret"].as_str().unwrap()))

@@ -14,6 +14,7 @@ CREATE TABLE agents (
     scopes        TEXT NOT NULL,
     zone          TEXT,
     tier          INTEGER NOT NULL,
+    provenance    TEXT NOT NULL,
     archetype     TEXT,
     status        TEXT NOT NULL,
     status_reason TEXT,
@@ -199,3 +200,67 @@ CREATE TABLE ans_events (
 CREATE INDEX ans_events_by_agent ON ans_events (ans_id, position);
 CREATE INDEX ans_events_by_provider ON ans_events (provider_id, position);
 CREATE INDEX ans_events_by_time ON ans_events (sealed_at);
+
+-- The DNS record on which an agent's Tier 1 rests.
+CREATE TABLE anchors (
+    id       INTEGER PRIMARY KEY,
+    agent_id TEXT NOT NULL UNIQUE REFERENCES agents (agent_id),
+    name     TEXT NOT NULL,
+    record   TEXT NOT NULL,
+    is_lost  INTEGER NOT NULL,
+    due_at   INTEGER NOT NULL
+) STRICT;
+CREATE INDEX anchors_due ON anchors (due_at);
+
+CREATE TABLE conduct (
+    agent_id TEXT PRIMARY KEY REFERENCES agents (agent_id),
+    counts   TEXT NOT NULL
+) STRICT;
+
+-- The last report that was counted from each gateway process.
+CREATE TABLE reporters (
+    gateway  TEXT NOT NULL,
+    reporter INTEGER NOT NULL,
+    sequence INTEGER NOT NULL,
+    seen_at  INTEGER NOT NULL,
+    PRIMARY KEY (gateway, reporter)
+) STRICT;
+
+CREATE TABLE monitors (
+    key_hash   TEXT PRIMARY KEY,
+    name       TEXT NOT NULL,
+    public_key TEXT NOT NULL,
+    removed_at INTEGER
+) STRICT;
+CREATE UNIQUE INDEX monitors_live_name ON monitors (name) WHERE removed_at IS NULL;
+
+-- `reported_at` is the monitor's own date on its latest repeat of the finding.
+CREATE TABLE findings (
+    id          INTEGER PRIMARY KEY,
+    ans_id      TEXT NOT NULL REFERENCES ans_registrations (ans_id),
+    agent_id    TEXT NOT NULL REFERENCES agents (agent_id),
+    check_name  TEXT NOT NULL,
+    monitor     TEXT NOT NULL REFERENCES monitors (key_hash),
+    state       TEXT NOT NULL,
+    reported_at INTEGER NOT NULL,
+    settled_at  INTEGER,
+    signed      TEXT NOT NULL
+) STRICT;
+CREATE INDEX findings_by_registration ON findings (ans_id, check_name);
+CREATE INDEX findings_by_agent ON findings (agent_id);
+
+-- The registrations that the RA has to look at for itself.
+CREATE TABLE integrity_cases (
+    ans_id TEXT PRIMARY KEY REFERENCES ans_registrations (ans_id),
+    due_at INTEGER NOT NULL
+) STRICT;
+
+-- What is still to be delivered to each webhook, which is known by its URL's hash.
+CREATE TABLE notices (
+    id         INTEGER PRIMARY KEY,
+    webhook    TEXT NOT NULL,
+    message_id TEXT NOT NULL,
+    body       TEXT NOT NULL,
+    created_at INTEGER NOT NULL
+) STRICT;
+CREATE INDEX notices_by_webhook ON notices (webhook, id);

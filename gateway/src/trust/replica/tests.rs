@@ -55,6 +55,7 @@ impl Fixture {
             issuer: "https://localhost",
             log_uri: "https://localhost/agtp",
             issued_at: now(),
+            provenance: &Default::default(),
         };
         let hashed = birth.hashed_form(&public);
         let (agent_id, serial) = (AgentId(Digest::of(&hashed)), Serial::random());

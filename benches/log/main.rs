@@ -1,9 +1,12 @@
-//! The transparency log at 100,000 and 1,000,000 entries, and AGTP and ANS registration through the API.
+//! The transparency log at 100,000 and 1,000,000 entries, registration through the API, and a monitor.
 //!
 //! The control plane runs in this process on a real database, under the build directory so that
 //! commits reach a real disk. Give other sizes as arguments.
 
 #![allow(clippy::unwrap_used, clippy::print_stdout, reason = "this is a benchmark")]
+
+mod ans;
+mod monitor;
 
 use std::{
     cell::{Cell, RefCell},
@@ -16,7 +19,7 @@ use scopegate_client::{Endpoint, log::Log};
 use scopegate_control_plane::{Config, ControlPlane};
 use scopegate_protocol::{
     AgentId, Digest, Timestamp,
-    cert::{Csr, Purpose, Serial},
+    cert::{Csr, Serial},
     key::{self, PrivateKey},
     log::{CertificateIssued, Event},
     pem,
@@ -61,6 +64,12 @@ async fn main() {
         url: format!("https://{}", control_plane.address()).parse().unwrap(),
         ca: Digest::of(&roots[0]),
     };
+
+    let ra = endpoint.connect_with_secret(made.admin_secret.clone()).await.unwrap();
+    fs::write(dir.path().join("ca.pem"), &made.gateway.issued.ca).unwrap();
+    fs::write(dir.path().join("ans-keys.txt"), made.gateway.keys.ans.to_string()).unwrap();
+    monitor::measure(&ra, dir.path(), control_plane.log_address()).await;
+    ans::measure(&ra).await;
 
     println!(
         "| Entries | Appends/s | Append p50, p99 (ms) | Proof p50, p99 (µs) | Registrations/s | Resident MiB |"
@@ -115,36 +124,6 @@ async fn main() {
             resident_mebibytes(),
         );
     }
-    ans(&endpoint.connect_with_secret(made.admin_secret).await.unwrap()).await;
-}
-
-/// Sealing is `verify-acme`, which in an internal zone issues, activates and seals before it returns.
-async fn ans(ra: &scopegate_client::ControlPlane) {
-    let request = |number| {
-        let host = format!("agent-{number}.corp.test");
-        let csr = Csr::create_for(
-            &PrivateKey::generate_p256().unwrap(),
-            Purpose::Identity(&format!("ans://v1.0.0.{host}").parse().unwrap()),
-        )
-        .unwrap();
-        let endpoints = json!([{ "agentUrl": format!("https://{host}/mcp"), "protocol": "MCP" }]);
-        serde_json::from_value(json!({ "agentDisplayName": "Agent", "agentHost": host, "version": "1.0.0", "identityCsrPEM": csr, "endpoints": endpoints })).unwrap()
-    };
-    let (requests, sealing): (Vec<_>, _) =
-        ((0..REGISTRATIONS).map(request).collect(), RefCell::new(Vec::new()));
-    let register = async |number: u64| {
-        let id = ra.ans_register(&requests[number as usize]).await.unwrap()["agentId"]
-            .as_str()
-            .unwrap()
-            .parse()
-            .unwrap();
-        let began = Instant::now();
-        assert_eq!(ra.ans_step(id, "verify-acme", &json!({})).await.unwrap()["status"], "ACTIVE");
-        sealing.borrow_mut().push(began.elapsed());
-    };
-    let (rate, _) = repeat(REGISTRATIONS, 64, register).await;
-    let [p50, p99] = percentiles(sealing.into_inner()).map(|time| time.as_secs_f64() * 1e3);
-    println!("\nANS: {rate:.0} registrations a second; sealing p50 {p50:.1} ms, p99 {p99:.1} ms");
 }
 
 /// Runs `work` `count` times from `concurrency` callers. Returns its rate, and the last durations.

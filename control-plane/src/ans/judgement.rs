@@ -1,0 +1,142 @@
+//! The RA's own look at what a quorum of monitors has reported, and what it then seals (ANS 4.10).
+
+use std::{sync::Arc, time::Duration};
+
+use futures_util::{StreamExt, stream};
+use scopegate_protocol::{
+    Timestamp,
+    ans::{
+        Uuid,
+        event::EventType,
+        integrity::{Check, FindingState, Observation, Verdict},
+        log::Entry,
+        registration::Reason,
+    },
+};
+use serde_json::json;
+
+use super::{
+    Ra, event, lifecycle,
+    log::Latest,
+    record::{self, Record},
+};
+use crate::{
+    error::{Error, Result},
+    integrity::findings,
+    notices,
+    platform::Change,
+    store::Sql,
+    trust::scores,
+};
+
+const LOOK_EVERY: Duration = Duration::from_millis(250);
+const AT_ONCE: u64 = 32;
+
+impl Ra {
+    /// Runs every check of `record` now. Nothing follows from it.
+    pub(crate) async fn inspect(&self, record: &Record) -> Result<Vec<Observation>> {
+        if !record.state.is_live() {
+            return Err(record.wrong_state("be checked"));
+        }
+        let (_looking, id) = (self.look(record)?, record.id);
+        Ok(self
+            .checker
+            .check(&self.platform.store.read(move |sql| sealed(sql, id)).await?.event)
+            .await)
+    }
+
+    /// Runs until dropped.
+    pub(crate) async fn keep_judging(self: Arc<Self>) {
+        loop {
+            tokio::time::sleep(LOOK_EVERY).await;
+            let query =
+                "SELECT ans_id FROM integrity_cases WHERE due_at <= ?1 ORDER BY due_at LIMIT ?2";
+            let due = self.platform.store.read(|sql| {
+                sql.all(query, &[&Timestamp::now(), &AT_ONCE], |row| sealed(sql, row.at(0)?))
+            });
+            let attend = async |entry: Entry| {
+                let observations = self.checker.check(&entry.event).await;
+                if let Err(error) =
+                    self.platform.change(move |change| judge(change, &entry, &observations)).await
+                {
+                    tracing::warn!("cannot act on integrity findings: {error}");
+                    tokio::time::sleep(self.platform.config.checks.retry()).await;
+                }
+            };
+            stream::iter(due.await.unwrap_or_default()).for_each_concurrent(None, attend).await;
+        }
+    }
+}
+
+fn sealed(sql: &Sql, id: Uuid) -> Result<Entry> {
+    Latest::of(sql, id)?
+        .map(|latest| latest.entry)
+        .ok_or_else(|| Error::store("a live registration has no event"))
+}
+
+/// Whether `check` holds, or `None` if that could not be seen.
+fn holds(observations: &[Observation], check: Check) -> Option<bool> {
+    match observations.iter().find(|it| it.check == check).map(|it| it.verdict) {
+        Some(Verdict::Mismatch) => Some(false),
+        Some(Verdict::Passed | Verdict::Partial) => Some(true),
+        Some(Verdict::Unreachable | Verdict::NotConfigured) => None,
+        // It no longer applies, unless it is a card that could not be believed which would have said so.
+        None if matches!(
+            check,
+            Check::Schemas | Check::DidWeb | Check::Credentials | Check::Lei | Check::Ens
+        ) =>
+        {
+            holds(observations, Check::TrustCard).filter(|holds| *holds)
+        }
+        None => Some(true),
+    }
+}
+
+fn judge(change: &Change<'_>, entry: &Entry, observations: &[Observation]) -> Result<()> {
+    let (sql, id) = (change.sql, entry.event.ans_id);
+    let mut record = record::load(sql, id)?;
+    if record.state.is_live() {
+        // A renewal has changed what is to be compared with, so the case stays due.
+        if sealed(sql, id)?.log_id != entry.log_id {
+            return Ok(());
+        }
+        act(change, &mut record, observations)?;
+    }
+    match record.state.is_live()
+        && !(findings::agreed(change, id)?.is_empty() && findings::confirmed(sql, id)?.is_empty())
+    {
+        true => sql.execute(
+            "UPDATE integrity_cases SET due_at = ?2 WHERE ans_id = ?1",
+            &[&id, &(change.now + change.config.checks.retry())],
+        ),
+        false => sql.execute("DELETE FROM integrity_cases WHERE ans_id = ?1", &[&id]),
+    }
+    .map(drop)
+}
+
+fn act(change: &Change<'_>, record: &mut Record, observations: &[Observation]) -> Result<()> {
+    let (id, before) = (record.id, findings::confirmed(change.sql, record.id)?);
+    for check in before.iter().copied().chain(findings::agreed(change, id)?) {
+        match (before.contains(&check), holds(observations, check)) {
+            (false, Some(false)) => findings::settle(change, id, check, FindingState::Confirmed)?,
+            (false, Some(true)) => findings::settle(change, id, check, FindingState::Refuted)?,
+            (true, Some(true)) => findings::settle(change, id, check, FindingState::Resolved)?,
+            (true, Some(false)) | (_, None) => {}
+        }
+    }
+    let after = findings::confirmed(change.sql, id)?;
+    let facts = json!({ "ans_name": record.name(), "ans_id": id, "agent_id": record.agent_id, "observations": observations.iter().filter(|it| after.contains(&it.check)).collect::<Vec<_>>() });
+    if after.contains(&Check::Registrant) {
+        *record = lifecycle::revoke(change, id, lifecycle::by_the_ra(Reason::AffiliationChanged))?;
+        notices::post(change, "domain.changed", facts)
+    } else if after.iter().any(|check| !before.contains(check)) {
+        event::seal(change, record, EventType::IntegrityWarning)?;
+        notices::post(change, "integrity.warning", facts)?;
+        record.agent_id.map_or(Ok(()), |agent_id| scores::enforce(change, agent_id))
+    } else if after.is_empty() && !before.is_empty() {
+        event::seal(change, record, EventType::IntegrityResolved)?;
+        notices::post(change, "integrity.resolved", facts)
+    } else {
+        Ok(())
+    }
+}

@@ -1,0 +1,211 @@
+//! Running every check that applies to one sealed event.
+
+use std::collections::BTreeMap;
+
+use parking_lot::Mutex;
+use scopegate_client::{
+    dns::NoAnswer,
+    fetch::{FetchError, Fetcher},
+};
+use scopegate_protocol::{
+    Digest,
+    ans::{
+        Domain, Uuid,
+        event::Event,
+        integrity::{Check, Observation, Verdict},
+    },
+    text,
+};
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+use super::{Checks, card, did, ethereum::Chains, infrastructure, registries::Registries};
+use crate::error::Result;
+
+const MAX_EVIDENCE_CHARS: usize = 1024;
+
+pub(crate) struct Checker {
+    pub(crate) fetcher: Fetcher,
+    registries: Registries,
+    chains: Chains,
+    /// The hash of each Trust Card as it was first seen, where none was sealed.
+    pub(super) first_cards: Mutex<BTreeMap<Uuid, Digest>>,
+}
+
+/// How a domain stood when its control was last validated. It is sealed, so every monitor
+/// compares with the same.
+#[derive(Clone, Default, Serialize, Deserialize)]
+#[serde(default, rename_all = "camelCase")]
+pub(crate) struct Baseline {
+    pub(super) name_servers: Vec<String>,
+    /// The hash of the registrant's RDAP handle.
+    pub(super) registrant: Option<Digest>,
+}
+
+/// What one check, or one part of it, found.
+#[derive(Clone)]
+pub(super) struct Seen {
+    pub(super) verdict: Verdict,
+    seen: String,
+    expected: Option<String>,
+}
+
+/// A check ends early with what it has found, if that is not a pass.
+pub(super) type Checked<T = Seen> = std::result::Result<T, Seen>;
+
+impl Seen {
+    pub(super) fn new(verdict: Verdict, seen: impl ToString) -> Self {
+        Self { verdict, seen: cut(&seen.to_string()), expected: None }
+    }
+
+    pub(super) fn passed(seen: impl ToString) -> Self {
+        Self::new(Verdict::Passed, seen)
+    }
+
+    pub(super) fn partial(seen: impl ToString) -> Self {
+        Self::new(Verdict::Partial, seen)
+    }
+
+    pub(super) fn mismatch(expected: impl ToString, seen: impl ToString) -> Self {
+        Self { expected: Some(cut(&expected.to_string())), ..Self::new(Verdict::Mismatch, seen) }
+    }
+
+    /// The worst of several parts, or `None` if there are none.
+    pub(super) fn worst(parts: impl IntoIterator<Item = Checked>) -> Option<Self> {
+        parts
+            .into_iter()
+            .map(|part| part.unwrap_or_else(|early| early))
+            .max_by_key(|it| it.verdict as u8)
+    }
+}
+
+fn cut(text: &str) -> String {
+    text::printable(text).chars().take(MAX_EVIDENCE_CHARS).collect()
+}
+
+impl From<NoAnswer> for Seen {
+    fn from(error: NoAnswer) -> Self {
+        Self::new(Verdict::Unreachable, error)
+    }
+}
+
+impl From<FetchError> for Seen {
+    fn from(error: FetchError) -> Self {
+        Self::new(
+            if matches!(error, FetchError::NotAllowed(_)) {
+                Verdict::NotConfigured
+            } else {
+                Verdict::Unreachable
+            },
+            error,
+        )
+    }
+}
+
+impl Checker {
+    pub(crate) fn new(fetcher: Fetcher, checks: &Checks) -> Result<Self> {
+        Ok(Self {
+            fetcher,
+            registries: Registries::new(checks),
+            chains: Chains::new(&checks.chains)?,
+            first_cards: Mutex::default(),
+        })
+    }
+
+    /// What cannot be learnt now is left as it was `before`.
+    pub(crate) async fn baseline(&self, host: &Domain, before: &Baseline) -> Baseline {
+        let (name_servers, registrant) = tokio::join!(
+            self.fetcher.dns().name_servers(host.as_str()),
+            self.registries.registrant_now(&self.fetcher, host)
+        );
+        Baseline {
+            name_servers: name_servers.unwrap_or_else(|_| before.name_servers.clone()),
+            registrant: registrant.or(before.registrant),
+        }
+    }
+
+    /// A check that does not apply to this agent is left out.
+    pub(crate) async fn check(&self, event: &Event) -> Vec<Observation> {
+        let fetcher = &self.fetcher;
+        let baseline = event
+            .attestations
+            .others
+            .get("domainBaseline")
+            .and_then(|it| Baseline::deserialize(it).ok());
+        let of_domain = async {
+            let Some(baseline) = &baseline else {
+                return Vec::new();
+            };
+            let (name_servers, [status, registrant]) = tokio::join!(
+                infrastructure::name_servers(fetcher, event, baseline),
+                self.registries.domain(fetcher, event, baseline)
+            );
+            vec![
+                (Check::NameServers, Seen::worst([name_servers])),
+                (Check::DomainStatus, Some(status)),
+                (Check::Registrant, Some(registrant)),
+            ]
+        };
+        let (dns, certificate, metadata, of_domain, of_card) = tokio::join!(
+            infrastructure::dns(fetcher, event),
+            infrastructure::certificates(fetcher, event),
+            card::metadata(fetcher, event),
+            of_domain,
+            self.of_card(event)
+        );
+        let all = [
+            (Check::Dns, Seen::worst([dns])),
+            (Check::ServerCertificate, certificate),
+            (Check::Metadata, metadata),
+        ]
+        .into_iter()
+        .chain(of_card)
+        .chain(of_domain);
+        all.filter_map(|(check, seen)| {
+            seen.map(|Seen { verdict, seen, expected }| Observation {
+                check,
+                verdict,
+                seen,
+                expected,
+            })
+        })
+        .collect()
+    }
+
+    /// The card, and what it or the event says of the agent's principal. Only a card that matches is believed.
+    async fn of_card(&self, event: &Event) -> [(Check, Option<Seen>); 7] {
+        let (fetcher, (seen, content)) = (&self.fetcher, card::check(self, event).await);
+        let bound = |kind| {
+            Some(&content["principalBinding"])
+                .filter(|it| it["type"] == kind)
+                .and_then(|it| it["identifier"].as_str())
+        };
+        let sealed = |member| event.agent.others.get(member).and_then(Value::as_str);
+        let (lei, ens_name, token) = (
+            sealed("lei").or(bound("LEI")),
+            sealed("ensName").or(bound("ENS_ENSIP25")),
+            sealed("onChainId"),
+        );
+        let owner = content["principalBinding"]["identifier"]
+            .as_str()
+            .filter(|it| it.starts_with("0x"))
+            .or(ens_name);
+        let (schemas, did_web, credentials, lei, ens, on_chain) = tokio::join!(
+            card::schemas(fetcher, &content),
+            async { Seen::worst([did::check(fetcher, bound("DID_WEB")?).await]) },
+            did::credentials(fetcher, &content),
+            async { Seen::worst([self.registries.lei(fetcher, lei?).await]) },
+            async { Seen::worst([self.chains.ens(fetcher, ens_name?, token).await]) },
+            async { Seen::worst([self.chains.ownership(token?, owner).await]) },
+        );
+        [
+            (Check::TrustCard, seen),
+            (Check::Schemas, schemas),
+            (Check::DidWeb, did_web),
+            (Check::Credentials, credentials),
+            (Check::Lei, lei),
+            (Check::Ens, ens),
+            (Check::Erc8004, on_chain),
+        ]
+    }
+}

@@ -1,0 +1,122 @@
+//! Gathering the evidence for a score, and revoking when it shows a trust violation.
+
+use scopegate_protocol::{
+    AgentId, Name, Period, Timestamp,
+    api::{Agent, RevocationReason},
+    trust::{Assessment, Conduct, ConductReport, Evidence},
+};
+use serde_json::json;
+
+use crate::{
+    Config, ca,
+    error::{Error, Result},
+    notices,
+    platform::Change,
+    registry,
+    store::{Json, Sql},
+};
+
+/// How long a process that has gone quiet could still repeat its last report.
+const REPORTERS_KEPT: Period = Period::days(30);
+const WARNINGS_REMEMBERED: Period = Period::days(30);
+
+pub(crate) fn assess(
+    sql: &Sql,
+    config: &Config,
+    agent: &Agent,
+    now: Timestamp,
+) -> Result<Assessment> {
+    let query = "SELECT issued_at, not_after FROM certificates WHERE agent_id = ?1 AND profile <> 'ans-server' ORDER BY id DESC LIMIT 9";
+    let lives: Vec<(Timestamp, Timestamp)> =
+        sql.all(query, &[&agent.agent_id], |row| Ok((row.at(0)?, row.at(1)?)))?;
+    let (mut timely_renewals, mut late_renewals) = (0, 0);
+    for (place, (renewed_at, _)) in lives.iter().enumerate() {
+        // Renewing early and often earns nothing.
+        if let Some(&(issued_at, not_after)) =
+            lives[place + 1..].iter().max_by_key(|(_, not_after)| not_after)
+        {
+            late_renewals += u32::from(*renewed_at > not_after);
+            timely_renewals += u32::from(
+                (issued_at + not_after.since(issued_at) / 2..=not_after).contains(renewed_at),
+            );
+        }
+    }
+    let evidence = Evidence {
+        registered_tier: agent.provenance.trust_tier,
+        has_lost_anchor: agent.tier != agent.provenance.trust_tier,
+        conduct: conduct(sql, config, agent.agent_id, now)?,
+        timely_renewals,
+        late_renewals,
+        has_warning: sql.value("SELECT count(*) FROM findings WHERE agent_id = ?1 AND state = 'confirmed'", &[&agent.agent_id])?,
+        resolved_warnings: sql.value("SELECT count(DISTINCT settled_at) FROM findings WHERE agent_id = ?1 AND state = 'resolved' AND settled_at > ?2", &[&agent.agent_id, &(now - WARNINGS_REMEMBERED.duration())])?,
+    };
+    Ok(evidence.assess(now))
+}
+
+fn conduct(
+    sql: &Sql,
+    config: &Config,
+    agent_id: AgentId,
+    now: Timestamp,
+) -> Result<Option<Conduct>> {
+    sql.optional("SELECT counts FROM conduct WHERE agent_id = ?1", &[&agent_id], |row| {
+        Ok(row.at::<Json<Conduct>>(0)?.0.faded(now, config.trust.half_life.duration()))
+    })
+}
+
+/// Counts a gateway's report, unless it has been counted.
+pub(crate) fn count(change: &Change<'_>, gateway: &Name, report: &ConductReport) -> Result<()> {
+    let Change { sql, config, now, .. } = *change;
+    if report.agents.len() > ConductReport::MAX_AGENTS {
+        return Err(Error::Invalid(format!(
+            "report at most {} agents at once",
+            ConductReport::MAX_AGENTS
+        )));
+    }
+    sql.execute(
+        "DELETE FROM reporters WHERE gateway = ?1 AND seen_at < ?2",
+        &[gateway, &(now - REPORTERS_KEPT.duration())],
+    )?;
+    let advance = "INSERT INTO reporters VALUES (?1, ?2, ?3, ?4) ON CONFLICT (gateway, reporter) DO UPDATE SET sequence = excluded.sequence, seen_at = excluded.seen_at WHERE reporters.sequence < excluded.sequence";
+    if sql.execute(advance, &[gateway, &report.reporter, &report.sequence, &now])? == 0 {
+        return Ok(());
+    }
+    for &(agent_id, allowed, violations) in &report.agents {
+        let mut counts = conduct(sql, config, agent_id, now)?
+            .unwrap_or(Conduct::default().faded(now, config.trust.half_life.duration()));
+        counts.allowed += f64::from(allowed);
+        counts.violations += f64::from(violations);
+        let save = "INSERT INTO conduct SELECT agent_id, ?2 FROM agents WHERE agent_id = ?1 ON CONFLICT (agent_id) DO UPDATE SET counts = excluded.counts";
+        if sql.execute(save, &[&agent_id, &Json(counts)])? == 1 && violations > 0 {
+            enforce(change, agent_id)?;
+        }
+    }
+    Ok(())
+}
+
+/// CERT 6.1. It is applied only when bad evidence arrives, so that an admin can let the agent enrol again.
+pub(crate) fn enforce(change: &Change<'_>, agent_id: AgentId) -> Result<()> {
+    let (Change { sql, config, now, .. }, rule) = (*change, &change.config.trust);
+    let Some(agent) = registry::by_id(sql, agent_id)? else {
+        return Ok(());
+    };
+    let assessment = assess(sql, config, &agent, now)?;
+    let violations = assessment.evidence.conduct.map_or(0.0, |it| it.violations.round());
+    if assessment.score > rule.revoke_at_score
+        && rule.revoke_at_violations.is_none_or(|limit| violations < limit.get().into())
+    {
+        return Ok(());
+    }
+    let serials = sql.all("SELECT serial FROM certificates WHERE agent_id = ?1 AND revoked_at IS NULL AND not_after >= ?2 AND profile <> 'ans-server' ORDER BY id", &[&agent_id, &now.whole_second()], |row| row.at(0))?;
+    for &serial in &serials {
+        ca::revoke(change, serial, RevocationReason::PrivilegeWithdrawn)?;
+    }
+    match serials.is_empty() {
+        true => Ok(()),
+        false => notices::post(
+            change,
+            "trust.violation",
+            json!({ "agent_id": agent_id, "name": agent.name, "revoked_serials": serials, "trust": assessment }),
+        ),
+    }
+}

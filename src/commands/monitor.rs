@@ -1,0 +1,185 @@
+//! `scopegate monitor`.
+
+use std::path::PathBuf;
+
+use scopegate_client::{
+    WebUrl,
+    files::{self, Access, AtPath},
+};
+use scopegate_protocol::{
+    Digest, Name,
+    ans::{
+        integrity::{Monitor, Observation, Published, Verdict},
+        log::LogKeys,
+    },
+    key::{PrivateKey, Signer},
+    pem,
+};
+use serde_json::json;
+
+use super::{
+    all_pages,
+    ans::Which,
+    scaffold::{self, Ports, Staged},
+};
+use crate::{
+    deployment::{ANS_KEYS, CA, CONFIG, Deployment, MONITOR},
+    failure::{Failure, Result},
+    output::{self, Output, or_dash, shell_word, table},
+};
+
+#[derive(clap::Subcommand)]
+pub(crate) enum Command {
+    /// Make the directory of a monitor that runs elsewhere, with a key of its own
+    Init(Init),
+    /// Let a monitor's findings count
+    Add {
+        /// What to call it
+        name: Name,
+        /// Its public key, as `monitor init` wrote it
+        #[arg(long, value_name = "FILE")]
+        public_key: PathBuf,
+    },
+    /// List monitors
+    List,
+    /// Stop a monitor's findings from counting
+    Remove {
+        /// Its name
+        name: Name,
+    },
+    /// List findings, and what the RA has made of them
+    Findings {
+        /// Only this agent's, by ANS name or Agent-ID
+        #[arg(long)]
+        agent: Option<String>,
+    },
+    /// Run every check of a registration now, and show what each finds
+    Check(Which),
+}
+
+#[derive(clap::Args)]
+pub(crate) struct Init {
+    /// The deployment's log, such as https://ans.example.com:8445
+    #[arg(long, value_name = "URL")]
+    log: WebUrl,
+    /// A copy of its ca.pem
+    #[arg(long, value_name = "FILE")]
+    ca: PathBuf,
+    /// A copy of its ans-keys.txt
+    #[arg(long, value_name = "FILE")]
+    log_keys: PathBuf,
+    #[command(flatten)]
+    ports: Ports,
+}
+
+impl Command {
+    pub(crate) async fn run(self, deployment: &Deployment, output: Output) -> Result {
+        match self {
+            Self::Init(init) => init.run(deployment, output),
+            Self::Add { name, public_key: path } => {
+                let public_key = pem::encode(
+                    "PUBLIC KEY",
+                    &pem::public_key(&files::read_text(&path, files::MAX_BYTES)?).at(&path)?,
+                );
+                output.result(
+                    &deployment.admin().await?.add_monitor(&Monitor { name, public_key }).await?,
+                    |it| format!("The findings of {} now count.", it.name),
+                )
+            }
+            Self::List => {
+                let row = |it: &Monitor| {
+                    [
+                        it.name.to_string(),
+                        or_dash(pem::public_key(&it.public_key).ok().map(|key| Digest::of(&key))),
+                    ]
+                };
+                output.result(&deployment.admin().await?.monitors().await?, |all| {
+                    table(["NAME", "KEY SHA-256"], all.iter().map(row), "No monitors.")
+                })
+            }
+            Self::Remove { name } => output
+                .result(&deployment.admin().await?.remove_monitor(&name).await?, |it| {
+                    format!("The findings of {} no longer count.", it.name)
+                }),
+            Self::Findings { agent } => {
+                let admin = deployment.admin().await?;
+                let row = |Published { monitor, state, finding, .. }: &Published| {
+                    [
+                        output::time(finding.event_timestamp),
+                        finding.ans_name.to_string(),
+                        finding.check.record_type.to_string(),
+                        monitor.to_string(),
+                        state.to_string(),
+                        finding.check.actual_value.clone(),
+                    ]
+                };
+                output.result(
+                    &all_pages(async |after| admin.findings(agent.as_deref(), after).await).await?,
+                    |all| {
+                        table(
+                            ["SINCE", "AGENT", "CHECK", "MONITOR", "STATE", "SEEN"],
+                            all.iter().map(row),
+                            "No findings.",
+                        )
+                    },
+                )
+            }
+            Self::Check(which) => {
+                let ra = deployment.admin().await?;
+                let observations = ra.check_integrity(which.id(&ra).await?).await?;
+                let row = |it: &Observation| {
+                    [
+                        it.check.to_string(),
+                        it.verdict.to_string(),
+                        it.expected.as_ref().map_or(it.seen.clone(), |expected| {
+                            format!("{}; expected {expected}", it.seen)
+                        }),
+                    ]
+                };
+                output.result(&observations, |all| {
+                    table(["CHECK", "VERDICT", "SEEN"], all.iter().map(row), "")
+                })?;
+                match observations.iter().any(|it| it.verdict == Verdict::Mismatch) {
+                    true => Err(Failure::after_result("what it publishes is not what was sealed")),
+                    false => Ok(()),
+                }
+            }
+        }
+    }
+}
+
+impl Init {
+    fn run(self, deployment: &Deployment, output: Output) -> Result {
+        let (roots, log_keys) = (
+            files::read_certificates(&self.ca)?,
+            files::read_text(&self.log_keys, files::MAX_BYTES)?,
+        );
+        log_keys.parse::<LogKeys>().at(&self.log_keys)?;
+        let (staged, key, public) = (
+            Staged::begin(deployment)?,
+            PrivateKey::generate_p256()?,
+            format!("{MONITOR}/public-key.pem"),
+        );
+        files::create_private_dir(&staged.deployment.path(MONITOR))?;
+        staged.write(
+            &format!("{MONITOR}/{}", scopegate_control_plane::Monitor::KEY),
+            &key.to_pem(),
+            Access::Private,
+        )?;
+        staged.write(&public, &pem::encode("PUBLIC KEY", key.public_key()), Access::Public)?;
+        staged.write(CA, &pem::encode_certificates(&roots), Access::Public)?;
+        staged.write(ANS_KEYS, &log_keys, Access::Public)?;
+        let table = format!(
+            include_str!("../templates/monitor.toml"),
+            log = toml::Value::from(self.log.to_string())
+        );
+        staged.write(
+            CONFIG,
+            &format!("{table}\n{}", scaffold::operations_table(self.ports)),
+            Access::Public,
+        )?;
+        staged.commit()?;
+        let public = deployment.path(public);
+        output.result(&json!({ "dir": deployment.dir(), "public_key": public }), |_| format!("Created a monitor in {}\nAn admin of the deployment runs:\n  scopegate monitor add NAME --public-key {}\nThen, here:\n  {} serve monitor", deployment.dir().display(), shell_word(&public), deployment.command()))
+    }
+}
