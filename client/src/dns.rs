@@ -12,7 +12,7 @@ use hickory_resolver::{
     config::{NameServerConfig, ResolveHosts, ResolverConfig},
     net::{DnsError, NetError, runtime::TokioRuntimeProvider},
     proto::{
-        dnssec::{Proof, TrustAnchors},
+        dnssec::{Proof, TrustAnchors, rdata::DNSSECRData},
         rr::{Name, RData, Record, RecordType},
     },
     system_conf,
@@ -70,6 +70,7 @@ impl Tlsa {
 pub struct Dns {
     plain: TokioResolver,
     validating: TokioResolver,
+    anchors: Arc<TrustAnchors>,
 }
 
 impl Dns {
@@ -78,7 +79,7 @@ impl Dns {
     pub fn new(servers: &[SocketAddr], anchors: Option<&Path>) -> Result<Self, FileError> {
         let anchors = anchors
             .map(|path| files::read_text(path, files::MAX_BYTES)?.parse::<TrustAnchors>().at(path));
-        let anchors = Arc::new(anchors.transpose()?.unwrap_or_default());
+        let anchors: Arc<TrustAnchors> = Arc::new(anchors.transpose()?.unwrap_or_default());
         let server = |address: &SocketAddr| {
             let mut server = NameServerConfig::udp_and_tcp(address.ip());
             server.connections.iter_mut().for_each(|connection| connection.port = address.port());
@@ -111,7 +112,7 @@ impl Dns {
             };
             builder.build().at(Path::new("/etc/resolv.conf"))
         };
-        Ok(Self { plain: build(false)?, validating: build(true)? })
+        Ok(Self { plain: build(false)?, validating: build(true)?, anchors })
     }
 
     /// The TXT records at `name`, each with its strings joined.
@@ -176,6 +177,21 @@ impl Dns {
     /// Whether the TXT records at `name` validate.
     pub async fn dnssec(&self, name: &str) -> Result<Dnssec, NoAnswer> {
         Ok(lookup(&self.validating, name, RecordType::TXT).await?.0)
+    }
+
+    /// Asks for each key and delegation between `name` and a trust anchor. Validation calls one that
+    /// it could not get broken, and this tells the two apart.
+    pub async fn fetch_chain(&self, name: &str) -> Result<(), NoAnswer> {
+        let is_anchor = |record: &Record| matches!(&record.data, RData::DNSSEC(DNSSECRData::DNSKEY(key)) if self.anchors.contains_with_name(key.public_key(), &(&record.name).into()));
+        for zone in
+            std::iter::successors(Some(name), |name| Some(name.split_once('.')?.1)).chain([""])
+        {
+            if lookup(&self.plain, zone, RecordType::DNSKEY).await?.1.iter().any(is_anchor) {
+                break;
+            }
+            lookup(&self.plain, zone, RecordType::DS).await?;
+        }
+        Ok(())
     }
 
     /// The TLSA records at `name`, and whether they validate.

@@ -25,7 +25,7 @@ use serde::Deserialize;
 
 pub use self::monitor::Monitor;
 pub(crate) use self::{
-    checker::{Baseline, Checker},
+    checker::{Baseline, Checker, Versions},
     monitor::Watch,
 };
 

@@ -74,6 +74,11 @@ impl Command {
                         "a package cannot be among its own files; choose another --out",
                     ));
                 }
+                if identity.is_none() && is_named_signed(&out) {
+                    return Err(Failure::usage(
+                        "a .nomo package is signed; pass --identity, or name it .agent",
+                    ));
+                }
                 let mut categories: Vec<_> = scopes
                     .into_set()?
                     .unwrap_or_default()
@@ -91,7 +96,14 @@ impl Command {
                 let mut package = Package::new(manifest, hash_directory(&content)?);
                 let publisher = identity.map(|dir| AgentDir::at(dir).identity()).transpose()?;
                 publisher.iter().try_for_each(|it| package.sign(it.chain(), it.key()))?;
-                files::replace(&out, format!("{:#}\n", json!(package)), Access::Public)?;
+                let text = format!("{:#}\n", json!(package));
+                if text.len() > Package::MAX_BYTES {
+                    return Err(Failure::usage(format!(
+                        "a package has at most {} bytes; shorten --description",
+                        Package::MAX_BYTES
+                    )));
+                }
+                files::replace(&out, text, Access::Public)?;
                 describe(&package, publisher.map(|it| it.leaf().subject.clone()), output)
             }
             Self::Verify { file, content, ca } => {
@@ -106,7 +118,7 @@ impl Command {
                     .map_err(|why| {
                         Failure::failed(why).hint("--ca names the CA that it must be under")
                     })?;
-                if publisher.is_none() && file.extension().is_some_and(|it| it == "nomo") {
+                if publisher.is_none() && is_named_signed(&file) {
                     return Err(Failure::failed(
                         "the package is refused: it is named .nomo, and has no signature",
                     ));
@@ -123,6 +135,10 @@ impl Command {
             }
         }
     }
+}
+
+fn is_named_signed(file: &Path) -> bool {
+    file.extension().is_some_and(|it| it == "nomo")
 }
 
 fn describe(package: &Package, publisher: Option<String>, output: Output) -> Result {

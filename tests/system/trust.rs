@@ -35,6 +35,12 @@ async fn log_anchored_tier_1_needs_a_package_that_a_current_agent_signed() {
         fs::read_to_string(site.home("payer.nomo")).unwrap().replace("payments", "anything"),
     )
     .unwrap();
+    site.run("package build code --name payer --out unsigned.nomo").fails(2, "pass --identity");
+    site.run(&format!(
+        "package build code --name payer --out long.agent --description {}",
+        "x".repeat(100_000)
+    ))
+    .fails(2, "shorten --description");
     let release = Agent::load(&site.home("release"));
     for (name, authority) in
         [("stolen", Authority::stolen(&site, "intermediate")), ("foreign", Authority::unrelated())]
@@ -147,6 +153,21 @@ async fn violations_shut_an_agent_out_and_time_lets_it_back_in() {
     );
     until("its violations have faded", async || rogue.status(&site, "/scored").await == Some(200))
         .await;
+}
+
+#[tokio::test]
+async fn a_new_version_does_not_leave_its_violations_behind() {
+    let World { site, server: _server, upstream: _upstream } =
+        World::with_routes(GUARDED_ROUTES).await;
+    let (first, _) = site.ans_agent("pay.corp.test", "1.0.0", "first");
+    repeat(&first, &site, "/payments/1", 300, 457).await;
+    until("they are counted", async || score(&site, "v1.0.0.pay.corp.test") < 0.35).await;
+    site.ans_agent("pay.corp.test", "1.0.1", "next");
+    site.ans_agent("other.corp.test", "1.0.1", "other");
+    assert!(
+        score(&site, "v1.0.1.pay.corp.test") < 0.35
+            && score(&site, "v1.0.1.other.corp.test") > 0.45
+    );
 }
 
 #[tokio::test]

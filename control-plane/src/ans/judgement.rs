@@ -1,8 +1,7 @@
 //! The RA's own look at what a quorum of monitors has reported, and what it then seals (ANS 4.10).
 
-use std::{sync::Arc, time::Duration};
+use std::{collections::HashMap, sync::Arc, time::Duration};
 
-use futures_util::{StreamExt, stream};
 use scopegate_protocol::{
     Timestamp,
     ans::{
@@ -14,6 +13,7 @@ use scopegate_protocol::{
     },
 };
 use serde_json::json;
+use tokio::task::JoinSet;
 
 use super::{
     Ra, event, lifecycle,
@@ -22,7 +22,7 @@ use super::{
 };
 use crate::{
     error::{Error, Result},
-    integrity::findings,
+    integrity::{Versions, findings},
     notices,
     platform::Change,
     store::Sql,
@@ -30,7 +30,7 @@ use crate::{
 };
 
 const LOOK_EVERY: Duration = Duration::from_millis(250);
-const AT_ONCE: u64 = 32;
+const AT_ONCE: usize = 32;
 
 impl Ra {
     /// Runs every check of `record` now. Nothing follows from it.
@@ -38,32 +38,63 @@ impl Ra {
         if !record.state.is_live() {
             return Err(record.wrong_state("be checked"));
         }
-        let (_looking, id) = (self.look(record)?, record.id);
-        Ok(self
-            .checker
-            .check(&self.platform.store.read(move |sql| sealed(sql, id)).await?.event)
-            .await)
+        let _looking = self.look(record)?;
+        Ok(self.observe(record.id).await?.1)
     }
 
-    /// Runs until dropped.
+    /// The latest entry of a registration, and how the world compares with it.
+    async fn observe(&self, id: Uuid) -> Result<(Entry, Vec<Observation>)> {
+        let (entry, others) = self
+            .platform
+            .store
+            .read(move |sql| {
+                let entry = sealed(sql, id)?;
+                let on_host = record::on_host(sql, &entry.event.ans_name.host)?;
+                let others = on_host
+                    .iter()
+                    .rev()
+                    .filter(|it| it.id != id && it.state.is_live())
+                    .take(Versions::MAX_OTHERS);
+                Ok((
+                    entry,
+                    others.map(|it| Ok(sealed(sql, it.id)?.event)).collect::<Result<Vec<_>>>()?,
+                ))
+            })
+            .await?;
+        let observations =
+            self.checker.check(&Versions { own: &entry.event, others: &others }).await;
+        Ok((entry, observations))
+    }
+
+    /// Runs until dropped. A slow agent takes one place, and holds up no other.
     pub(crate) async fn keep_judging(self: Arc<Self>) {
+        let (mut running, mut cases) =
+            (JoinSet::new(), HashMap::<Uuid, tokio::task::AbortHandle>::new());
         loop {
             tokio::time::sleep(LOOK_EVERY).await;
+            while running.try_join_next().is_some() {}
+            cases.retain(|_, task| !task.is_finished());
             let query =
                 "SELECT ans_id FROM integrity_cases WHERE due_at <= ?1 ORDER BY due_at LIMIT ?2";
             let due = self.platform.store.read(|sql| {
-                sql.all(query, &[&Timestamp::now(), &AT_ONCE], |row| sealed(sql, row.at(0)?))
+                sql.all(query, &[&Timestamp::now(), &(2 * AT_ONCE as u64)], |row| row.at(0))
             });
-            let attend = async |entry: Entry| {
-                let observations = self.checker.check(&entry.event).await;
-                if let Err(error) =
-                    self.platform.change(move |change| judge(change, &entry, &observations)).await
-                {
-                    tracing::warn!("cannot act on integrity findings: {error}");
-                    tokio::time::sleep(self.platform.config.checks.retry()).await;
+            for id in due.await.unwrap_or_default() {
+                if cases.len() < AT_ONCE {
+                    cases.entry(id).or_insert_with(|| running.spawn(self.clone().hear(id)));
                 }
-            };
-            stream::iter(due.await.unwrap_or_default()).for_each_concurrent(None, attend).await;
+            }
+        }
+    }
+
+    async fn hear(self: Arc<Self>, id: Uuid) {
+        let judged = async {
+            let (entry, observations) = self.observe(id).await?;
+            self.platform.change(move |change| judge(change, &entry, &observations)).await
+        };
+        if let Err(error) = judged.await {
+            tracing::warn!(%id, "cannot act on integrity findings: {error}");
+            tokio::time::sleep(self.platform.config.checks.retry()).await;
         }
     }
 }
@@ -79,7 +110,7 @@ fn holds(observations: &[Observation], check: Check) -> Option<bool> {
     match observations.iter().find(|it| it.check == check).map(|it| it.verdict) {
         Some(Verdict::Mismatch) => Some(false),
         Some(Verdict::Passed | Verdict::Partial) => Some(true),
-        Some(Verdict::Unreachable | Verdict::NotConfigured) => None,
+        Some(Verdict::Inconclusive | Verdict::Unreachable | Verdict::NotConfigured) => None,
         // It no longer applies, unless it is a card that could not be believed which would have said so.
         None if matches!(
             check,

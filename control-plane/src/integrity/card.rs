@@ -10,7 +10,7 @@ use scopegate_protocol::{
 use serde_json::{Value, json};
 
 use super::{
-    checker::{Checked, Checker, Seen},
+    checker::{Checked, Checker, Seen, Versions},
     infrastructure::ports,
 };
 
@@ -19,16 +19,23 @@ const MAX_BYTES: usize = 1 << 20;
 pub(super) const MAX_LINKS: usize = 16;
 
 /// Returns the card's content too, which is null unless it matches.
-pub(super) async fn check(checker: &Checker, event: &Event) -> (Option<Seen>, Value) {
+pub(super) async fn check(checker: &Checker, versions: &Versions<'_>) -> (Option<Seen>, Value) {
+    let event = versions.own;
     let url = format!(
         "https://{}:{}{}",
         event.ans_name.host,
         ports(event).first().unwrap_or(&443),
         card::PATH
     );
-    let content = match checker.fetcher.get(&url, MAX_BYTES).await {
-        Ok(reply) if reply.status() == 200 => card::content(reply.body()),
-        Ok(reply) if matches!(reply.status().as_u16(), 401 | 403 | 404 | 410) => None,
+    // Hosting one is optional, and many servers answer any path with a page.
+    let body = match checker.fetcher.get(&url, MAX_BYTES).await {
+        Ok(reply) if matches!(reply.status().as_u16(), 401 | 403 | 404 | 410) => {
+            return (None, Value::Null);
+        }
+        Ok(reply) if reply.status() == 200 => match reply.body().trim_ascii_start().first() {
+            None | Some(b'<') => return (None, Value::Null),
+            Some(_) => reply.into_body(),
+        },
         Ok(reply) => {
             return (
                 Some(Seen::new(Verdict::Unreachable, format!("{url} answered {}", reply.status()))),
@@ -37,30 +44,31 @@ pub(super) async fn check(checker: &Checker, event: &Event) -> (Option<Seen>, Va
         }
         Err(error) => return (Some(error.into()), Value::Null),
     };
-    // Hosting one is optional.
-    let Some(content) = content else {
-        return (None, Value::Null);
-    };
-    let is_another_versions = content["ansName"]
-        .as_str()
-        .and_then(|name| name.parse().ok())
-        .is_some_and(|name: scopegate_protocol::ans::AnsName| {
-            name != event.ans_name && name.host == event.ans_name.host
-        });
-    if is_another_versions {
-        return (
-            Some(Seen::partial(format!("its host serves the card of {}", content["ansName"]))),
-            Value::Null,
-        );
-    }
-    let hash = card::capabilities_hash(&content);
-    let expected = match event.attestations.others.get("capabilitiesHash").and_then(Value::as_str) {
+    let content = card::content(&body);
+    let hash = content.as_ref().map_or_else(|| Digest::of(&body), card::capabilities_hash);
+    let content = content.unwrap_or_default();
+    let name = content["ansName"].as_str().and_then(|name| name.parse().ok());
+    let owner = versions.all().find(|it| Some(&it.ans_name) == name.as_ref()).unwrap_or(event);
+    let expected = match owner.attestations.others.get("capabilitiesHash").and_then(Value::as_str) {
         Some(sealed) => sealed.to_owned(),
-        None => fingerprint(*checker.first_cards.lock().entry(event.ans_id).or_insert(hash)),
+        None => {
+            let mut sights = checker.first_sights.lock();
+            let first = &mut sights.entry(owner.ans_id).or_default().card;
+            if first.is_none() && content.is_null() {
+                return (None, content);
+            }
+            fingerprint(*first.get_or_insert(hash))
+        }
     };
-    match expected.eq_ignore_ascii_case(&fingerprint(hash)) {
-        true => (Some(Seen::passed(format!("its content hashes to {expected}"))), content),
-        false => (Some(Seen::mismatch(expected, fingerprint(hash))), Value::Null),
+    if content.is_null() || !expected.eq_ignore_ascii_case(&fingerprint(hash)) {
+        (Some(Seen::mismatch(expected, fingerprint(hash))), Value::Null)
+    } else if owner.ans_id == event.ans_id {
+        (Some(Seen::passed(format!("its content hashes to {expected}"))), content)
+    } else {
+        (
+            Some(Seen::partial(format!("its host serves the card of {}", owner.ans_name))),
+            Value::Null,
+        )
     }
 }
 
@@ -76,32 +84,6 @@ pub(super) async fn schemas(fetcher: &Fetcher, content: &Value) -> Option<Seen> 
                 .chain(value.as_object().into_iter().flat_map(|it| it.values())),
         );
     }
-    hashes(fetcher, links).await
-}
-
-/// The RA sealed the first of each protocol.
-pub(super) async fn metadata(fetcher: &Fetcher, event: &Event) -> Option<Seen> {
-    let url = |protocol: &str| {
-        event
-            .agent
-            .endpoints
-            .iter()
-            .filter(|it| json!(it.protocol) == protocol)
-            .find_map(|it| it.meta_data_url.as_deref())
-    };
-    hashes(
-        fetcher,
-        event
-            .attestations
-            .metadata_hashes
-            .iter()
-            .filter_map(|(protocol, hash)| Some((url(protocol)?, &**hash)))
-            .collect(),
-    )
-    .await
-}
-
-async fn hashes(fetcher: &Fetcher, links: Vec<(&str, &str)>) -> Option<Seen> {
     let checks: Vec<_> =
         links.iter().take(MAX_LINKS).map(|(url, hash)| hashed(fetcher, url, hash)).collect();
     let results = join_all(checks)
@@ -109,6 +91,32 @@ async fn hashes(fetcher: &Fetcher, links: Vec<(&str, &str)>) -> Option<Seen> {
         .into_iter()
         .map(|body| body.map(|_| Seen::passed("each hash matches")));
     Seen::worst(results.chain(too_many(links.len())))
+}
+
+pub(super) async fn metadata(fetcher: &Fetcher, versions: &Versions<'_>) -> Option<Seen> {
+    let check = async |(url, own): (&str, &str)| {
+        let found = Digest::of(&document(fetcher, url).await?);
+        let mut sealed = versions.all().flat_map(sealed_metadata);
+        match sealed.any(|(its_url, hash)| its_url == url && is_hash(hash, found)) {
+            true => Ok(Seen::passed("each hash matches")),
+            false => Err(Seen::mismatch(format!("{url}: {own}"), fingerprint(found))),
+        }
+    };
+    let checks: Vec<_> = sealed_metadata(versions.own).take(MAX_LINKS).map(&check).collect();
+    Seen::worst(join_all(checks).await)
+}
+
+/// Each URL with its hash. The RA sealed the first of each protocol.
+fn sealed_metadata(event: &Event) -> impl Iterator<Item = (&str, &str)> {
+    event.attestations.metadata_hashes.iter().filter_map(|(protocol, hash)| {
+        let mut endpoints =
+            event.agent.endpoints.iter().filter(|it| json!(it.protocol) == **protocol);
+        Some((endpoints.find_map(|it| it.meta_data_url.as_deref())?, hash.as_str()))
+    })
+}
+
+fn is_hash(written: &str, hash: Digest) -> bool {
+    written.rsplit(':').next().is_some_and(|hex| hex.eq_ignore_ascii_case(&hash.to_string()))
 }
 
 pub(super) fn too_many(links: usize) -> Option<Checked> {
@@ -120,8 +128,7 @@ pub(super) fn too_many(links: usize) -> Option<Checked> {
 pub(super) async fn hashed(fetcher: &Fetcher, url: &str, expected: &str) -> Checked<Bytes> {
     let body = document(fetcher, url).await?;
     let hash = Digest::of(&body);
-    match expected.rsplit(':').next().is_some_and(|hex| hex.eq_ignore_ascii_case(&hash.to_string()))
-    {
+    match is_hash(expected, hash) {
         true => Ok(body),
         false => Err(Seen::mismatch(format!("{url}: {expected}"), fingerprint(hash))),
     }
@@ -130,7 +137,7 @@ pub(super) async fn hashed(fetcher: &Fetcher, url: &str, expected: &str) -> Chec
 /// A document that has to exist. Only a server that says it does not is a mismatch.
 pub(super) async fn document(fetcher: &Fetcher, url: &str) -> Checked<Bytes> {
     if !url.starts_with("https://") {
-        return Err(Seen::partial(format!("{url} is not an https URL, so it is not fetched")));
+        return Err(Seen::inconclusive(format!("{url} is not an https URL, so it is not fetched")));
     }
     let reply = fetcher.get(url, MAX_BYTES).await?;
     match reply.status().as_u16() {

@@ -28,8 +28,35 @@ pub(crate) struct Checker {
     pub(crate) fetcher: Fetcher,
     registries: Registries,
     chains: Chains,
-    /// The hash of each Trust Card as it was first seen, where none was sealed.
-    pub(super) first_cards: Mutex<BTreeMap<Uuid, Digest>>,
+    pub(super) first_sights: Mutex<BTreeMap<Uuid, FirstSight>>,
+}
+
+/// What an agent need not publish, and is held to once it has.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub(super) struct FirstSight {
+    /// The hash of its Trust Card, where none was sealed.
+    pub(super) card: Option<Digest>,
+    /// Whether its records have been in an internal zone.
+    pub(super) had_records: bool,
+}
+
+/// The latest events of an agent, and of the other live versions that its provider has on that host.
+/// They share a server, so what it shows may be any one's.
+pub(crate) struct Versions<'a> {
+    pub(crate) own: &'a Event,
+    pub(crate) others: &'a [Event],
+}
+
+impl<'a> Versions<'a> {
+    pub(crate) const MAX_OTHERS: usize = 16;
+
+    pub(super) fn all(&self) -> impl Iterator<Item = &'a Event> + use<'a> {
+        let own = self.own;
+        let is_kin = move |other: &&Event| {
+            other.agent.provider_id == own.agent.provider_id && other.ra_id == own.ra_id
+        };
+        std::iter::once(own).chain(self.others.iter().filter(is_kin))
+    }
 }
 
 /// How a domain stood when its control was last validated. It is sealed, so every monitor
@@ -64,6 +91,10 @@ impl Seen {
 
     pub(super) fn partial(seen: impl ToString) -> Self {
         Self::new(Verdict::Partial, seen)
+    }
+
+    pub(super) fn inconclusive(seen: impl ToString) -> Self {
+        Self::new(Verdict::Inconclusive, seen)
     }
 
     pub(super) fn mismatch(expected: impl ToString, seen: impl ToString) -> Self {
@@ -108,7 +139,7 @@ impl Checker {
             fetcher,
             registries: Registries::new(checks),
             chains: Chains::new(&checks.chains)?,
-            first_cards: Mutex::default(),
+            first_sights: Mutex::default(),
         })
     }
 
@@ -125,8 +156,8 @@ impl Checker {
     }
 
     /// A check that does not apply to this agent is left out.
-    pub(crate) async fn check(&self, event: &Event) -> Vec<Observation> {
-        let fetcher = &self.fetcher;
+    pub(crate) async fn check(&self, versions: &Versions<'_>) -> Vec<Observation> {
+        let (fetcher, event) = (&self.fetcher, versions.own);
         let baseline = event
             .attestations
             .others
@@ -147,11 +178,11 @@ impl Checker {
             ]
         };
         let (dns, certificate, metadata, of_domain, of_card) = tokio::join!(
-            infrastructure::dns(fetcher, event),
-            infrastructure::certificates(fetcher, event),
-            card::metadata(fetcher, event),
+            infrastructure::dns(self, event),
+            infrastructure::certificates(fetcher, versions),
+            card::metadata(fetcher, versions),
             of_domain,
-            self.of_card(event)
+            self.of_card(versions)
         );
         let all = [
             (Check::Dns, Seen::worst([dns])),
@@ -173,8 +204,9 @@ impl Checker {
     }
 
     /// The card, and what it or the event says of the agent's principal. Only a card that matches is believed.
-    async fn of_card(&self, event: &Event) -> [(Check, Option<Seen>); 7] {
-        let (fetcher, (seen, content)) = (&self.fetcher, card::check(self, event).await);
+    async fn of_card(&self, versions: &Versions<'_>) -> [(Check, Option<Seen>); 7] {
+        let (fetcher, event) = (&self.fetcher, versions.own);
+        let (seen, content) = card::check(self, versions).await;
         let bound = |kind| {
             Some(&content["principalBinding"])
                 .filter(|it| it["type"] == kind)

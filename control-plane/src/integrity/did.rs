@@ -20,7 +20,7 @@ pub(super) async fn check(fetcher: &Fetcher, did: &str) -> Checked {
 
 async fn resolve(fetcher: &Fetcher, did: &str) -> Checked<Value> {
     let rest = did.strip_prefix("did:web:").ok_or_else(|| {
-        Seen::partial(format!("{did} is not a did:web, the only method that is resolved"))
+        Seen::inconclusive(format!("{did} is not a did:web, the only method that is resolved"))
     })?;
     let (host, path) = rest.split_once(':').unwrap_or((rest, ".well-known"));
     let url = format!(
@@ -86,7 +86,7 @@ async fn credential(fetcher: &Fetcher, claim: &Value) -> Checked {
     let (url, hash) = claim["url"]
         .as_str()
         .zip(claim["hash"].as_str())
-        .ok_or_else(|| Seen::partial(format!("the {kind} claim has no url and hash")))?;
+        .ok_or_else(|| Seen::inconclusive(format!("the {kind} claim has no url and hash")))?;
     let body = card::hashed(fetcher, url, hash).await?;
     let jws = str::from_utf8(&body).ok().and_then(|text| text.parse::<Jws>().ok()).filter(|jws| {
         ["ES256", "ES384", "EdDSA", "RS256"].iter().any(|known| jws.header["alg"] == *known)

@@ -57,7 +57,7 @@ impl Token {
             })
         };
         read().ok_or_else(|| {
-            Seen::partial("its onChainId is not written as eip155:CHAIN:REGISTRY:TOKEN")
+            Seen::inconclusive("its onChainId is not written as eip155:CHAIN:REGISTRY:TOKEN")
         })
     }
 
@@ -98,7 +98,9 @@ impl Chains {
                 )
             })?;
         let principal = principal.ok_or_else(|| {
-            Seen::partial(format!("{owner} owns it, and no principal is declared to compare with"))
+            Seen::inconclusive(format!(
+                "{owner} owns it, and no principal is declared to compare with"
+            ))
         })?;
         let expected = match principal.parse() {
             Ok(address) => address,
@@ -182,7 +184,7 @@ impl Chains {
     async fn resolver(&self, name: &str) -> Checked<(&Node, Address, B256)> {
         let ens = self.node(|it| it.ens_registry.is_some(), "an ens_registry").await?;
         if !name.bytes().all(|byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'-' | b'.')) {
-            return Err(Seen::partial("only names in lowercase ASCII are resolved"));
+            return Err(Seen::inconclusive("only names in lowercase ASCII are resolved"));
         }
         let node = name
             .rsplit('.')
@@ -191,7 +193,7 @@ impl Chains {
             .call(ens.config.ens_registry.unwrap_or_default(), resolverCall { node })
             .await?
             .filter(|it| !it.is_zero());
-        Ok((ens, resolver.ok_or_else(|| Seen::partial(format!("{name} has no resolver of its own, and wildcard and off-chain ones are not asked")))?, node))
+        Ok((ens, resolver.ok_or_else(|| Seen::inconclusive(format!("{name} has no resolver of its own, and wildcard and off-chain ones are not asked")))?, node))
     }
 
     /// A node of another chain would contradict everything.

@@ -10,27 +10,37 @@ use scopegate_protocol::{
 };
 use serde_json::Value;
 
-use super::checker::{Baseline, Checked, Seen};
+use super::checker::{Baseline, Checked, Checker, Seen, Versions};
 
 /// Other versions' records are theirs to answer for. One that claims this version must be a sealed one.
-pub(super) async fn dns(fetcher: &Fetcher, event: &Event) -> Checked {
+pub(super) async fn dns(checker: &Checker, event: &Event) -> Checked {
+    let fetcher = &checker.fetcher;
     let (host, version) = (event.ans_name.host.as_str(), event.ans_name.version);
     let records = event
         .attestations
         .others
         .get("dnsRecords")
         .and_then(Value::as_array)
-        .ok_or_else(|| Seen::partial("its event lists no records to compare with"))?;
+        .ok_or_else(|| Seen::inconclusive("its event lists no records to compare with"))?;
     let names = ["_ans", "_ans-badge"].map(|label| format!("{label}.{host}"));
     let found = tokio::try_join!(fetcher.dns().txt(&names[0]), fetcher.dns().txt(&names[1]))?;
-    if event.attestations.domain_validation == "INTERNAL-ZONE"
-        && found.0.is_empty()
-        && found.1.is_empty()
-    {
-        return Err(Seen::new(
-            Verdict::NotConfigured,
-            "it is in an internal zone, and none of its records is published",
-        ));
+    let is_of_this_version = |text: &&str| {
+        Pointer::discovery(text, host)
+            .or(Pointer::badge(text))
+            .is_some_and(|it| it.version.is_none_or(|its| its == version))
+    };
+    if event.attestations.domain_validation == "INTERNAL-ZONE" {
+        let has_records =
+            found.0.iter().chain(&found.1).any(|text| is_of_this_version(&text.as_str()));
+        let mut sights = checker.first_sights.lock();
+        if has_records {
+            sights.entry(event.ans_id).or_default().had_records = true;
+        } else if !sights.get(&event.ans_id).is_some_and(|it| it.had_records) {
+            return Err(Seen::new(
+                Verdict::NotConfigured,
+                "it is in an internal zone, and none of its records has been published",
+            ));
+        }
     }
     for (name, found) in names.iter().zip([found.0, found.1]) {
         let sealed: BTreeSet<_> = records
@@ -38,11 +48,6 @@ pub(super) async fn dns(fetcher: &Fetcher, event: &Event) -> Checked {
             .filter(|it| it["name"] == **name)
             .filter_map(|it| it["value"].as_str())
             .collect();
-        let is_of_this_version = |text: &&str| {
-            Pointer::discovery(text, host)
-                .or(Pointer::badge(text))
-                .is_some_and(|it| it.version.is_none_or(|its| its == version))
-        };
         let found: BTreeSet<_> =
             found.iter().map(String::as_str).filter(is_of_this_version).collect();
         if found != sealed {
@@ -58,6 +63,7 @@ pub(super) async fn dns(fetcher: &Fetcher, event: &Event) -> Checked {
         let mut status = fetcher.dns().dnssec(name).await?;
         // A query that is lost on the way up the chain also fails to validate.
         if status != Dnssec::FullyValidated && was_signed {
+            fetcher.dns().fetch_chain(name).await?;
             status = fetcher.dns().dnssec(name).await?;
         }
         match status {
@@ -79,7 +85,7 @@ pub(super) async fn dns(fetcher: &Fetcher, event: &Event) -> Checked {
 pub(super) async fn name_servers(fetcher: &Fetcher, event: &Event, baseline: &Baseline) -> Checked {
     match fetcher.dns().name_servers(event.ans_name.host.as_str()).await? {
         _ if baseline.name_servers.is_empty() => {
-            Err(Seen::partial("none were sealed to compare with"))
+            Err(Seen::inconclusive("none were sealed to compare with"))
         }
         found if found == baseline.name_servers => Ok(Seen::passed(found.join(" "))),
         found => Err(Seen::mismatch(baseline.name_servers.join(" "), found.join(" "))),
@@ -87,11 +93,13 @@ pub(super) async fn name_servers(fetcher: &Fetcher, event: &Event, baseline: &Ba
 }
 
 /// The sealed hash is the whole test, so it does not matter which CAs this machine knows.
-pub(super) async fn certificates(fetcher: &Fetcher, event: &Event) -> Option<Seen> {
+pub(super) async fn certificates(fetcher: &Fetcher, versions: &Versions<'_>) -> Option<Seen> {
+    let event = versions.own;
     if event.attestations.server_cert.fingerprint.is_empty() {
         return None;
     }
-    let sealed = &event.attestations.servers(Timestamp::now());
+    let sealed: &Vec<_> =
+        &versions.all().flat_map(|it| it.attestations.servers(Timestamp::now())).collect();
     let check = |port| async move {
         let server = format!("{}:{port}", event.ans_name.host);
         let shown = Digest::of(&fetcher.any_certificate(&format!("https://{server}")).await?);

@@ -3,7 +3,7 @@
 //! The built-in one does all this as any other does, over the log's port.
 
 use std::{
-    collections::{BTreeMap, HashSet},
+    collections::{BTreeMap, BTreeSet, HashSet},
     fs::File,
     path::{Path, PathBuf},
     sync::Arc,
@@ -24,7 +24,7 @@ use scopegate_client::{
 use scopegate_protocol::{
     Digest, Timestamp,
     ans::{
-        Uuid,
+        Domain, Uuid,
         event::Standing,
         integrity::{Finding, FindingState, Published, Verdict},
         log::{Entry, LogKeys},
@@ -40,7 +40,7 @@ use tokio::{
     time::{Instant, sleep, timeout},
 };
 
-use super::{Checker, Checks, MonitorConfig, schedule::Schedule};
+use super::{Checker, Checks, MonitorConfig, Versions, checker::FirstSight, schedule::Schedule};
 use crate::error::{Error, Result};
 
 const FORMAT: u32 = 1;
@@ -116,8 +116,8 @@ impl Monitor {
 struct Saved {
     format: u32,
     position: Position,
-    agents: Vec<Uuid>,
-    first_cards: BTreeMap<Uuid, Digest>,
+    agents: BTreeSet<(Domain, Uuid)>,
+    first_sights: BTreeMap<Uuid, FirstSight>,
 }
 
 pub(crate) struct Watch {
@@ -129,6 +129,7 @@ pub(crate) struct Watch {
     state_file: PathBuf,
     retry: Duration,
     schedule: Mutex<Schedule>,
+    by_host: Mutex<BTreeSet<(Domain, Uuid)>>,
     /// Those that have had their one early retry since they stopped answering.
     unanswered: Mutex<HashSet<Uuid>>,
     trouble: Mutex<Option<String>>,
@@ -154,8 +155,8 @@ impl Watch {
             Saved::default()
         };
         let mut schedule = Schedule::new(config.interval.duration(), Digest::of(key.public_key()));
-        saved.agents.into_iter().for_each(|id| schedule.add(id, Timestamp::now()));
-        *checker.first_cards.lock() = saved.first_cards;
+        saved.agents.iter().for_each(|(_, id)| schedule.add(*id, Timestamp::now()));
+        *checker.first_sights.lock() = saved.first_sights;
         let register = || {
             let checks = IntCounterVec::new(
                 Opts::new("scopegate_monitor_checks_total", "Integrity checks, by what they found"),
@@ -183,6 +184,7 @@ impl Watch {
             state_file,
             retry: config.retry(),
             schedule: schedule.into(),
+            by_host: saved.agents.into(),
             unanswered: Mutex::default(),
             trouble: Some("it has not read the log yet".into()).into(),
             checks,
@@ -227,13 +229,15 @@ impl Watch {
             let (mut schedule, now) = (self.schedule.lock(), Timestamp::now());
             if event.event_type.applied_to(Standing::Active).is_live() {
                 schedule.add(event.ans_id, now);
+                self.by_host.lock().insert((event.ans_name.host, event.ans_id));
                 // What has just been sealed gets a first look soon, once its provider has had time to deploy it.
                 if now < event.timestamp + self.retry {
                     schedule.hasten(event.ans_id, event.timestamp + self.retry);
                 }
             } else {
                 schedule.remove(event.ans_id);
-                self.checker.first_cards.lock().remove(&event.ans_id);
+                self.by_host.lock().remove(&(event.ans_name.host, event.ans_id));
+                self.checker.first_sights.lock().remove(&event.ans_id);
                 self.unanswered.lock().remove(&event.ans_id);
             }
         };
@@ -260,8 +264,8 @@ impl Watch {
         let saved = Saved {
             format: FORMAT,
             position,
-            agents: self.schedule.lock().agents().copied().collect(),
-            first_cards: self.checker.first_cards.lock().clone(),
+            agents: self.by_host.lock().clone(),
+            first_sights: self.checker.first_sights.lock().clone(),
         };
         let path = self.state_file.clone();
         let write =
@@ -279,7 +283,7 @@ impl Watch {
                 {
                     running.spawn(self.clone().attend(id));
                 }
-                self.agents.set(schedule.agents().len() as i64);
+                self.agents.set(schedule.count() as i64);
                 self.lag.set(schedule.lag(now).as_secs_f64());
             }
             if let Ok(None) = timeout(LOOK_EVERY, running.join_next()).await {
@@ -312,10 +316,22 @@ impl Watch {
 
     /// Returns the worst that it found.
     async fn check(&self, id: Uuid) -> Result<Verdict, String> {
-        let badge: Value =
-            self.call(Request::get(format!("/v1/agents/{id}")), String::new()).await?;
-        let entry = self.log_keys.verify_entry(&badge).map_err(|why| why.to_string())?;
-        let observations = self.checker.check(&entry.event).await;
+        let entry = self.latest(id).await?;
+        let host = &entry.event.ans_name.host;
+        let on_host: Vec<_> = self
+            .by_host
+            .lock()
+            .range((host.clone(), Uuid::nil())..=(host.clone(), Uuid::max()))
+            .map(|(_, id)| *id)
+            .filter(|other| *other != id)
+            .take(Versions::MAX_OTHERS)
+            .collect();
+        let mut others = Vec::new();
+        for other in on_host {
+            others.push(self.latest(other).await?.event);
+        }
+        let observations =
+            self.checker.check(&Versions { own: &entry.event, others: &others }).await;
         for observation in &observations {
             self.checks
                 .with_label_values(&[observation.check.as_str(), observation.verdict.as_str()])
@@ -331,6 +347,12 @@ impl Watch {
             .map(|it| it.verdict)
             .max_by_key(|verdict| *verdict as u8)
             .unwrap_or(Verdict::Passed))
+    }
+
+    async fn latest(&self, id: Uuid) -> Result<Entry, String> {
+        let badge: Value =
+            self.call(Request::get(format!("/v1/agents/{id}")), String::new()).await?;
+        self.log_keys.verify_entry(&badge).map_err(|why| why.to_string())
     }
 
     async fn call<T: DeserializeOwned>(

@@ -150,7 +150,7 @@ impl Registries {
             (Some(sealed), Some(found)) => {
                 Seen::mismatch(format!("a registrant whose handle hashes to {sealed}"), found)
             }
-            _ => Seen::partial(
+            _ => Seen::inconclusive(
                 "the registry does not name its registrant, or had not when it was sealed",
             ),
         };
@@ -174,7 +174,7 @@ impl Registries {
                 record => return Ok(record),
             }
         }
-        Err(Seen::partial("RDAP has no record of it, as for many country domains"))
+        Err(Seen::inconclusive("RDAP has no record of it, as for many country domains"))
     }
 
     pub(super) async fn lei(&self, fetcher: &Fetcher, lei: &str) -> Checked {

@@ -24,8 +24,8 @@ impl Schedule {
         Self { interval, seed, agents: HashMap::new(), queue: BTreeSet::new() }
     }
 
-    pub(super) fn agents(&self) -> impl ExactSizeIterator<Item = &Uuid> {
-        self.agents.keys()
+    pub(super) fn count(&self) -> usize {
+        self.agents.len()
     }
 
     pub(super) fn add(&mut self, id: Uuid, now: Timestamp) {

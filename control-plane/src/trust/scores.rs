@@ -44,13 +44,31 @@ pub(crate) fn assess(
     let evidence = Evidence {
         registered_tier: agent.provenance.trust_tier,
         has_lost_anchor: agent.tier != agent.provenance.trust_tier,
-        conduct: conduct(sql, config, agent.agent_id, now)?,
+        conduct: conduct_of_line(sql, config, agent.agent_id, now)?,
         timely_renewals,
         late_renewals,
         has_warning: sql.value("SELECT count(*) FROM findings WHERE agent_id = ?1 AND state = 'confirmed'", &[&agent.agent_id])?,
         resolved_warnings: sql.value("SELECT count(DISTINCT settled_at) FROM findings WHERE agent_id = ?1 AND state = 'resolved' AND settled_at > ?2", &[&agent.agent_id, &(now - WARNINGS_REMEMBERED.duration())])?,
     };
     Ok(evidence.assess(now))
+}
+
+/// ANS 3.2.4: a new version does not start afresh. The versions that a provider has had on one host are judged together.
+fn conduct_of_line(
+    sql: &Sql,
+    config: &Config,
+    agent_id: AgentId,
+    now: Timestamp,
+) -> Result<Option<Conduct>> {
+    let query = "SELECT counts FROM conduct WHERE agent_id IN (SELECT ?1 UNION SELECT other.agent_id FROM ans_registrations own JOIN ans_registrations other USING (host, provider_id) WHERE own.agent_id = ?1)";
+    let versions = sql.all(query, &[&agent_id], |row| {
+        Ok(row.at::<Json<Conduct>>(0)?.0.faded(now, config.trust.half_life.duration()))
+    })?;
+    Ok(versions.into_iter().reduce(|mut sum, version| {
+        sum.allowed += version.allowed;
+        sum.violations += version.violations;
+        sum
+    }))
 }
 
 fn conduct(

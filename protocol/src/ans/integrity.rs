@@ -49,6 +49,8 @@ keywords! {
         Passed = "passed",
         /// What was checked holds, and that was not all of it.
         Partial = "partial",
+        /// There was an answer, and it cannot be compared with what was sealed.
+        Inconclusive = "inconclusive",
         /// The monitor has not been given what it needs.
         NotConfigured = "not-configured",
         /// There was no answer, which shows nothing.

@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, fs};
 
 use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
 use rustix::process::Signal;
-use scopegate_client::files;
+use scopegate_client::{dns::Dns, files};
 use scopegate_protocol::{
     Digest, Timestamp,
     ans::{
@@ -164,6 +164,32 @@ async fn an_edited_zone_is_a_warning_only_with_a_quorum_that_is_right() {
     assert_eq!((findings(&site), events(&site).await.len()), (before, 3));
 }
 
+#[tokio::test]
+#[ignore = "needs Knot"]
+async fn versions_share_a_server_and_records_once_seen_must_stay() {
+    let (knot, web) = (Knot::start().await, Web::start());
+    let World { site, server: _server, .. } = World::with(|site| {
+        knot.serve(site);
+        site.edit("scopegate.toml", "corp.test", "example.test");
+    })
+    .await;
+    let host = format!("pay.example.test:{}", web.port);
+    site.ans_agent(&host, "1.0.0", "old");
+    site.ans_agent(&host, "1.1.0", "new");
+    web.present(&Agent::load(&site.home("new/server")));
+    let verdicts = || {
+        let seen: Vec<Observation> =
+            serde_json::from_str(&site.run("monitor check old --json").stdout).unwrap();
+        [Check::Dns, Check::ServerCertificate]
+            .map(|check| seen.iter().find(|it| it.check == check).unwrap().verdict)
+    };
+    assert_eq!(verdicts(), [Verdict::NotConfigured, Verdict::Passed]);
+    knot.publish(&site.run("ans records old").ok());
+    assert_eq!(verdicts(), [Verdict::Passed; 2]);
+    knot.update("del _ans.pay.example.test.\ndel _ans-badge.pay.example.test.");
+    assert_eq!(verdicts(), [Verdict::Mismatch, Verdict::Passed]);
+}
+
 fn rdap(registrant: &str, status: &str) -> String {
     let entities = json!([{ "objectClassName": "entity", "handle": "292", "roles": ["registrar"] }, { "objectClassName": "entity", "handle": registrant, "roles": ["registrant"] }]);
     json!({ "rdapConformance": ["rdap_level_0"], "objectClassName": "domain", "ldhName": "EXAMPLE.TEST", "status": [status], "entities": entities, "events": [{ "eventAction": "transfer", "eventDate": "2020-01-01T00:00:00Z" }] }).to_string()
@@ -269,7 +295,7 @@ async fn each_check_passes_fails_and_tells_silence_from_a_mismatch() {
     chain.sell().await;
     assert_eq!(
         verdicts(),
-        "mismatch: server-certificate metadata schemas credentials lei ens erc-8004 name-servers domain-status; partial: registrant; passed: dns trust-card did-web"
+        "inconclusive: registrant; mismatch: server-certificate metadata schemas credentials lei ens erc-8004 name-servers domain-status; passed: dns trust-card did-web"
     );
 
     web.set("/card", 503, "");
@@ -281,6 +307,10 @@ async fn each_check_passes_fails_and_tells_silence_from_a_mismatch() {
         verdicts(),
         "mismatch: server-certificate trust-card name-servers; passed: dns; unreachable: metadata lei ens erc-8004 domain-status registrant"
     );
+    for card in [r#"{"ansName":"ans://v9.9.9.pay.example.test"}"#, r#"{"a":1,"a":2}"#] {
+        web.set(card_path, 200, card);
+        assert!(verdicts().starts_with("mismatch: server-certificate trust-card"), "{card}");
+    }
     services.set(&lei_path, 200, gleif("ISSUED"));
     assert!(verdicts().contains("unreachable: metadata lei"), "it obeys Retry-After");
 
@@ -300,4 +330,15 @@ async fn each_check_passes_fails_and_tells_silence_from_a_mismatch() {
     })
     .await;
     assert_eq!(events(&site).await.last().unwrap(), "AGENT_REVOKED");
+}
+
+#[tokio::test]
+#[ignore = "needs Knot"]
+async fn a_chain_that_cannot_be_fetched_is_no_answer() {
+    let knot = Knot::start().await;
+    let dns = |anchors| Dns::new(&[knot.address().parse().unwrap()], anchors).unwrap();
+    let anchors = knot.anchors();
+    dns(Some(&anchors)).fetch_chain("_ans.pay.example.test").await.unwrap();
+    // Knot refuses to answer for the zones between its own and the root.
+    dns(None).fetch_chain("_ans.pay.example.test").await.unwrap_err();
 }

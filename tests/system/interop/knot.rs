@@ -42,7 +42,7 @@ impl Knot {
         format!("127.0.0.1:{}", self.site.port)
     }
 
-    fn anchors(&self) -> PathBuf {
+    pub(super) fn anchors(&self) -> PathBuf {
         self.site.home("anchors")
     }
 
