@@ -13,6 +13,7 @@ mod log;
 mod monitor;
 mod package;
 mod policy;
+mod record;
 mod renew;
 mod report;
 mod scaffold;
@@ -50,6 +51,9 @@ pub(crate) enum Command {
     /// Set up integrity monitors, and see what they find
     #[command(subcommand)]
     Monitor(monitor::Command),
+    /// Import, sign, verify, search and export conversation records
+    #[command(subcommand)]
+    Record(record::Command),
     /// Manage API keys
     #[command(subcommand)]
     Key(key::Command),
@@ -91,6 +95,7 @@ impl Command {
             Self::Sidecar(args) => args.run(deployment).await,
             Self::Package(command) => command.run(deployment, output),
             Self::Monitor(command) => command.run(deployment, output).await,
+            Self::Record(command) => command.run(deployment, output).await,
             Self::Ans(command) => command.run(deployment, output).await,
             Self::Verify(args) => args.run(deployment, output).await,
             Self::Call(args) => args.run(output).await,

@@ -25,6 +25,7 @@ pub(crate) const POLICY: &str = "policy.toml";
 pub(crate) const CA: &str = "ca.pem";
 pub(crate) const LOG_KEYS: &str = "log-keys.json";
 pub(crate) const ANS_KEYS: &str = "ans-keys.txt";
+pub(crate) const RECORDS_KEY: &str = "records-key.pem";
 pub(crate) const ADMIN_KEY: &str = "admin.key";
 pub(crate) const CONTROL_PLANE: &str = "control-plane";
 pub(crate) const GATEWAY: &str = "gateway";

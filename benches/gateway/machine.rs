@@ -49,6 +49,12 @@ pub(crate) fn free_ports() -> u16 {
     (0..100).map(|_| NEXT.fetch_add(8, Ordering::Relaxed)).find(is_free).unwrap()
 }
 
+/// A field of a process's status, such as `VmRSS`.
+pub(crate) fn memory_kib(process: &Child, field: &str) -> f64 {
+    let status = fs::read_to_string(format!("/proc/{}/status", process.id())).unwrap();
+    status.split_once(field).unwrap().1.split_whitespace().nth(1).unwrap().parse().unwrap()
+}
+
 /// A server on one core. Dropping it kills it.
 pub(crate) struct Process(Child);
 
@@ -69,10 +75,8 @@ impl Process {
         panic!("{command:?} did not start listening");
     }
 
-    /// A field of its status, such as `VmRSS`.
     pub(crate) fn memory_kib(&self, field: &str) -> f64 {
-        let status = fs::read_to_string(format!("/proc/{}/status", self.0.id())).unwrap();
-        status.split_once(field).unwrap().1.split_whitespace().nth(1).unwrap().parse().unwrap()
+        memory_kib(&self.0, field)
     }
 
     /// The time all its threads have spent running, in the kernel and out of it.

@@ -14,6 +14,7 @@ mod load;
 mod machine;
 mod mcp;
 mod proxy;
+mod records;
 mod report;
 mod scale;
 mod site;
@@ -23,7 +24,7 @@ use crate::{proxy::Kind, report::Report, site::Site};
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
-const PARTS: [&str; 9] = [
+const PARTS: [&str; 11] = [
     "requests",
     "bodies",
     "handshakes",
@@ -33,6 +34,8 @@ const PARTS: [&str; 9] = [
     "mcp",
     "revocation",
     "million",
+    "recording",
+    "import",
 ];
 
 #[tokio::main(flavor = "current_thread")]
@@ -77,6 +80,12 @@ async fn main() {
     }
     if wants("million") {
         scale::million(&site, &mut report).await;
+    }
+    if wants("recording") {
+        records::recording(&site, &mut report).await;
+    }
+    if wants("import") {
+        records::import(&site, &mut report);
     }
     report.finish(is_published);
 }

@@ -47,6 +47,12 @@ upstream = "default"
 path = "/mcp"
 upstream = "default"
 mcp.tools = { save = ["payments:confirm"] }
+
+[[routes]]
+path = "/rec"
+upstream = "default"
+mcp.tools = { save = ["payments:confirm"] }
+record.mode = "metadata"
 "#;
 
 pub(crate) struct Site {

@@ -32,6 +32,7 @@ mod identity;
 mod link;
 pub mod log;
 pub mod mcp;
+mod records;
 mod resources;
 pub mod sidecar;
 pub mod tls;

@@ -12,6 +12,7 @@ mod keys;
 mod log;
 mod pseudonyms;
 mod public;
+mod records;
 mod trust;
 
 use std::sync::Arc;
@@ -46,6 +47,8 @@ struct App {
     crl: Arc<CrlCache>,
     unlogged_certificates: IntCounter,
     unsent: Arc<Semaphore>,
+    /// A record takes many times its size to check, so only a few are at once.
+    record_checks: Arc<Semaphore>,
 }
 
 /// The routers of the admin port and of the log's port with TLS and without, and what answers AGTP on both.
@@ -69,14 +72,19 @@ pub(crate) fn routers(
     let app = App {
         ra,
         crl: Arc::default(),
+        record_checks: Semaphore::new(16).into(),
         unsent,
         feed: Feed::new(platform.clone()),
         platform,
         unlogged_certificates,
     };
     let [admin, log, plain] = [
-        admin_routes().merge(ans::routes()).merge(trust::routes()),
-        log::routes().merge(ans_log::routes()).merge(trust::public_routes()).merge(ca::routes()),
+        admin_routes().merge(ans::routes()).merge(trust::routes()).merge(records::routes()),
+        log::routes()
+            .merge(ans_log::routes())
+            .merge(trust::public_routes())
+            .merge(records::public_routes())
+            .merge(ca::routes()),
         ca::routes(),
     ]
     .map(|routes| {

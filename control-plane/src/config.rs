@@ -31,6 +31,9 @@ pub struct Config {
     /// How long an enrolment token can be spent. By default 24 hours.
     #[serde(default = "default_token_ttl")]
     pub token_ttl: Period,
+    /// How long the content of a conversation record is kept. By default 12 months.
+    #[serde(default = "default_retention")]
+    pub(crate) record_retention: Period,
     /// Whether Tier 3 agents may be registered. By default they may not.
     #[serde(default)]
     pub(crate) development: bool,
@@ -102,4 +105,8 @@ fn default_platform_ttl() -> Period {
 
 fn default_token_ttl() -> Period {
     Period::days(1)
+}
+
+fn default_retention() -> Period {
+    Period::days(366)
 }

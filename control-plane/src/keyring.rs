@@ -43,6 +43,9 @@ pub(crate) struct Keyring {
     pub(crate) governance_key: Box<dyn Signer>,
     pub(crate) feed_key: Box<dyn Signer>,
     pub(crate) log_key: Box<dyn Signer>,
+    /// Apart from `log_key`, so that no head of one tree can pass for a head of the other.
+    pub(crate) records_key: Box<dyn Signer>,
+    pub(crate) records_note: NoteKey,
     pub(crate) sct_key: Box<dyn Signer>,
     pub(crate) ans_log_key: Box<dyn Signer>,
     /// Signs the RA's events.
@@ -72,6 +75,7 @@ impl Keyring {
         save_key("governance.key", PrivateKey::generate_ed25519()?)?;
         save_key("feed.key", PrivateKey::generate_ed25519()?)?;
         save_key("log.key", PrivateKey::generate_ed25519()?)?;
+        save_key("records.key", PrivateKey::generate_ed25519()?)?;
         for name in ["sct.key", "ans-log.key", "ans-producer.key", "monitor.key"] {
             save_key(name, PrivateKey::generate_p256()?)?;
         }
@@ -147,6 +151,13 @@ impl Keyring {
         let (feed_key, feed) = document_key("feed.key")?;
         let (log_key, log) = document_key("log.key")?;
         let log = NoteKey::new(&manifest.log_origin, KeyKind::Log, log).at(&dir.join(MANIFEST))?;
+        let (records_key, records) = document_key("records.key")?;
+        let records_note = NoteKey::new(
+            &format!("{}/records", manifest.log_origin.trim_end_matches("/agtp")),
+            KeyKind::Log,
+            records,
+        )
+        .at(&dir.join(MANIFEST))?;
         let sct_key = files::read_key(&dir.join("sct.key"))?;
         let sct = SctKey::of(&sct_key).at(&dir.join("sct.key"))?;
         let ans_log_key = files::read_key(&dir.join("ans-log.key"))?;
@@ -166,6 +177,8 @@ impl Keyring {
             governance_key,
             feed_key,
             log_key,
+            records_key,
+            records_note,
             sct_key: Box::new(sct_key),
             // The parser's own error would quote the key.
             binding_key: serde_json::from_slice(&files::read(
@@ -174,7 +187,12 @@ impl Keyring {
             )?)
             .map_err(|_| "it is damaged")
             .at(&dir.join(BINDING_KEY))?,
-            public: PlatformKeys { feed, ans, published: LogKeys { governance, log, sct } },
+            public: PlatformKeys {
+                feed,
+                ans,
+                records,
+                published: LogKeys { governance, log, sct },
+            },
         })
     }
 }

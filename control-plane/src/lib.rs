@@ -16,6 +16,7 @@ mod keyring;
 mod log;
 mod notices;
 mod platform;
+mod records;
 mod registry;
 mod revocation_status;
 mod server;

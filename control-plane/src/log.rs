@@ -33,6 +33,7 @@ use crate::{
 
 pub(crate) const AGTP: Tree = Tree::named("agtp");
 pub(crate) const ANS: Tree = Tree::named("ans");
+pub(crate) const RECORDS: Tree = Tree::named("records");
 
 /// Where a statement is in the log.
 pub(crate) struct Logged {

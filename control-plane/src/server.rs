@@ -24,7 +24,7 @@ use self::{
 };
 use crate::{
     Config, Error, ans::Ra, api, integrity::Watch, log::witnesses, notices, platform::Platform,
-    trust::anchors,
+    records::custody, trust::anchors,
 };
 
 /// A running control plane. Dropping it stops it.
@@ -78,6 +78,7 @@ impl ControlPlane {
         tasks.spawn(ra.clone().keep_up());
         tasks.spawn(ra.clone().keep_judging());
         tasks.spawn(anchors::keep_checking(platform.clone(), ra.dns().clone()));
+        tasks.spawn(custody::keep_within_retention(platform.clone()));
         let keys = &platform.keys;
         let log = (
             local_url(log_address)?,

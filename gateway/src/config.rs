@@ -16,8 +16,8 @@ use ipnet::IpNet;
 use scopegate_client::{HttpsUrl, WebUrl};
 use scopegate_policies::MaxStaleness;
 use scopegate_protocol::{
-    AgentId, Digest, Host, Name, ScopeSet, Tier, Zone, cert::Serial, key::VerifyingKey,
-    log::checkpoint::Quorum,
+    AgentId, Digest, Host, Name, Period, ScopeSet, Size, Tier, Zone, cert::Serial,
+    key::VerifyingKey, log::checkpoint::Quorum,
 };
 use serde::Deserialize;
 
@@ -59,6 +59,8 @@ pub struct Config {
     /// Agents that may use only certain certificates or keys (CERT 8.1).
     #[serde(default)]
     pub(crate) pins: Vec<Pin>,
+    #[serde(default)]
+    pub(crate) recording: RecordingConfig,
     /// Where to send traces. By default nowhere.
     pub(crate) tracing: Option<TracingConfig>,
     /// The witnesses that must have cosigned a certificate's log entry. By default none.
@@ -156,6 +158,28 @@ pub(crate) struct Pin {
     /// SHA-256 hashes of SubjectPublicKeyInfo.
     #[serde(default)]
     pub(crate) keys: Vec<Digest>,
+}
+
+/// `[gateway.recording]`.
+#[derive(Clone, Copy, Debug, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct RecordingConfig {
+    /// The most that may wait on disk for the control plane.
+    pub(crate) spool_size: Size,
+    /// How long an entry waits for its segment to be sealed.
+    pub(crate) segment_after: Period,
+    /// How long a session lasts with no entry.
+    pub(crate) session_idle: Period,
+}
+
+impl Default for RecordingConfig {
+    fn default() -> Self {
+        Self {
+            spool_size: Size(1 << 30),
+            segment_after: Period::seconds(60),
+            session_idle: Period::seconds(300),
+        }
+    }
 }
 
 /// `[gateway.tracing]`.

@@ -26,6 +26,7 @@ use crate::{
     handshake::{Admitted, Credential},
     headers::IdentityHeaders,
     listener::Slot,
+    recorder::{Notice, Subject},
     scores::Standing,
     sessions::{Cut, Protocol, Registration},
     setup::Setup,
@@ -53,6 +54,7 @@ pub(crate) struct Connection {
     /// Allowed requests that are not in its tally yet.
     untallied: Cell<u32>,
     client_cert: OnceCell<HeaderValue>,
+    subject: OnceCell<Box<Subject>>,
     status: Option<Status>,
     not_after: Timestamp,
     crl_until: Cell<Option<Timestamp>>,
@@ -102,6 +104,7 @@ impl Connection {
             tunnel: Cell::new(None),
             credential,
             client_cert: OnceCell::new(),
+            subject: OnceCell::new(),
             status,
             not_after,
             crl_until: Cell::new(crl_until),
@@ -199,9 +202,26 @@ impl Connection {
         self.client_cert.get_or_init(|| encode().expect("base64 is valid in a header"))
     }
 
+    /// Whose record its traffic belongs in.
+    pub(crate) fn subject(&self) -> &Subject {
+        self.subject.get_or_init(|| {
+            Subject {
+                agent_id: self.caller.agent_id,
+                serial: self.session.info.serial,
+                ca: self.credential.ca.clone(),
+            }
+            .into()
+        })
+    }
+
     /// Room for one of this caller's bodies to be held whole.
     pub(crate) fn share(&self) -> Share {
         self.worker.shared.budget.share(self.caller.agent_id, &self.worker.routing().limits)
+    }
+
+    /// Whether its certificate has been verified as somebody's.
+    pub(crate) fn is_known(&self) -> bool {
+        self.status.is_some()
     }
 
     /// Whether every request on this connection is refused, whatever happens later.
@@ -337,6 +357,16 @@ impl Drop for Connection {
         self.tally(0);
         if let Some(code) = self.session.why_cut().map(Cut::code) {
             let (shared, info) = (&self.worker.shared, &self.session.info);
+            // The feed announces our own agents' revocations.
+            if self.credential.ca.is_some()
+                && self.session.why_cut() == Some(Cut::CertificateRevoked)
+            {
+                shared.recorder.announce(Notice {
+                    agent_id: info.agent_id,
+                    serial: Some(info.serial),
+                    event: code,
+                });
+            }
             shared.metrics.sessions_ended.with_label_values(&[code]).inc();
             shared.log.write(&Event::SessionEnded {
                 peer: info.peer,

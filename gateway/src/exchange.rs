@@ -32,6 +32,7 @@ use crate::{
     headers,
     problem::Problem,
     proxy::{Answer, SessionEnded},
+    recorder::Transcript,
     routing::Routing,
     sessions::{Cut, Protocol},
     traces::Trace,
@@ -48,6 +49,8 @@ pub(crate) struct Exchange {
     /// The limits of its route in the latest setup.
     deadlines: Cell<Deadlines>,
     summary: Summary,
+    /// Until the response takes it.
+    transcript: Cell<Option<Box<Transcript>>>,
     started: Instant,
     /// When bytes last moved, as of the last tick, and whether any have since.
     quiet_since: Cell<Instant>,
@@ -90,6 +93,7 @@ impl Exchange {
         routing: &Rc<Routing>,
         route: &Route,
         summary: Summary,
+        transcript: Option<Box<Transcript>>,
     ) -> Rc<Self> {
         let started = Instant::now();
         connection.request_started();
@@ -99,6 +103,7 @@ impl Exchange {
             route: route.index(),
             deadlines: Cell::new(Deadlines::of(route, routing, connection)),
             summary,
+            transcript: Cell::new(transcript),
             started,
             quiet_since: Cell::new(started),
             has_progressed: Cell::new(false),
@@ -151,7 +156,10 @@ impl Exchange {
             headers::announce_close(response.headers_mut(), &self.connection);
         }
         self.status.set(Some(response.status().as_u16()));
-        Ok(response)
+        Ok(match self.transcript.take() {
+            Some(transcript) => ResponseBody::recorded(response, transcript),
+            None => response,
+        })
     }
 
     fn relay(

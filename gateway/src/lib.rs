@@ -23,6 +23,7 @@ mod partners;
 mod payload;
 mod problem;
 mod proxy;
+mod recorder;
 mod routing;
 mod scores;
 mod server;

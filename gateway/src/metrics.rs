@@ -25,6 +25,8 @@ pub(crate) struct Metrics {
     pub(crate) trust_confirmed: Gauge,
     pub(crate) certificate_expiry: IntGauge,
     pub(crate) log_dropped: IntCounter,
+    pub(crate) entries_lost: IntCounter,
+    pub(crate) spool_bytes: IntGauge,
 }
 
 impl Metrics {
@@ -101,6 +103,14 @@ impl Metrics {
             certificate_expiry: gauge(
                 "certificate_expiry_timestamp_seconds",
                 "When the gateway's own expires",
+            )?,
+            entries_lost: counter(
+                "record_entries_lost_total",
+                "Entries that there was no room to record",
+            )?,
+            spool_bytes: gauge(
+                "record_spool_bytes",
+                "Records on disk that the control plane does not have yet",
             )?,
             log_dropped: counter(
                 "log_lines_dropped_total",

@@ -22,6 +22,7 @@ use crate::{
     inspection::Inspection,
     payload::Payload,
     problem,
+    recorder::Transcript,
     routing::Routing,
     scores::Standing,
     sessions::Protocol,
@@ -187,7 +188,10 @@ fn decide(connection: &Rc<Connection>, request: Undecided) -> Step {
         is_websocket,
     );
     let max_body = max_body(&routing, route);
-    let exchange = Exchange::start(connection, &routing, route, summary);
+    let transcript = route.record.as_ref().map(|it| {
+        Transcript::begin(connection, route, it, &summary, body.whole().unwrap_or_default())
+    });
+    let exchange = Exchange::start(connection, &routing, route, summary, transcript);
     let request = Request::from_parts(head, RequestBody::new(body, max_body, &exchange));
     Step::Forward(exchange, request)
 }
@@ -216,6 +220,11 @@ fn admit(
     summary: &Summary,
 ) -> Result<Uri, Refusal> {
     let Allowed { route, path, would_refuse, .. } = allowed;
+    if route.record.as_ref().is_some_and(|it| !it.allows_gaps)
+        && !connection.worker.shared.recorder.has_room()
+    {
+        return Err(Refusal::RecordingUnavailable {});
+    }
     let (limiter, agent_id) = (&connection.worker.shared.limiter, connection.caller.agent_id);
     let would_refuse = match limiter.admit(agent_id, Some(route), route.rate_limit) {
         Err(refusal) if !route.shadow => return Err(refusal),

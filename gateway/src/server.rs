@@ -36,6 +36,7 @@ use crate::{
     limiter::Limiter,
     listener::{self, Handshakes, Inbox, Port},
     metrics::Metrics,
+    recorder::Recorder,
     scores::Standings,
     sessions::{Cut, SessionInfo, Sessions},
     setup::Setup,
@@ -65,6 +66,7 @@ pub(crate) struct Shared {
     pub(crate) handshakes: Handshakes,
     pub(crate) limiter: Limiter,
     pub(crate) standings: Standings,
+    pub(crate) recorder: Arc<Recorder>,
     pub(crate) binding_key: BindingKey,
     pub(crate) budget: Arc<Budget>,
     pub(crate) attributor: Option<Attributor>,
@@ -151,7 +153,17 @@ impl Gateway {
             .tracing
             .as_ref()
             .map(|tracing| Exporter::new(tracing, &pins.name, metrics.spans_dropped.clone()));
+        let endpoint = Endpoint { url: config.control_plane.clone(), ca: Digest::of(&root) };
+        let link = || Link::new(endpoint.clone(), identity.clone());
         let shared = Arc::new(Shared {
+            recorder: Recorder::new(
+                dir,
+                pins.name.clone(),
+                config.recording,
+                link(),
+                identity.clone(),
+                &metrics,
+            ),
             tls: handshake::server_configs(identity.clone(), trust.clone(), setup.clone())?,
             log: DecisionLog::start(log, metrics.log_dropped.clone()).map_err(Error::system)?,
             attributor: attributor.transpose()?,
@@ -187,10 +199,7 @@ impl Gateway {
         let follower = Follower {
             shared: shared.clone(),
             replica: RefCell::new(replica),
-            control_plane: Endpoint {
-                url: shared.config.control_plane.clone(),
-                ca: Digest::of(&root),
-            },
+            control_plane: endpoint.clone(),
             identity: identity.clone(),
             first_attempt: first_attempt.clone(),
         };
@@ -199,7 +208,8 @@ impl Gateway {
             follower.control_plane.clone(),
             identity.clone(),
         );
-        let link = Link::new(follower.control_plane.clone(), identity.clone());
+        let (link, recorder) = (link(), shared.recorder.clone());
+        threads.spawn("recorder".into(), async move || recorder.run().await)?;
         threads
             .spawn("trust-feed".into(), async move || _ = tokio::join!(follower.run(), renewal))?;
         let ours = shared.clone();
@@ -290,13 +300,14 @@ impl Gateway {
         }
     }
 
-    /// Closes every connection, and returns once the last log lines and spans have had time to leave.
+    /// Closes every connection, and returns once the last log lines, spans and records have had time to leave.
     pub async fn stop(&self) {
         self.acceptors.iter().for_each(AbortOnDropHandle::abort);
         self.threads.stop().await;
         if let Some(exporter) = &self.shared.exporter {
             let _ = timeout(LAST_WORDS, exporter.export()).await;
         }
+        self.shared.recorder.close(LAST_WORDS).await;
         self.shared.log.settle().await;
     }
 

@@ -12,6 +12,7 @@ mod path;
 mod pattern;
 mod policy;
 mod rate;
+mod recording;
 mod refusal;
 mod router;
 mod rules;
@@ -24,6 +25,7 @@ pub use crate::{
     decision::{Allowed, Caller, Conditions, Request, header},
     policy::{MaxStaleness, Policy, Route},
     rate::RateLimit,
+    recording::{Recording, RecordingMode},
     refusal::Refusal,
     rules::{A2aRules, McpRules, Rules},
     score::Scored,

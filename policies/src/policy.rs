@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize, Serializer, ser::SerializeMap};
 use toml::Spanned;
 
 use crate::{
-    A2aRules, McpRules, RateLimit, Rules, Upstream,
+    A2aRules, McpRules, RateLimit, Recording, Rules, Upstream,
     grants::{Grant, Grants},
     lint, path,
     pattern::{Pattern, Prefix},
@@ -67,6 +67,8 @@ pub struct Route {
     /// Sent as `Agent-ID`, for AGTP servers that read that header as the agent being called.
     pub target_agent_id: Option<AgentId>,
 
+    /// By default nothing is recorded.
+    pub record: Option<Arc<Recording>>,
     mcp: Option<Box<McpRules>>,
     a2a: Option<A2aRules>,
     /// Whichever of those two it has.

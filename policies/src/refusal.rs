@@ -144,6 +144,9 @@ pub enum Refusal {
         /// Whole seconds until the next one would be allowed.
         retry_after: u64,
     },
+    /// The route must be recorded, and that cannot be done now.
+    #[error("this route is recorded, and the gateway has no room for more records; retry later")]
+    RecordingUnavailable {},
     /// The request's body is over the limit.
     #[error("the body is longer than the limit of {max_body}")]
     BodyTooLarge {
@@ -194,6 +197,7 @@ impl Refusal {
             Self::ScoreTooLow { .. } => (403, "score-too-low"),
             Self::ScoreStale { .. } => (403, "score-stale"),
             Self::RateLimited { .. } => (429, "rate-limited"),
+            Self::RecordingUnavailable {} => (503, "recording-unavailable"),
             Self::BodyTooLarge { .. } => (413, "body-too-large"),
             Self::PlatformOnly {} => (403, "platform-only"),
         }

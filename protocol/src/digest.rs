@@ -19,24 +19,18 @@ impl Digest {
 
     /// Hashes the concatenation of `parts`.
     pub fn of_parts(parts: &[&[u8]]) -> Self {
-        let mut context = Context::new(&SHA256);
-        for part in parts {
-            context.update(part);
-        }
-        Self::finish(context)
+        let mut hasher = Hasher::default();
+        parts.iter().for_each(|part| hasher.update(part));
+        hasher.finish()
     }
 
     /// Hashes all that `reader` gives, a little at a time.
     pub fn of_reader(mut reader: impl io::Read) -> io::Result<Self> {
-        let (mut context, mut buffer) = (Context::new(&SHA256), vec![0; 64 * 1024]);
+        let (mut hasher, mut buffer) = (Hasher::default(), vec![0; 64 * 1024]);
         while let length @ 1.. = reader.read(&mut buffer)? {
-            context.update(&buffer[..length]);
+            hasher.update(&buffer[..length]);
         }
-        Ok(Self::finish(context))
-    }
-
-    fn finish(context: Context) -> Self {
-        Self(context.finish().as_ref().as_chunks().0[0])
+        Ok(hasher.finish())
     }
 
     /// The hex form, without allocating.
@@ -44,6 +38,28 @@ impl Digest {
         let mut digits = [0; 64];
         hex::encode_to_slice(self.0, &mut digits).expect("32 bytes make 64 digits");
         digits
+    }
+}
+
+/// A hash of bytes that come in parts.
+#[derive(Clone)]
+pub struct Hasher(Context);
+
+impl Default for Hasher {
+    fn default() -> Self {
+        Self(Context::new(&SHA256))
+    }
+}
+
+impl Hasher {
+    /// Adds the next part.
+    pub fn update(&mut self, bytes: &[u8]) {
+        self.0.update(bytes);
+    }
+
+    /// The hash of them all.
+    pub fn finish(self) -> Digest {
+        Digest(self.0.finish().as_ref().as_chunks().0[0])
     }
 }
 

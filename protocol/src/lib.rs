@@ -33,11 +33,12 @@ pub mod sse;
 pub mod text;
 mod time;
 pub mod trust;
+pub mod vac;
 
 pub use crate::{
     agent::{AgentId, Archetype, Email, Name, Principal, Status, Tier, Zone},
     blob::Blob,
-    digest::Digest,
+    digest::{Digest, Hasher},
     platform::{BindingKey, CONTROL_PLANE_NAME, Host, PlatformKeys, Secret, Token},
     scope::{Scope, ScopeSet},
     size::Size,

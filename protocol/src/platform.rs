@@ -46,6 +46,8 @@ pub struct PlatformKeys {
     pub published: LogKeys,
     /// Signs the ANS log.
     pub ans: LogKey,
+    /// Signs the log of conversation records.
+    pub records: VerifyingKey,
 }
 
 /// The key that a deployment's gateways share, with which each binds a session id to an agent.

@@ -17,14 +17,24 @@ use tempfile::TempDir;
 use crate::{
     deployment::{
         ADMIN_KEY, ANS_KEYS, CA, CONFIG, CONTROL_PLANE, Deployment, GATEWAY, LOG_KEYS, MONITOR,
-        POLICY,
+        POLICY, RECORDS_KEY,
     },
     failure::{Failure, Result},
 };
 
 /// The configuration comes last, because its presence is what marks a deployment.
-const ENTRIES: [&str; 9] =
-    [CONTROL_PLANE, GATEWAY, MONITOR, ADMIN_KEY, CA, LOG_KEYS, ANS_KEYS, POLICY, CONFIG];
+const ENTRIES: [&str; 10] = [
+    CONTROL_PLANE,
+    GATEWAY,
+    MONITOR,
+    ADMIN_KEY,
+    CA,
+    LOG_KEYS,
+    ANS_KEYS,
+    RECORDS_KEY,
+    POLICY,
+    CONFIG,
+];
 
 /// The ports of one deployment, counted from the gateway's.
 #[derive(Clone, Copy, clap::Args)]
@@ -92,6 +102,7 @@ impl<'a> Staged<'a> {
     /// Writes what clients and auditors recognise the deployment by.
     pub(super) fn write_public_keys(&self, granted: &GatewayEnrolment) -> Result {
         self.write(CA, &granted.issued.ca, Access::Public)?;
+        self.write(RECORDS_KEY, &granted.keys.records.to_pem(), Access::Public)?;
         self.write(ANS_KEYS, &format!("{}\n", granted.keys.ans), Access::Public)?;
         self.write(
             LOG_KEYS,

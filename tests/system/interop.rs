@@ -10,6 +10,7 @@ mod integrity;
 mod knot;
 mod log;
 mod mcp;
+mod records;
 mod streams;
 mod tiers;
 mod vectors;

@@ -24,6 +24,7 @@ mod log;
 mod mcp;
 mod operation;
 mod policy_tools;
+mod records;
 mod renewal;
 mod revocation;
 mod sidecar;

@@ -31,7 +31,7 @@ pub(super) fn routes() -> Router<App> {
         )
         .route(
             "/ca/ocsp",
-            post(async |State(app), RawBody(request)| ocsp(app, request.into()).await),
+            post(async |State(app), RawBody(request): RawBody| ocsp(app, request.into()).await),
         )
         .route(
             "/ca/ocsp/{*request}",

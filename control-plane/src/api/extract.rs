@@ -13,18 +13,18 @@ use crate::error::{Error, Result};
 const MAX_BODY_BYTES: usize = 256 * 1024;
 const BODY_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// A body as it came.
-pub(super) struct RawBody(pub(super) Bytes);
+/// A body as it came, of at most `LIMIT` bytes.
+pub(super) struct RawBody<const LIMIT: usize = MAX_BODY_BYTES>(pub(super) Bytes);
 
-impl<S: Sync> FromRequest<S> for RawBody {
+impl<S: Sync, const LIMIT: usize> FromRequest<S> for RawBody<LIMIT> {
     type Rejection = Error;
 
     async fn from_request(request: Request, _: &S) -> Result<Self> {
-        let read = axum::body::to_bytes(request.into_body(), MAX_BODY_BYTES);
+        let read = axum::body::to_bytes(request.into_body(), LIMIT);
         let Ok(Ok(bytes)) = tokio::time::timeout(BODY_TIMEOUT, read).await else {
             let seconds = BODY_TIMEOUT.as_secs();
             return Err(Error::Invalid(format!(
-                "send a body of at most {MAX_BODY_BYTES} bytes within {seconds} s"
+                "send a body of at most {LIMIT} bytes within {seconds} s"
             )));
         };
         Ok(Self(bytes))
@@ -38,7 +38,7 @@ impl<S: Send + Sync, T: DeserializeOwned> FromRequest<S> for Body<T> {
     type Rejection = Error;
 
     async fn from_request(request: Request, state: &S) -> Result<Self> {
-        let RawBody(bytes) = RawBody::from_request(request, state).await?;
+        let RawBody(bytes) = <RawBody>::from_request(request, state).await?;
         let json = text::decode(&bytes).map_err(invalid)?;
         serde_json::from_str(if json.is_empty() { "{}" } else { &json }).map(Self).map_err(invalid)
     }

@@ -20,7 +20,7 @@ use scopegate_protocol::{
 };
 
 use super::{
-    AGTP, ANS, Proofreader, View,
+    AGTP, ANS, Proofreader, RECORDS, View,
     tree::{Head, Tree},
 };
 use crate::{
@@ -30,7 +30,7 @@ use crate::{
     store::{CommitHook, Sql},
 };
 
-const TREES: [Tree; 2] = [AGTP, ANS];
+const TREES: [Tree; 3] = [AGTP, ANS, RECORDS];
 
 /// Remembers, outside the database, the latest head known to have been signed. A database that
 /// lacks it has been rolled back or replaced, and appending to it would fork the log.
@@ -124,6 +124,9 @@ impl Guard {
                 .verify_root(str::from_utf8(head).ok()?)
                 .ok()
                 .map(|(root, _)| root),
+            RECORDS => {
+                SignedHead::verify(head, &self.keys.public.records).ok().map(|head| head.root())
+            }
             _ => SignedHead::verify(head, &self.keys.public.published.log.key())
                 .ok()
                 .map(|head| head.root()),
@@ -204,13 +207,22 @@ impl CommitHook for Sealer {
         self.pending.clear();
         self.proofreader.verdict()?;
         let (keys, signed_at) = (&self.guard.keys, Timestamp::now());
-        if let Some(root) = self.grow(sql, AGTP)? {
-            let head = SignedHead::sign(root, signed_at, &*keys.log_key)?;
-            let checkpoint =
-                Checkpoint::sign(root, &keys.public.published.log, &*keys.log_key)?.to_string();
+        for (tree, name, key) in [
+            (AGTP, &keys.public.published.log, &*keys.log_key),
+            (RECORDS, &keys.records_note, &*keys.records_key),
+        ] {
+            let Some(root) = self.grow(sql, tree)? else {
+                continue;
+            };
+            let (head, checkpoint) = (
+                SignedHead::sign(root, signed_at, key)?,
+                Checkpoint::sign(root, name, key)?.to_string(),
+            );
             self.pending
-                .push((AGTP, Head { root, signed: head.bytes().to_vec(), checkpoint, signed_at }));
-            registry::finalise_new_agents(sql, keys, &mut View::at(sql, head))?;
+                .push((tree, Head { root, signed: head.bytes().to_vec(), checkpoint, signed_at }));
+            if tree == AGTP {
+                registry::finalise_new_agents(sql, keys, &mut View::at(sql, head))?;
+            }
         }
         if let Some(root) = self.grow(sql, ANS)? {
             let (jws, checkpoint) = keys.ans_signer(signed_at).checkpoint(root)?;

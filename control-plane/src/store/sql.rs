@@ -29,7 +29,9 @@ impl Sql {
         let flags = OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_NO_MUTEX;
         let connection = Connection::open_with_flags(path, flags).at(path)?;
         connection.busy_timeout(Duration::from_secs(5))?;
-        connection.set_prepared_statement_cache_capacity(128);
+        connection.set_prepared_statement_cache_capacity(256);
+        // What is erased must not linger in free pages.
+        connection.execute_batch("PRAGMA secure_delete = ON")?;
         Ok(Self(connection))
     }
 

@@ -7,6 +7,7 @@ use std::{
 };
 
 use bytes::Bytes;
+use http::Response;
 use hyper::body::{Body, Frame, SizeHint};
 use scopegate_protocol::Size;
 
@@ -16,6 +17,7 @@ use crate::{
     headers,
     inspection::FilteredEvents,
     payload::Payload,
+    recorder::Transcript,
     upstream::UpstreamBody,
 };
 
@@ -131,6 +133,7 @@ enum Source {
     Whole(Bytes),
     Upstream(Rc<Exchange>),
     Filtered(Box<FilteredEvents>),
+    Recorded(Box<ResponseBody>, Box<Transcript>),
 }
 
 impl ResponseBody {
@@ -140,6 +143,23 @@ impl ResponseBody {
 
     pub(crate) fn filtered(events: FilteredEvents) -> Self {
         Self(Source::Filtered(events.into()))
+    }
+
+    /// `response`, with what its caller is sent told to `transcript`.
+    pub(super) fn recorded(
+        response: Response<Self>,
+        mut transcript: Box<Transcript>,
+    ) -> Response<Self> {
+        let (status, headers) = (response.status().as_u16(), response.headers());
+        match &response.body().0 {
+            Source::Whole(bytes) => transcript.answered(status, headers, bytes),
+            _ if response.body().is_end_stream() => transcript.answered(status, headers, &[]),
+            _ => {
+                transcript.answering(status, headers);
+                return response.map(|body| Self(Source::Recorded(body.into(), transcript)));
+            }
+        }
+        response
     }
 
     /// All of it. One that is already in memory is already counted, and does not use `share`.
@@ -153,7 +173,7 @@ impl ResponseBody {
             Source::Upstream(exchange) => {
                 exchange.response.borrow_mut().as_mut().and_then(UpstreamBody::take_whole)
             }
-            Source::Filtered(_) => None,
+            Source::Filtered(_) | Source::Recorded(..) => None,
         };
         match whole {
             Some(whole) => Ok(whole),
@@ -178,6 +198,7 @@ impl Body for ResponseBody {
                 );
             }
             Source::Filtered(events) => return events.poll_event(cx).map_ok(Frame::data),
+            Source::Recorded(body, transcript) => return poll_recorded(body, transcript, cx),
             Source::Upstream(exchange) => exchange,
         };
         if let Poll::Ready(why) = exchange.poll_interruption(cx) {
@@ -195,6 +216,7 @@ impl Body for ResponseBody {
         match &self.0 {
             Source::Whole(bytes) => bytes.is_empty(),
             Source::Filtered(_) => false,
+            Source::Recorded(body, _) => body.is_end_stream(),
             Source::Upstream(exchange) => {
                 exchange.response.borrow().as_ref().is_some_and(UpstreamBody::is_end_stream)
             }
@@ -205,9 +227,34 @@ impl Body for ResponseBody {
         match &self.0 {
             Source::Whole(bytes) => SizeHint::with_exact(bytes.len() as u64),
             Source::Filtered(_) => SizeHint::new(),
+            Source::Recorded(body, _) => body.size_hint(),
             Source::Upstream(exchange) => {
                 exchange.response.borrow().as_ref().map(UpstreamBody::size_hint).unwrap_or_default()
             }
         }
     }
+}
+
+fn poll_recorded(
+    body: &mut ResponseBody,
+    transcript: &mut Transcript,
+    cx: &mut Context<'_>,
+) -> Polled {
+    let polled = ready!(Pin::new(&mut *body).poll_frame(cx));
+    match &polled {
+        Some(Ok(_)) if transcript.must_stop() => {
+            return Poll::Ready(Some(Err(Interruption::RecordingUnavailable)));
+        }
+        Some(Ok(frame)) => {
+            frame.data_ref().inspect(|bytes| transcript.data(bytes));
+            frame.trailers_ref().inspect(|trailers| transcript.trailers(trailers));
+            // A body that says it has ended, or has given its trailers, is not polled again.
+            if frame.is_trailers() || body.is_end_stream() {
+                transcript.end();
+            }
+        }
+        Some(Err(_)) => {}
+        None => transcript.end(),
+    }
+    Poll::Ready(polled)
 }

@@ -16,6 +16,8 @@ pub(crate) enum Interruption {
     PolicyChanged,
     #[error("this agent's trust score has fallen below what the route needs")]
     ScoreFell,
+    #[error("this route is recorded, and the gateway has no room for more records")]
+    RecordingUnavailable,
     #[error("the request's body was cut off or malformed")]
     BadRequestBody,
     #[error("the whole message did not arrive within header_timeout")]
@@ -40,6 +42,7 @@ impl Interruption {
             Self::TrustStateStale => (503, "trust-state-stale"),
             Self::PolicyChanged => (403, "policy-changed"),
             Self::ScoreFell => (403, "score-too-low"),
+            Self::RecordingUnavailable => (503, "recording-unavailable"),
             Self::BadRequestBody => (400, "bad-request-body"),
             Self::MessageTimeout => (408, "message-timeout"),
             Self::BodyTooLarge => (413, "body-too-large"),

@@ -1,6 +1,6 @@
 //! Answering, counting and logging a request that is refused.
 
-use http::{HeaderValue, Response, header};
+use http::{HeaderMap, HeaderValue, Response, header};
 use scopegate_policies::{Refusal, Route};
 use scopegate_protocol::text;
 
@@ -10,6 +10,7 @@ use crate::{
     exchange::{Interruption, ResponseBody, Summary},
     headers,
     problem::Problem,
+    recorder,
     traces::Trace,
 };
 
@@ -63,6 +64,13 @@ pub(crate) fn record_refusal(
         .requests
         .with_label_values(&[route.map_or("", Route::name), problem.code])
         .inc();
+    // One that is refused before it is routed still belongs in its route's record.
+    if let Some(summary) = summary.filter(|_| connection.is_known()) {
+        let routing = connection.worker.routing();
+        let route =
+            route.or_else(|| routing.policy.route_of(summary.as_request(&HeaderMap::new())));
+        route.inspect(|route| recorder::record_refusal(connection, route, summary, problem));
+    }
     log_refusal(connection, "refuse", summary, route, problem, trace);
 }
 

@@ -131,6 +131,7 @@ impl Follower {
                 }
             };
             timeout(CLOSE_TIMEOUT, all_closed).await.map_err(|_| Interrupted::Stuck)?;
+            taken.notices.into_iter().for_each(|notice| self.shared.recorder.announce(notice));
             if let Some(position) = self.replica.borrow().position() {
                 subscription.acknowledger.acknowledge(position.sequence);
             }

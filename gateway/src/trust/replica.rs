@@ -25,7 +25,10 @@ use super::{
     Trust,
     disk::{self, Log, NewLog, Reader},
 };
-use crate::sessions::{Cut, Session, Sessions};
+use crate::{
+    recorder::Notice,
+    sessions::{Cut, Session, Sessions},
+};
 
 /// How far ahead of ours the control plane's clock may be.
 const MAX_CLOCK_LEAD: Duration = Duration::from_secs(300);
@@ -80,6 +83,8 @@ pub(super) enum Rejected {
 pub(super) struct Taken {
     /// The sessions to wait for before acknowledging.
     pub(super) cut: Vec<Arc<Session>>,
+    /// Who has been shut out, for their records.
+    pub(super) notices: Vec<Notice>,
     /// Whether it was a heartbeat, so that nothing is left to catch up on.
     pub(super) is_current: bool,
 }
@@ -143,7 +148,11 @@ impl Replica {
                 })?;
                 let cut = self.apply(changes);
                 self.save(&frame, *to, head)?;
-                Taken { cut, is_current: false }
+                Taken {
+                    cut,
+                    notices: changes.iter().filter_map(notice).collect(),
+                    is_current: false,
+                }
             }
             (Message::Heartbeat { at, time, cosigned }, Some((position, held)))
                 if *at == position =>
@@ -151,7 +160,7 @@ impl Replica {
                 evidence::check_cosigned(held, cosigned, &frame.evidence()?, &self.keys.published)?;
                 self.trust.witness(cosigned);
                 self.take_heartbeat(&frame, *time, now);
-                Taken { cut: Vec::new(), is_current: true }
+                Taken { is_current: true, ..Taken::default() }
             }
             (Message::Snapshot { .. }, None) => {
                 self.take_page(&frame).map(|()| Taken::default())?
@@ -290,6 +299,22 @@ impl Replica {
         };
         Ok(())
     }
+}
+
+fn notice(change: &Change) -> Option<Notice> {
+    let (agent_id, serial, why) = match change {
+        Change::Status { agent_id, status: Status::Suspended } => {
+            (*agent_id, None, Cut::AgentSuspended)
+        }
+        Change::Status { agent_id, status: Status::Revoked } => {
+            (*agent_id, None, Cut::AgentRevoked)
+        }
+        Change::Notify(it) => {
+            (it.subject_agent_id, Some(it.certificate_serial), Cut::CertificateRevoked)
+        }
+        _ => return None,
+    };
+    Some(Notice { agent_id, serial, event: why.code() })
 }
 
 fn is_restriction(change: &Change) -> bool {

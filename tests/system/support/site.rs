@@ -14,7 +14,9 @@ use scopegate_client::{
 };
 use scopegate_protocol::{
     Digest, Secret,
+    key::{PrivateKey, Signer},
     log::{LogKeys, Statement},
+    pem,
 };
 use serde_json::{Value, json};
 use tempfile::TempDir;
@@ -111,6 +113,13 @@ impl Site {
             fs::write(self.home("code/main.py"), "pass").unwrap();
         }
         self.run(&format!("package build code --name {name} --scope payments:confirm --zone zone:finance --identity release --out {name}.nomo")).ok();
+    }
+
+    /// Writes a new Ed25519 key as `key.pem` and `public.pem`.
+    pub(crate) fn save_key_pair(&self) {
+        let key = PrivateKey::generate_ed25519().unwrap();
+        fs::write(self.home("key.pem"), key.to_pem().as_bytes()).unwrap();
+        fs::write(self.home("public.pem"), pem::encode("PUBLIC KEY", key.public_key())).unwrap();
     }
 
     /// Runs `line` with another API key than the admin's.

@@ -264,3 +264,53 @@ CREATE TABLE notices (
     created_at INTEGER NOT NULL
 ) STRICT;
 CREATE INDEX notices_by_webhook ON notices (webhook, id);
+
+-- A segment of a conversation record, by its place in the `records` tree.
+CREATE TABLE records (
+    position     INTEGER PRIMARY KEY,
+    session_id   TEXT NOT NULL,
+    segment      INTEGER NOT NULL,
+    gateway      TEXT NOT NULL,
+    agent_id     TEXT NOT NULL,
+    origin       TEXT NOT NULL,
+    signed_hash  TEXT NOT NULL,
+    content_hash TEXT NOT NULL,
+    started_at   INTEGER NOT NULL,
+    ended_at     INTEGER NOT NULL,
+    entries      INTEGER NOT NULL,
+    ending       TEXT,
+    received_at  INTEGER NOT NULL,
+    erased_at    INTEGER,
+    UNIQUE (session_id, segment)
+) STRICT;
+CREATE INDEX records_by_agent ON records (agent_id, position);
+CREATE INDEX records_by_time ON records (ended_at);
+CREATE INDEX records_kept ON records (received_at) WHERE erased_at IS NULL;
+
+-- These two are what erasing removes.
+CREATE TABLE record_contents (
+    position INTEGER PRIMARY KEY REFERENCES records (position),
+    signed   BLOB NOT NULL
+) STRICT;
+
+CREATE TABLE record_calls (
+    position INTEGER NOT NULL REFERENCES records (position),
+    name     TEXT NOT NULL,
+    outcome  TEXT NOT NULL,
+    PRIMARY KEY (position, name, outcome)
+) STRICT;
+CREATE INDEX record_calls_by_name ON record_calls (name, position);
+
+-- A session's id, or an Agent-ID.
+CREATE TABLE record_holds (
+    subject TEXT PRIMARY KEY
+) STRICT;
+
+CREATE TABLE record_trail (
+    id      INTEGER PRIMARY KEY,
+    at      INTEGER NOT NULL,
+    key_id  TEXT NOT NULL REFERENCES api_keys (key_id),
+    action  TEXT NOT NULL,
+    subject TEXT NOT NULL,
+    reason  TEXT
+) STRICT;

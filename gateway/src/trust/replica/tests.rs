@@ -86,6 +86,7 @@ impl Fixture {
             },
             keys: PlatformKeys {
                 feed: public,
+                records: public,
                 published,
                 ans: LogKey { origin: String::new(), public_key: Vec::new() },
             },

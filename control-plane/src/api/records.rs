@@ -1,0 +1,177 @@
+//! Routes for conversation records, and the public side of their log.
+
+use axum::{
+    Json, Router,
+    extract::State,
+    response::{IntoResponse, Response},
+    routing::{get, post},
+};
+use http::header::CONTENT_TYPE;
+use scopegate_protocol::{
+    ans::Uuid,
+    api::{ApiKey, Page},
+    log::Receipt,
+    vac::{
+        bundle::Cover,
+        custody::{Access, Found, MAX_SEGMENT_BYTES, Order, Search, Segment},
+    },
+};
+use serde_json::json;
+
+use super::{
+    App,
+    auth::{Admin, EnrolledGateway, Overseer},
+    extract::{Body, Paging, Path, Query, RawBody},
+    public::{BINARY, FOREVER, NEVER, Public, TEXT, read},
+};
+use crate::{
+    error::{Error, Result},
+    keyring::Keyring,
+    log::RECORDS,
+    records::{
+        self, Arrival,
+        custody::{self, Action},
+    },
+    store::Sql,
+};
+
+pub(super) fn routes() -> Router<App> {
+    Router::new()
+        .route("/v1/records", post(submit))
+        .route("/v1/records/search", post(search))
+        .route("/v1/records/trail", get(trail))
+        .route("/v1/records/sessions/{session}", get(cover))
+        .route("/v1/records/sessions/{session}/{segment}", get(segment))
+        .route("/v1/records/{action}", post(order))
+}
+
+pub(super) fn public_routes() -> Router<App> {
+    let checkpoint = |sql: &Sql| {
+        RECORDS
+            .head(sql, None)?
+            .map(|head| head.checkpoint)
+            .ok_or_else(|| Error::NotFound("nothing has been recorded yet".into()))
+    };
+    Router::new()
+        .route(
+            "/records/key",
+            get(async |State(app)| {
+                read(app, |_, platform| {
+                    Ok(Public(TEXT, NEVER, format!("{}\n", platform.keys.records_note).into()))
+                })
+                .await
+            }),
+        )
+        .route(
+            "/records/checkpoint",
+            get(async move |State(app)| {
+                read(app, move |sql, _| Ok(Public(TEXT, NEVER, checkpoint(sql)?.into()))).await
+            }),
+        )
+        .route(
+            "/records/tile/{*path}",
+            get(async |State(app), Path::<String>(path)| {
+                read(app, move |sql, _| {
+                    Ok(Public(BINARY, FOREVER, RECORDS.published_tile(sql, &path)?))
+                })
+                .await
+            }),
+        )
+}
+
+impl App {
+    /// Puts a read on the trail, and only then makes it.
+    async fn audited<T: Send + 'static>(
+        &self,
+        key: ApiKey,
+        action: &'static str,
+        subject: String,
+        query: impl FnOnce(&Sql, &Keyring, &ApiKey) -> Result<T> + Send + 'static,
+    ) -> Result<Json<T>> {
+        let key = self
+            .platform
+            .change(move |change| custody::note(change, &key, action, &subject, None).map(|()| key))
+            .await?;
+        let keys = self.platform.keys.clone();
+        self.platform.store.read(move |sql| query(sql, &keys, &key)).await.map(Json)
+    }
+}
+
+async fn submit(
+    gateway: EnrolledGateway,
+    State(app): State<App>,
+    RawBody(signed): RawBody<MAX_SEGMENT_BYTES>,
+) -> Result<Response> {
+    let (keys, _turn) =
+        (app.platform.keys.clone(), app.record_checks.acquire().await.map_err(Error::store)?);
+    let arrival =
+        tokio::task::spawn_blocking(move || Arrival::check(signed.into(), &gateway.name, &keys))
+            .await
+            .map_err(Error::store)??;
+    let (position, keys) =
+        (app.platform.change(|change| arrival.keep(change)).await?, app.platform.keys.clone());
+    Ok((
+        [(CONTENT_TYPE, Receipt::MEDIA_TYPE)],
+        app.platform.store.read(move |sql| records::receipt(sql, &keys, position)).await?,
+    )
+        .into_response())
+}
+
+async fn search(
+    Overseer(key): Overseer,
+    State(app): State<App>,
+    Body(search): Body<Search>,
+) -> Result<Json<Page<Found>>> {
+    let mut terms = json!(search);
+    terms
+        .as_object_mut()
+        .into_iter()
+        .for_each(|terms| terms.retain(|_, value| !value.is_null() && *value != 0));
+    app.audited(key, "search", terms.to_string(), move |sql, _, key| {
+        custody::search(sql, key, &search)
+    })
+    .await
+}
+
+async fn cover(
+    Overseer(key): Overseer,
+    State(app): State<App>,
+    Path(session): Path<Uuid>,
+) -> Result<Json<Cover>> {
+    app.audited(key, "read", session.to_string(), move |sql, keys, _| {
+        records::cover(sql, keys, session)
+    })
+    .await
+}
+
+async fn segment(
+    Overseer(key): Overseer,
+    State(app): State<App>,
+    Path((session, number)): Path<(Uuid, u32)>,
+) -> Result<Json<Segment>> {
+    app.audited(key, "read", format!("{session}/{number}"), move |sql, keys, _| {
+        records::segment(sql, keys, session, number)
+    })
+    .await
+}
+
+async fn trail(
+    _: Overseer,
+    State(app): State<App>,
+    Query(paging): Query<Paging>,
+) -> Result<Json<Page<Access>>> {
+    app.platform.store.read(move |sql| custody::trail(sql, paging.after)).await.map(Json)
+}
+
+async fn order(
+    Admin(key): Admin,
+    State(app): State<App>,
+    Path(action): Path<Action>,
+    Body(order): Body<Order>,
+) -> Result<Json<u64>> {
+    // An erasure that is on the trail must run to its end, even if its caller leaves.
+    tokio::spawn(async move { custody::order(&app.platform, key, action, order).await })
+        .await
+        .map_err(Error::store)?
+        .map(Json)
+}

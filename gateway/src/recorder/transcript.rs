@@ -1,0 +1,284 @@
+//! One request and its answer, turned into entries as they pass. Nothing is held back for it.
+
+use std::{borrow::Cow, rc::Rc, sync::Arc};
+
+use http::{HeaderMap, HeaderValue};
+use scopegate_policies::{Recording, RecordingMode, Route};
+use scopegate_protocol::{Digest, Hasher, Timestamp, rpc::Kind, sse, text, vac::custody::Outcome};
+use serde::{Deserialize, de::IgnoredAny};
+use serde_json::json;
+
+use super::entry::{self, Asked, Content, Event, MAX_CONTENT_BYTES, Message};
+use crate::{budget::Share, connection::Connection, exchange::Summary, problem::Problem};
+
+/// Dropping it before its answer has ended records an interruption.
+pub(crate) struct Transcript {
+    connection: Rc<Connection>,
+    recording: Arc<Recording>,
+    call_id: HeaderValue,
+    is_tool: bool,
+    /// Whether its call was recorded, and so its answer must be.
+    is_owed: bool,
+    http_status: Option<u16>,
+    has_failed: bool,
+    /// Whether an entry has given the outcome.
+    is_settled: bool,
+    passing: Option<Box<Passing>>,
+}
+
+/// An answer that comes in parts.
+struct Passing {
+    /// `None` unless it is a stream of events.
+    events: Option<sse::Events>,
+    /// The message so far, until it is too long to keep.
+    kept: Option<Vec<u8>>,
+    size: u64,
+    hasher: Option<Hasher>,
+    share: Share,
+}
+
+/// As much of a JSON-RPC response as gives its outcome.
+#[derive(Deserialize)]
+struct Reply {
+    error: Option<IgnoredAny>,
+    result: Option<ToolResult>,
+}
+
+#[derive(Deserialize)]
+struct ToolResult {
+    #[serde(default, rename = "isError")]
+    is_error: bool,
+}
+
+impl Transcript {
+    /// Records an allowed request. `body` is empty unless it had to be read anyway.
+    pub(crate) fn begin(
+        connection: &Rc<Connection>,
+        route: &Route,
+        recording: &Arc<Recording>,
+        summary: &Summary,
+        body: &[u8],
+    ) -> Box<Self> {
+        let (recorder, call_id, (is_tool, asked)) = (
+            &connection.worker.shared.recorder,
+            connection.worker.new_id(),
+            asked(route, recording, summary),
+        );
+        let content = match is_tool {
+            true => {
+                Content::Input(entry::content(recording, body, &["/params/arguments", "/params"]))
+            }
+            false => Content::Said(entry::content(recording, body, &["/params"])),
+        };
+        let is_owed = !recording.allows_gaps || recorder.has_room();
+        let message = Message {
+            kind: if is_tool { "tool-call" } else { "user" },
+            timestamp: Timestamp::now().millis(),
+            call_id: call_id.to_str().unwrap_or_default(),
+            asked: Some(asked),
+            size: body.len() as u64,
+            content_hash: entry::hash(recording, body),
+            content: Some(content),
+            ..Message::default()
+        };
+        recorder.add(connection.subject(), &message, is_owed);
+        Box::new(Self {
+            connection: connection.clone(),
+            recording: recording.clone(),
+            call_id,
+            is_tool,
+            is_owed,
+            http_status: None,
+            has_failed: false,
+            is_settled: false,
+            passing: None,
+        })
+    }
+
+    /// The whole answer.
+    pub(crate) fn answered(mut self, status: u16, headers: &HeaderMap, body: &[u8]) {
+        self.head(status, headers);
+        self.message(body, body.len() as u64, entry::hash(&self.recording, body), true);
+    }
+
+    /// The head of an answer whose body is still to come.
+    pub(crate) fn answering(&mut self, status: u16, headers: &HeaderMap) {
+        self.head(status, headers);
+        let events = sse::is_stream(headers).then(sse::Events::default);
+        let hasher = (events.is_none() && self.recording.mode >= RecordingMode::Hashes)
+            .then(Hasher::default);
+        self.passing = Some(Box::new(Passing {
+            events,
+            kept: Some(Vec::new()),
+            size: 0,
+            hasher,
+            share: self.connection.share(),
+        }));
+    }
+
+    fn head(&mut self, status: u16, headers: &HeaderMap) {
+        // AGTP's 262 is a refusal.
+        (self.http_status, self.has_failed) = (Some(status), status >= 400 || status == 262);
+        self.trailers(headers);
+    }
+
+    pub(crate) fn trailers(&mut self, trailers: &HeaderMap) {
+        self.has_failed |= trailers.get("grpc-status").is_some_and(|status| status != "0");
+    }
+
+    pub(crate) fn data(&mut self, bytes: &[u8]) {
+        let Some(mut passing) = self.passing.take() else {
+            return;
+        };
+        let Passing { events, kept, size, hasher, share } = &mut *passing;
+        let mut can_hold = |length: usize| length <= MAX_CONTENT_BYTES && share.grow_to(length);
+        if let Some(events) = events {
+            events.push(bytes);
+            while let Some(event) = events.next_event() {
+                if let Some(data) = sse::field(&event, "data").filter(|data| !data.is_empty()) {
+                    self.message(
+                        &data,
+                        data.len() as u64,
+                        entry::hash(&self.recording, &data),
+                        false,
+                    );
+                }
+            }
+            if !can_hold(events.unfinished().len()) {
+                self.message(&[], std::mem::take(events).unfinished().len() as u64, None, false);
+            }
+        } else {
+            *size += bytes.len() as u64;
+            hasher.iter_mut().for_each(|hasher| hasher.update(bytes));
+            *kept = kept.take().filter(|kept| can_hold(kept.len() + bytes.len()));
+            kept.iter_mut().for_each(|kept| kept.extend_from_slice(bytes));
+        }
+        self.passing = Some(passing);
+    }
+
+    pub(crate) fn end(&mut self) {
+        if let Some(passing) = self.passing.take().filter(|_| !self.is_settled) {
+            self.message(
+                &passing.kept.unwrap_or_default(),
+                passing.size,
+                passing.hasher.map(Hasher::finish),
+                true,
+            );
+        }
+    }
+
+    /// In a stream, only a JSON-RPC response gives an outcome. Other messages are told along the way.
+    fn message(&mut self, bytes: &[u8], size: u64, content_hash: Option<Digest>, is_last: bool) {
+        let reply = serde_json::from_slice::<Reply>(bytes)
+            .ok()
+            .filter(|it| it.error.is_some() || it.result.is_some());
+        let has_failed = self.has_failed
+            || reply.as_ref().is_some_and(|it| {
+                it.error.is_some() || it.result.as_ref().is_some_and(|it| it.is_error)
+            });
+        let status = (is_last || reply.is_some()).then_some(if has_failed {
+            Outcome::Error
+        } else {
+            Outcome::Success
+        });
+        self.add(
+            status,
+            size,
+            content_hash,
+            entry::content(&self.recording, bytes, &["/result", "/error"]),
+        );
+    }
+
+    fn add(
+        &mut self,
+        status: Option<Outcome>,
+        size: u64,
+        content_hash: Option<Digest>,
+        content: serde_json::Value,
+    ) {
+        let (kind, content) = if self.is_tool && status.is_some() {
+            ("tool-result", Content::Output(content))
+        } else {
+            ("assistant", Content::Said(content))
+        };
+        let message = Message {
+            kind,
+            timestamp: Timestamp::now().millis(),
+            call_id: self.call_id.to_str().unwrap_or_default(),
+            asked: None,
+            status,
+            http_status: self.http_status,
+            size,
+            content_hash,
+            content: Some(content),
+        };
+        // An endless stream must not be able to outgrow the spool, so only the first outcome is owed.
+        self.connection.worker.shared.recorder.add(
+            self.connection.subject(),
+            &message,
+            self.is_owed && status.is_some() && !self.is_settled,
+        );
+        self.is_settled |= status.is_some();
+    }
+
+    /// Whether its stream must stop, because what it carries could not be recorded.
+    pub(crate) fn must_stop(&self) -> bool {
+        self.passing.as_ref().is_some_and(|it| it.events.is_some())
+            && !self.recording.allows_gaps
+            && !self.connection.worker.shared.recorder.has_room()
+    }
+}
+
+impl Drop for Transcript {
+    fn drop(&mut self) {
+        if !self.is_settled {
+            self.add(
+                Some(Outcome::Interrupted),
+                self.passing.as_ref().map_or(0, |it| it.size),
+                None,
+                serde_json::Value::Null,
+            );
+        }
+    }
+}
+
+pub(crate) fn record_refusal(
+    connection: &Connection,
+    route: &Route,
+    summary: &Summary,
+    problem: &Problem<'_>,
+) {
+    if let Some(recording) = &route.record {
+        let mut data = json!(asked(route, recording, summary).1);
+        (data["code"], data["http-status"]) = (problem.code.into(), problem.status.into());
+        connection.worker.shared.recorder.add(
+            connection.subject(),
+            &Event::now("refusal", &data),
+            false,
+        );
+    }
+}
+
+/// Also says whether it is a call to a tool.
+fn asked<'a>(route: &'a Route, recording: &Recording, summary: &'a Summary) -> (bool, Asked<'a>) {
+    let shown =
+        |name: &'a str| match recording.redactor.text(name.split('?').next().unwrap_or_default()) {
+            long if long.len() > 512 => Cow::Owned(text::excerpt(&long)),
+            short => short,
+        };
+    let (is_tool, name, target) =
+        match summary.inspection.as_ref().map_or(&[][..], |it| &it.call.asks) {
+            [_, tool, ..] if tool.kind == Kind::Tool => (true, &*tool.name, None),
+            [method, rest @ ..] => (false, &*method.name, rest.first().map(|it| &*it.name)),
+            [] => (false, summary.method.as_str(), Some(summary.uri.path())),
+        };
+    (
+        is_tool,
+        Asked {
+            name: shown(name),
+            target: target.map(shown),
+            route: route.name(),
+            request_id: summary.id.to_str().unwrap_or_default(),
+        },
+    )
+}

@@ -1,0 +1,81 @@
+//! Which lines a model wrote, as far as a log's successful edits show it.
+//!
+//! Each edit is a `conversation` of its own, with its lines numbered as they were just after it.
+
+use std::collections::BTreeMap;
+
+use serde_json::{Value, json};
+
+use super::session::present;
+use crate::Digest;
+
+#[derive(Default)]
+pub(super) struct Attribution(BTreeMap<String, Vec<Value>>);
+
+impl Attribution {
+    /// The whole of a file.
+    pub(super) fn wrote(&mut self, path: &str, model: Option<&str>, content: &str) {
+        self.add(path, model, (1..).zip(content.lines()));
+    }
+
+    /// A unified diff. One with no line numbers names the file, and no lines.
+    pub(super) fn patched(&mut self, path: &str, model: Option<&str>, diff: &str) {
+        let mut next = None::<u64>;
+        let added = diff.lines().filter_map(|line| {
+            if line.starts_with("@@") {
+                next = line
+                    .split_once(" +")
+                    .and_then(|(_, rest)| rest.split([',', ' ']).next()?.parse::<u32>().ok())
+                    .map(u64::from);
+                return None;
+            }
+            let number = next.filter(|_| !line.starts_with(['-', '\\']))?;
+            next = Some(number + 1);
+            Some((number, line.strip_prefix('+')?))
+        });
+        self.add(path, model, added);
+    }
+
+    /// The `*** Begin Patch` format, which numbers only the lines of a new file.
+    pub(super) fn applied(&mut self, model: Option<&str>, patch: &str) {
+        for section in patch.split("\n*** ") {
+            let (heading, body) = section.split_once('\n').unwrap_or((section, ""));
+            match heading.split_once(" File: ") {
+                Some(("Add", path)) => self.add(
+                    path,
+                    model,
+                    (1..).zip(body.lines().filter_map(|line| line.strip_prefix('+'))),
+                ),
+                Some(("Update", path)) => self.patched(path, model, body),
+                _ => {}
+            }
+        }
+    }
+
+    fn add<'a>(
+        &mut self,
+        path: &str,
+        model: Option<&str>,
+        lines: impl Iterator<Item = (u64, &'a str)>,
+    ) {
+        let lines: Vec<_> = lines.collect();
+        let range = |run: &[(u64, &str)]| {
+            let text: String = run.iter().flat_map(|(_, line)| [line, "\n"]).collect();
+            json!({ "start-line": run[0].0, "end-line": run[run.len() - 1].0, "content-hash": Digest::of(text.as_bytes()) })
+        };
+        let ranges: Value = lines.chunk_by(|a, b| a.0 + 1 == b.0).map(range).collect();
+        self.0.entry(path.into()).or_default().push(json!({ "contributor": present(json!({ "type": "ai", "model-id": model })), "ranges": ranges }));
+    }
+
+    /// Paths below `root` become relative to it.
+    pub(super) fn finish(self, root: Option<&str>) -> Option<Value> {
+        let mut files = BTreeMap::<&str, Vec<&Value>>::new();
+        for (path, edits) in &self.0 {
+            let relative = root.and_then(|root| {
+                path.strip_prefix(root.trim_end_matches(['/', '\\']))?.strip_prefix(['/', '\\'])
+            });
+            files.entry(relative.unwrap_or(path)).or_default().extend(edits);
+        }
+        (!files.is_empty()).then(|| json!({ "files": files.iter().map(|(path, edits)| json!({ "path": path, "conversations": edits })).collect::<Value>() }))
+    }
+}

@@ -1,0 +1,71 @@
+//! Finding the JSON values in a log, whether one is on each line or each is spread over many.
+
+use std::sync::LazyLock;
+
+use regex::{Captures, Regex};
+use serde_json::{Deserializer, Value};
+
+use super::{Item, Malformed};
+use crate::vac::RecordError;
+
+/// A file with more is not a log at all.
+const MAX_MALFORMED: usize = 10_000;
+
+/// After a fault, reading goes on at the next line that is not indented.
+pub(super) fn split(source: &str) -> Result<Vec<Item>, RecordError> {
+    let source = mend_surrogates(source);
+    let (mut rest, mut line, mut items, mut faults) = (&*source, 1, Vec::new(), 0);
+    loop {
+        advance(&mut rest, &mut line, |rest| rest.len() - rest.trim_start().len());
+        let mut values = Deserializer::from_str(rest).into_iter::<Value>();
+        match values.next() {
+            None => return Ok(items),
+            Some(Ok(value)) => {
+                items.push(Ok(value));
+                advance(&mut rest, &mut line, |_| values.byte_offset());
+            }
+            Some(Err(error)) => {
+                let is_start = |end: &usize| !rest[end + 1..].starts_with([' ', '\t', '}', ']']);
+                let length = rest
+                    .match_indices('\n')
+                    .map(|(end, _)| end)
+                    .find(is_start)
+                    .unwrap_or(rest.len());
+                let lines = rest[..length].trim_end().lines().count().max(1);
+                let reason = if error.is_eof() || error.line() > lines {
+                    "it is cut off".into()
+                } else {
+                    error.to_string().split(" at line").next().unwrap_or_default().to_owned()
+                };
+                items
+                    .push(Err(Malformed { line: line + error.line().clamp(1, lines) - 1, reason }));
+                advance(&mut rest, &mut line, |_| length);
+                faults += 1;
+            }
+        }
+        if faults > MAX_MALFORMED {
+            return Err(RecordError::because(format_args!(
+                "more than {MAX_MALFORMED} of its lines are not JSON"
+            )));
+        }
+    }
+}
+
+fn advance(rest: &mut &str, line: &mut usize, length: impl FnOnce(&str) -> usize) {
+    let (passed, left) = rest.split_at(length(rest));
+    (*rest, *line) = (left, *line + memchr::memchr_iter(b'\n', passed.as_bytes()).count());
+}
+
+/// JavaScript programs cut text between the halves of a character, and a whole tool call must not
+/// be lost for that.
+fn mend_surrogates(source: &str) -> std::borrow::Cow<'_, str> {
+    static ESCAPES: LazyLock<Regex> = LazyLock::new(|| {
+        Regex::new(r"\\\\|\\u[dD][89abAB][[:xdigit:]]{2}\\u[dD][c-fC-F][[:xdigit:]]{2}|(\\u[dD][89a-fA-F][[:xdigit:]]{2})").expect("it is valid")
+    });
+    match source.contains(r"\ud") || source.contains(r"\uD") {
+        true => ESCAPES.replace_all(source, |found: &Captures<'_>| {
+            found.get(1).map_or(&found[0], |_| r"\ufffd").to_owned()
+        }),
+        false => source.into(),
+    }
+}

@@ -1,0 +1,135 @@
+//! Keeping credentials, and whatever else an operator names, out of a record.
+
+use std::{borrow::Cow, sync::LazyLock};
+
+use regex::{Regex, RegexBuilder};
+use serde_json::Value;
+
+use crate::json::loosely;
+
+const MARK: &str = "[redacted]";
+/// Content is nested this deep at most, so that the record around it stays within what is read.
+const MAX_DEPTH: usize = 48;
+/// A member whose name ends so, whatever its case and separators, holds a credential.
+const NAMES: [&str; 13] = [
+    "accesskey",
+    "apikey",
+    "authorization",
+    "cookie",
+    "credential",
+    "credentials",
+    "passphrase",
+    "passwd",
+    "password",
+    "privatekey",
+    "secret",
+    "secretkey",
+    "token",
+];
+
+/// Each match is replaced, but for what its first group holds.
+static PATTERNS: LazyLock<Vec<Regex>> = LazyLock::new(|| {
+    let name = r"(?i:password|passwd|passphrase|secret|token|credentials?|(?:api|access|private|secret)[_-]?key)";
+    let patterns = [
+        r"()-----BEGIN [A-Z ]*PRIVATE KEY-----(?s:.*?)(?:-----END [A-Z ]*PRIVATE KEY-----|$)".to_owned(),
+        r#"(://)[^/\s@"'?#]+@"#.into(),
+        r"(?-u)((?i:bearer |authorization[ -~]{0,6}basic |sso-key ))[A-Za-z0-9._~+/=:-]{8,}".into(),
+        r#"((?i:cookie): )[^\r\n"']*=[^\r\n"']*"#.into(),
+        r"(?-u)()\b(?:sgk_|sgt1_|sk-|sk_live_|gh[pousr]_|github_pat_|glpat-|xox[abprs]-|AIza|npm_|hf_)[A-Za-z0-9_-]{20,}".into(),
+        r"(?-u)()\b(?:(?:AKIA|ASIA)[A-Z0-9]{16}|eyJ[A-Za-z0-9_-]{8,}\.[A-Za-z0-9_-]*\.[A-Za-z0-9_-]+)".into(),
+        format!(r#"({name}\\?["']?\s?[:=]\s?\\?["'])[^"'\\\r\n]+"#),
+        format!(r#"({name}=|(?i:api[_-]?key|password): )[^\s"'&\\]+"#),
+    ];
+    patterns.iter().map(|pattern| Regex::new(pattern).expect("each is valid")).collect()
+});
+
+/// The rules for credentials, which always apply, and any further ones.
+#[derive(Debug, Default)]
+pub struct Redactor {
+    names: Vec<String>,
+    patterns: Vec<Regex>,
+}
+
+impl Redactor {
+    /// Also hides the members called `names`, and the text that `patterns` match.
+    pub fn new(names: &[String], patterns: &[String]) -> Result<Self, String> {
+        if names.len() > 256 || patterns.len() > 32 {
+            return Err("give at most 256 names and 32 patterns".into());
+        }
+        let compile =
+            |pattern: &String| match RegexBuilder::new(pattern).size_limit(1 << 20).build() {
+                Ok(regex) if !regex.is_match("") => Ok(regex),
+                Ok(_) => Err(format!("the pattern {pattern:?} matches empty text")),
+                Err(why) => Err(format!(
+                    "the pattern {pattern:?} is not a regular expression: {}",
+                    why.to_string().lines().last().unwrap_or_default()
+                )),
+            };
+        Ok(Self {
+            names: names.iter().map(|name| loosely(name).collect()).collect(),
+            patterns: patterns.iter().map(compile).collect::<Result<_, _>>()?,
+        })
+    }
+
+    /// `text`, with each match hidden.
+    pub fn text<'a>(&self, text: &'a str) -> Cow<'a, str> {
+        let rules = PATTERNS
+            .iter()
+            .map(|it| (it, "${1}[redacted]"))
+            .chain(self.patterns.iter().map(|it| (it, MARK)));
+        rules.fold(text.into(), |text, (pattern, mark)| match pattern.is_match(&text) {
+            true => pattern.replace_all(&text, mark).into_owned().into(),
+            false => text,
+        })
+    }
+
+    /// Hides all that the rules name, anywhere in `value`.
+    pub fn value(&self, value: &mut Value) {
+        self.walk(value, 0);
+    }
+
+    fn walk(&self, value: &mut Value, depth: usize) {
+        match value {
+            Value::String(text) => self.string(text, depth),
+            Value::Array(items) => items.iter_mut().for_each(|item| self.walk(item, depth + 1)),
+            Value::Object(members) => {
+                for (name, value) in members.iter_mut() {
+                    if self.hides(name, value) {
+                        *value = MARK.into()
+                    } else {
+                        self.walk(value, depth + 1)
+                    }
+                }
+            }
+            _ => {}
+        }
+        if depth == MAX_DEPTH && (value.is_array() || value.is_object()) {
+            *value = value.to_string().into();
+        }
+    }
+
+    /// Tools often put JSON in a string, where its members must be hidden as well.
+    fn string(&self, text: &mut String, depth: usize) {
+        if text.trim_start().starts_with(['{', '['])
+            && let Ok(before) = serde_json::from_str::<Value>(text)
+        {
+            let mut after = before.clone();
+            self.walk(&mut after, depth.max(MAX_DEPTH) + 1);
+            if after != before {
+                *text = after.to_string();
+            }
+        }
+        if let Cow::Owned(hidden) = self.text(text) {
+            *text = hidden;
+        }
+    }
+
+    /// A count of tokens is no credential.
+    fn hides(&self, name: &str, value: &Value) -> bool {
+        let name: String = loosely(name).collect();
+        let is_credential = NAMES.iter().any(|ending| name.ends_with(ending))
+            && !(value.is_number() && name.ends_with("token"))
+            && !value.is_boolean();
+        !value.is_null() && (is_credential || self.names.contains(&name))
+    }
+}
