@@ -2,20 +2,25 @@
 
 mod agent;
 mod ans;
+mod audit;
+mod backup;
 mod call;
 mod cert;
 mod demo;
+mod doctor;
 mod enroll;
 mod gateway;
 mod init;
 mod key;
 mod log;
+mod manual;
 mod monitor;
 mod package;
 mod policy;
 mod record;
 mod renew;
 mod report;
+mod rotate;
 mod scaffold;
 mod serve;
 mod session;
@@ -24,7 +29,11 @@ mod verify;
 
 use scopegate_protocol::api::Page;
 
-use crate::{deployment::Deployment, failure::Result, output::Output};
+use crate::{
+    deployment::Deployment,
+    failure::{Failure, Result},
+    output::Output,
+};
 
 #[derive(clap::Subcommand)]
 pub(crate) enum Command {
@@ -77,6 +86,30 @@ pub(crate) enum Command {
     /// Check, explain, test and start policy files
     #[command(subcommand)]
     Policy(policy::Command),
+    /// Replace the deployment's keys and CAs while it runs
+    #[command(subcommand)]
+    Rotate(rotate::Command),
+    /// List the changes that were made with API keys
+    Audit,
+    /// Check a deployment, and say how to fix what is wrong
+    Doctor,
+    /// Write the whole deployment, keys included, to one file while it runs
+    Backup(backup::Backup),
+    /// Make a deployment from a backup. Needs no server
+    Restore(backup::Restore),
+    /// Move a stopped control plane from SQLite to PostgreSQL
+    Migrate(backup::Migrate),
+    /// Print the completions for a shell
+    Completions {
+        /// The shell
+        shell: clap_complete::Shell,
+    },
+    /// Write the manual pages
+    Man {
+        /// Where to write them
+        #[arg(long, value_name = "DIR")]
+        out: std::path::PathBuf,
+    },
 }
 
 impl Command {
@@ -101,8 +134,24 @@ impl Command {
             Self::Call(args) => args.run(output).await,
             Self::Log(command) => command.run(deployment, output).await,
             Self::Policy(command) => command.run(deployment, output).await,
+            Self::Rotate(command) => command.run(deployment, output).await,
+            Self::Audit => audit::run(deployment, output).await,
+            Self::Doctor => doctor::run(deployment, output).await,
+            Self::Backup(args) => blocking(deployment, move |it| args.run(it, output)).await,
+            Self::Restore(args) => blocking(deployment, move |it| args.run(it, output)).await,
+            Self::Migrate(args) => blocking(deployment, move |it| args.run(it, output)).await,
+            Self::Completions { shell } => manual::completions(shell, output),
+            Self::Man { out } => manual::pages(&out),
         }
     }
+}
+
+async fn blocking(
+    deployment: &Deployment,
+    run: impl FnOnce(&Deployment) -> Result + Send + 'static,
+) -> Result {
+    let deployment = Deployment::at(deployment.dir().to_owned());
+    tokio::task::spawn_blocking(move || run(&deployment)).await.map_err(Failure::failed)?
 }
 
 /// Fetches every page of a listing.

@@ -8,11 +8,11 @@ use std::{
 };
 
 use scopegate_client::{
-    ControlPlane, Endpoint, Error, HttpsUrl, WebUrl,
+    ControlPlane, Endpoint, Error, HttpsUrl, HttpsUrls, WebUrl,
     files::{self, AtPath},
 };
 use scopegate_policies::toml_file;
-use scopegate_protocol::{Digest, Secret};
+use scopegate_protocol::Secret;
 use serde::{Deserialize, de::DeserializeOwned};
 
 use crate::{
@@ -55,7 +55,7 @@ struct Listens {
 
 #[derive(Deserialize)]
 struct Follows {
-    control_plane: HttpsUrl,
+    control_plane: HttpsUrls,
 }
 
 pub(crate) struct Deployment {
@@ -96,6 +96,39 @@ impl Deployment {
         Ok(config)
     }
 
+    /// The `[control_plane]` table, for a command that must be run where one is.
+    pub(crate) fn control_plane(&self) -> Result<scopegate_control_plane::Config> {
+        self.config()?
+            .control_plane
+            .ok_or_else(|| Failure::usage("run this in the directory of a control plane"))
+    }
+
+    /// The names of its files, at any depth. Those that are hidden are temporary, and are left out.
+    pub(crate) fn files(&self) -> Result<Vec<PathBuf>> {
+        const MAX_FILES: usize = 100_000;
+        let (mut names, mut unread) = (Vec::new(), vec![PathBuf::new()]);
+        while let Some(dir) = unread.pop() {
+            for entry in self.path(&dir).read_dir().at(&self.path(&dir))? {
+                let entry = entry.at(&self.path(&dir))?;
+                let name = dir.join(entry.file_name());
+                if entry.file_name().as_encoded_bytes().starts_with(b".")
+                    || name == Path::new(GATEWAY).join("spool")
+                {
+                    continue;
+                } else if entry.path().is_dir() {
+                    unread.push(name);
+                } else if entry.path().is_file() {
+                    names.push(name);
+                }
+            }
+            if names.len() + unread.len() > MAX_FILES {
+                Err(format!("it holds more than {MAX_FILES} files")).at(&self.dir)?;
+            }
+        }
+        names.sort_unstable();
+        Ok(names)
+    }
+
     fn read_config<T: DeserializeOwned>(&self) -> Result<T> {
         let path = self.path(CONFIG);
         let text = files::read_text(&path, files::MAX_BYTES).map_err(|error| match error.is_not_found() {
@@ -121,12 +154,19 @@ impl Deployment {
 
     /// The control plane that this directory belongs to, or the one in `SCOPEGATE_URL`.
     pub(crate) fn endpoint(&self) -> Result<Endpoint> {
-        let url = match setting("SCOPEGATE_URL") {
+        let url: HttpsUrls = match setting("SCOPEGATE_URL") {
             Some(url) => {
                 url.parse().map_err(|error| Failure::usage(format!("SCOPEGATE_URL: {error}")))?
             }
             None => match self.read_config()? {
-                Addresses { control_plane: Some(Listens { listen }), .. } => local_url(listen)?,
+                Addresses { gateway: Some(Follows { control_plane }), .. }
+                    if control_plane.all().len() > 1 =>
+                {
+                    control_plane
+                }
+                Addresses { control_plane: Some(Listens { listen }), .. } => {
+                    local_url(listen)?.into()
+                }
                 Addresses { gateway: Some(Follows { control_plane }), .. } => control_plane,
                 _ => {
                     return Err(Failure::usage(format!(
@@ -135,7 +175,7 @@ impl Deployment {
                 }
             },
         };
-        Ok(Endpoint { url, ca: Digest::of(&files::read_certificates(&self.path(CA))?[0]) })
+        Ok(Endpoint::new(url, &files::read_certificates(&self.path(CA))?))
     }
 
     /// Connects with `SCOPEGATE_API_KEY`, or else with the key in the directory.

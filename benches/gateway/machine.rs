@@ -30,7 +30,7 @@ pub(crate) fn prepare() {
 }
 
 /// Confines this thread, and what it starts from now on, to one core.
-fn pin(core: Core) {
+pub(crate) fn pin(core: Core) {
     static CORES: LazyLock<Vec<usize>> = LazyLock::new(|| {
         let allowed = sched_getaffinity(None).unwrap();
         (0..CpuSet::MAX_CPU).filter(|&core| allowed.is_set(core)).collect()

@@ -10,6 +10,7 @@ mod backend;
 mod caller;
 mod compare;
 mod decision;
+mod fleet;
 mod load;
 mod machine;
 mod mcp;
@@ -24,7 +25,7 @@ use crate::{proxy::Kind, report::Report, site::Site};
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
-const PARTS: [&str; 11] = [
+const PARTS: [&str; 12] = [
     "requests",
     "bodies",
     "handshakes",
@@ -33,6 +34,7 @@ const PARTS: [&str; 11] = [
     "decision",
     "mcp",
     "revocation",
+    "fleet",
     "million",
     "recording",
     "import",
@@ -77,6 +79,9 @@ async fn main() {
     }
     if wants("revocation") {
         scale::revocation(&site, &mut report).await;
+    }
+    if wants("fleet") {
+        fleet::revocation(backend, &mut report).await;
     }
     if wants("million") {
         scale::million(&site, &mut report).await;

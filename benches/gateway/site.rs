@@ -109,7 +109,7 @@ impl Site {
         let roots = files::read_certificates(&dir.join("ca.pem")).unwrap();
         let endpoint = Endpoint {
             url: format!("https://127.0.0.1:{}", port + 1).parse().unwrap(),
-            ca: Digest::of(&roots[0]),
+            ca: vec![Digest::of(&roots[0])],
         };
         let secret = Secret::new(&fs::read_to_string(dir.join("admin.key")).unwrap());
         let (admin, roots) = (

@@ -62,7 +62,7 @@ async fn main() {
     let log = Log::open(url.parse().unwrap(), Some(&roots), None).await.unwrap();
     let endpoint = Endpoint {
         url: format!("https://{}", control_plane.address()).parse().unwrap(),
-        ca: Digest::of(&roots[0]),
+        ca: vec![Digest::of(&roots[0])],
     };
 
     let ra = endpoint.connect_with_secret(made.admin_secret.clone()).await.unwrap();

@@ -1,7 +1,8 @@
 //! The typed client of the control plane's API.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
+use futures_util::{StreamExt, stream::FuturesUnordered};
 use http::{
     Method, Request, Response,
     header::{AUTHORIZATION, CONTENT_TYPE},
@@ -9,6 +10,7 @@ use http::{
 use http_body_util::{BodyExt, Full};
 use hyper::body::Incoming;
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
+use rustls::pki_types::CertificateDer;
 use scopegate_protocol::{
     Digest, Name, Secret, Status, Token,
     api::{
@@ -18,11 +20,13 @@ use scopegate_protocol::{
         ScopesChanged, StatusChange, StatusChanged, Transition,
     },
     cert::Serial,
+    key,
 };
 use serde::{Serialize, de::DeserializeOwned};
+use tokio::time::timeout;
 
 use crate::{
-    Body, Connection, Error, HttpsUrl, RotatingIdentity,
+    Body, Connection, Error, HttpsUrls, RotatingIdentity,
     error::within,
     tls,
     web::{REQUEST_TIMEOUT, read_body},
@@ -31,19 +35,27 @@ use crate::{
 /// A full page of agents that each hold the longest scope list.
 const MAX_REPLY_BYTES: usize = 32 * 1024 * 1024;
 
+/// How long a replica has to answer before the next is tried too.
+const HEAD_START: Duration = Duration::from_millis(250);
+
 /// Where a control plane is, and how to recognise it.
 #[derive(Clone, Debug)]
 pub struct Endpoint {
-    /// Any address that reaches it. Its certificate is checked for its role, not for this host.
-    pub url: HttpsUrl,
-    /// The fingerprint of its root CA.
-    pub ca: Digest,
+    /// Addresses that reach it or its replicas. Its certificate is checked for its role, not for these hosts.
+    pub url: HttpsUrls,
+    /// The fingerprints of its root CAs, of which there are several while one replaces another.
+    pub ca: Vec<Digest>,
 }
 
 impl Endpoint {
+    /// The control plane at `url` that is under one of `roots`.
+    pub fn new(url: impl Into<HttpsUrls>, roots: &[CertificateDer<'_>]) -> Self {
+        Self { url: url.into(), ca: roots.iter().map(|root| Digest::of(root)).collect() }
+    }
+
     /// The control plane that issued `token`.
     pub fn of(token: &Token) -> Result<Self, Error> {
-        Ok(Self { url: token.url.parse().map_err(Error::bad_input)?, ca: token.ca })
+        Ok(Self { url: token.url.parse().map_err(Error::bad_input)?, ca: vec![token.ca] })
     }
 
     /// Connects as the bearer of an API key's or a token's secret.
@@ -61,8 +73,24 @@ impl Endpoint {
         secret: Option<Secret>,
         identity: Option<Arc<RotatingIdentity>>,
     ) -> Result<ControlPlane, Error> {
-        let tls = tls::control_plane_client(self.ca, identity);
-        Ok(ControlPlane { connection: Connection::open(&self.url, tls.into()).await?, secret })
+        let (tls, mut urls) = (
+            Arc::new(tls::control_plane_client(self.ca.clone(), identity)),
+            self.url.all().to_vec(),
+        );
+        // Starting anywhere spreads the load, and gets a retry past a replica that answers but is unwell.
+        let first = usize::from_be_bytes(key::random()) % urls.len();
+        urls.rotate_left(first);
+        let (mut attempts, mut waiting) = (FuturesUnordered::new(), urls.iter());
+        loop {
+            attempts.extend(waiting.next().map(|url| Connection::open(url, tls.clone())));
+            match timeout(HEAD_START, attempts.next()).await {
+                Ok(Some(Ok(connection))) => return Ok(ControlPlane { connection, secret }),
+                Ok(Some(Err(error))) if attempts.is_empty() && waiting.len() == 0 => {
+                    return Err(error);
+                }
+                _ => {}
+            }
+        }
     }
 }
 

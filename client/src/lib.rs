@@ -32,6 +32,7 @@ mod identity;
 mod link;
 pub mod log;
 pub mod mcp;
+mod operations;
 mod records;
 mod resources;
 pub mod sidecar;
@@ -47,6 +48,6 @@ pub use crate::{
     identity::{Identity, RotatingIdentity},
     link::Link,
     resources::Resources,
-    url::{HttpsUrl, WebUrl},
+    url::{HttpsUrl, HttpsUrls, WebUrl},
     web::WebClient,
 };

@@ -4,21 +4,21 @@ use std::sync::Arc;
 
 use scopegate_protocol::{AgentId, trust::ConductReport};
 use serde::de::IgnoredAny;
-use tokio::sync::Mutex;
+use tokio::sync::{Mutex, watch};
 
 use crate::{ControlPlane, Endpoint, Error, Identity, RotatingIdentity};
 
 /// It connects when it is first used, and again after a failure or a renewal.
 #[derive(Debug)]
 pub struct Link {
-    endpoint: Endpoint,
+    endpoint: watch::Receiver<Endpoint>,
     identity: Arc<RotatingIdentity>,
     open: Mutex<Option<(Arc<Identity>, Arc<ControlPlane>)>>,
 }
 
 impl Link {
-    /// A link to `endpoint`, as `identity`.
-    pub fn new(endpoint: Endpoint, identity: Arc<RotatingIdentity>) -> Self {
+    /// A link to the latest `endpoint`, as `identity`.
+    pub fn new(endpoint: watch::Receiver<Endpoint>, identity: Arc<RotatingIdentity>) -> Self {
         Self { endpoint, identity, open: Mutex::default() }
     }
 
@@ -29,7 +29,10 @@ impl Link {
     ) -> Result<T, Error> {
         let attempt = async || {
             let result = call(&*self.connection().await?).await;
-            if result.as_ref().is_err_and(|error| !matches!(error, Error::Refused { .. })) {
+            if result
+                .as_ref()
+                .is_err_and(|error| !matches!(error, Error::Refused { status: ..500, .. }))
+            {
                 self.open.lock().await.take();
             }
             result
@@ -43,10 +46,11 @@ impl Link {
 
     async fn connection(&self) -> Result<Arc<ControlPlane>, Error> {
         let (mut open, identity) = (self.open.lock().await, self.identity.current());
+        let endpoint = self.endpoint.borrow().clone();
         match open.as_ref().filter(|(made_with, _)| Arc::ptr_eq(made_with, &identity)) {
             Some((_, connection)) => Ok(connection.clone()),
             None => Ok(open
-                .insert((identity, self.endpoint.connect_as(self.identity.clone()).await?.into()))
+                .insert((identity, endpoint.connect_as(self.identity.clone()).await?.into()))
                 .1
                 .clone()),
         }

@@ -19,6 +19,7 @@ use scopegate_protocol::{
         merkle::Root,
         wire::{self, ConsistencyProof, InclusionProof},
     },
+    rotation::Succession,
 };
 
 pub use self::{
@@ -105,7 +106,23 @@ impl Log {
             Some(keys) => keys,
             None => serde_json::from_slice(&get(&web, "/keys").await?).checking("the key set")?,
         };
-        Ok(Self { web, keys })
+        let mut log = Self { web, keys };
+        match log.follow_rotations().await {
+            // Pinned keys need no server, and the first call that does will say that it is away.
+            Ok(()) | Err(AuditError::Unavailable(_)) => Ok(log),
+            Err(error) => Err(error),
+        }
+    }
+
+    /// Takes on any newer keys that those it holds have vouched for.
+    pub async fn follow_rotations(&mut self) -> Result<(), AuditError> {
+        let successions: Vec<Succession> = match self.get("/successions").await {
+            // They are ours, and no part of the log's specification.
+            Err(Error::Refused { status: 404, .. } | Error::BadReply(_)) => Vec::new(),
+            reply => serde_json::from_slice(&reply?).checking("the list of successions")?,
+        };
+        successions.iter().for_each(|succession| _ = succession.apply(&mut self.keys));
+        Ok(())
     }
 
     /// The keys it is held to.
@@ -115,8 +132,8 @@ impl Log {
 
     /// The latest signed head.
     pub async fn head(&self) -> Result<SignedHead, AuditError> {
-        SignedHead::verify(&self.get("/sth").await?, &self.keys.log.key())
-            .checking("the signed tree head")
+        let head = self.get("/sth").await?;
+        self.keys.with_log(|key| SignedHead::verify(&head, key)).checking("the signed tree head")
     }
 
     /// Checks that two signed heads are of one history, whichever is the larger.
@@ -150,7 +167,7 @@ impl Log {
             return Err("there are too many").checking(WHAT);
         }
         for checkpoint in &checkpoints {
-            if !checkpoint.is_from(&self.keys.log)
+            if !self.keys.signed(checkpoint)
                 || !self.is_one_history(checkpoint.root, head.root()).await?
             {
                 return Err("it is not of the history that the log showed us").checking(WHAT);

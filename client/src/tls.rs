@@ -46,12 +46,12 @@ pub fn client(
     Ok(finish(client_builder().with_root_certificates(root_store(roots)?), identity))
 }
 
-/// A client that accepts only a control plane under the root with this fingerprint.
+/// A client that accepts only a control plane under a root with one of these fingerprints.
 pub(crate) fn control_plane_client(
-    root: Digest,
+    roots: Vec<Digest>,
     identity: Option<Arc<RotatingIdentity>>,
 ) -> ClientConfig {
-    let verifier = Arc::new(Recogniser::ControlPlane { root });
+    let verifier = Arc::new(Recogniser::ControlPlane { roots });
     finish(client_builder().dangerous().with_custom_certificate_verifier(verifier), identity)
 }
 
@@ -145,7 +145,7 @@ fn finish(
 enum Recogniser {
     /// It sends its root with its chain, so a fingerprint is all that a client needs.
     ControlPlane {
-        root: Digest,
+        roots: Vec<Digest>,
     },
     AnyCertificate,
 }
@@ -159,10 +159,10 @@ impl ServerCertVerifier for Recogniser {
         ocsp: &[u8],
         now: UnixTime,
     ) -> Result<ServerCertVerified, rustls::Error> {
-        let Self::ControlPlane { root } = self else {
+        let Self::ControlPlane { roots: pinned } = self else {
             return Ok(ServerCertVerified::assertion());
         };
-        let root = chain.iter().find(|candidate| Digest::of(candidate) == *root);
+        let root = chain.iter().find(|candidate| pinned.contains(&Digest::of(candidate)));
         let mut roots = RootCertStore::empty();
         roots.add(root.ok_or(CertificateError::UnknownIssuer)?.clone())?;
         let name = ServerName::try_from(CONTROL_PLANE_NAME).expect("the constant is a DNS name");

@@ -133,3 +133,59 @@ impl fmt::Display for WebUrl {
         write!(f, "{}{}", self.server, self.prefix)
     }
 }
+
+/// The URLs of one service's replicas: a list, or text with commas between them.
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
+#[serde(try_from = "OneOrMore")]
+pub struct HttpsUrls(Vec<HttpsUrl>);
+
+#[derive(Deserialize)]
+#[serde(untagged, expecting = "a URL or a list of them")]
+enum OneOrMore {
+    One(String),
+    More(Vec<String>),
+}
+
+impl HttpsUrls {
+    const MAX: usize = 16;
+
+    /// Each of them. There is at least one.
+    pub fn all(&self) -> &[HttpsUrl] {
+        &self.0
+    }
+}
+
+impl From<HttpsUrl> for HttpsUrls {
+    fn from(url: HttpsUrl) -> Self {
+        Self(vec![url])
+    }
+}
+
+impl FromStr for HttpsUrls {
+    type Err = InvalidValue;
+
+    fn from_str(text: &str) -> Result<Self, InvalidValue> {
+        let urls: Vec<_> =
+            text.split(',').map(|url| url.trim().parse()).collect::<Result<_, _>>()?;
+        (urls.len() <= Self::MAX).then_some(Self(urls)).ok_or_else(|| {
+            InvalidValue::new("list of URLs", text, format!("give at most {}", Self::MAX))
+        })
+    }
+}
+
+impl TryFrom<OneOrMore> for HttpsUrls {
+    type Error = InvalidValue;
+
+    fn try_from(written: OneOrMore) -> Result<Self, InvalidValue> {
+        match written {
+            OneOrMore::One(text) => text.parse(),
+            OneOrMore::More(list) => list.join(",").parse(),
+        }
+    }
+}
+
+impl fmt::Display for HttpsUrls {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0.iter().map(HttpsUrl::to_string).collect::<Vec<_>>().join(","))
+    }
+}

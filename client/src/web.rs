@@ -31,7 +31,7 @@ impl WebClient {
     }
 
     /// A client of any address of the control plane whose root has the fingerprint `ca`.
-    pub fn of_control_plane(url: WebUrl, ca: Digest) -> Self {
+    pub fn of_control_plane(url: WebUrl, ca: Vec<Digest>) -> Self {
         Self {
             tls: url.server.is_secure.then(|| tls::control_plane_client(ca, None).into()),
             url,

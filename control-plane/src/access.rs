@@ -1,7 +1,7 @@
 //! API keys, and what each may reach.
 
 use scopegate_protocol::{
-    ScopeSet, Secret, Zone,
+    ScopeSet, Secret, Timestamp, Zone,
     api::{ApiKey, CreatedKey, NewKey, Page, Role},
     key, text,
 };
@@ -15,11 +15,11 @@ use crate::{
 
 const MAX_ZONES: usize = 256;
 
-/// The unrevoked key with this secret. The lookup is by hash, so its timing says nothing useful.
+/// The current key with this secret. The lookup is by hash, so its timing says nothing useful.
 pub(crate) fn authenticate(sql: &Sql, secret: &Secret) -> Result<ApiKey> {
-    let query = "SELECT * FROM api_keys WHERE secret_hash = ?1 AND revoked_at IS NULL";
-    sql.optional(query, &[&secret.hash()], read)?.ok_or(Error::Unauthenticated(
-        "the API key is unknown or revoked; ask an admin for a new one",
+    let query = "SELECT * FROM api_keys WHERE secret_hash = ?1 AND revoked_at IS NULL AND (expires_at IS NULL OR expires_at > ?2)";
+    sql.optional(query, &[&secret.hash(), &Timestamp::now()], read)?.ok_or(Error::Unauthenticated(
+        "the API key is unknown, expired or revoked; ask an admin for a new one",
     ))
 }
 
@@ -75,12 +75,13 @@ pub(crate) fn create(change: &Change<'_>, new: NewKey) -> Result<CreatedKey> {
         provider_id: provider.transpose()?,
         internal_zones: new.internal_zones,
         created_at: change.now,
+        expires_at: new.ttl.map(|ttl| change.now + ttl.duration()),
         revoked_at: None,
     };
     change.sql.execute(
         "INSERT INTO api_keys
-         (key_id, secret_hash, name, role, scopes, zones, created_at, provider_id, dns_zones)
-         VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9)",
+         (key_id, secret_hash, name, role, scopes, zones, created_at, provider_id, dns_zones, expires_at)
+         VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10)",
         &[
             &key.key,
             &secret.hash(),
@@ -90,7 +91,7 @@ pub(crate) fn create(change: &Change<'_>, new: NewKey) -> Result<CreatedKey> {
             &key.zones.as_ref().map(Json),
             &change.now,
             &key.provider_id,
-            &Json(&key.internal_zones),
+            &Json(&key.internal_zones), &key.expires_at,
         ],
     )?;
     Ok(CreatedKey { details: key, secret })
@@ -110,9 +111,10 @@ pub(crate) fn revoke(change: &Change<'_>, reference: &str) -> Result<ApiKey> {
     sql.execute("UPDATE api_keys SET revoked_at = ?2 WHERE key_id = ?1", &[&key.key, &change.now])?;
     sql.execute("DELETE FROM tokens WHERE created_by = ?1", &[&key.key])?;
 
-    let query = "SELECT count(*) FROM api_keys WHERE role = ?1 AND revoked_at IS NULL";
+    let query = "SELECT count(*) FROM api_keys WHERE role = ?1 AND revoked_at IS NULL AND expires_at IS NULL";
     if sql.value::<u64>(query, &[&Role::Admin])? == 0 {
-        let message = "this is the last admin key; add another before revoking it";
+        let message =
+            "this is the last admin key that never expires; add another before revoking it";
         return Err(Error::conflict("last-admin-key", message));
     }
     Ok(ApiKey { revoked_at: Some(change.now), ..key })
@@ -138,6 +140,7 @@ fn read(row: &Row<'_>) -> Result<ApiKey> {
         provider_id: row.get("provider_id")?,
         internal_zones: row.get::<Json<_>>("dns_zones")?.0,
         created_at: row.get("created_at")?,
+        expires_at: row.get("expires_at")?,
         revoked_at: row.get("revoked_at")?,
     })
 }

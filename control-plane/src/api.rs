@@ -7,9 +7,12 @@ mod ans_log;
 mod auth;
 mod ca;
 mod extract;
+mod failures;
 mod gateways;
 mod keys;
 mod log;
+mod openapi;
+mod operations;
 mod pseudonyms;
 mod public;
 mod records;
@@ -22,17 +25,18 @@ use axum::{
     extract::{MatchedPath, Request, State},
     middleware::{self, Next},
     response::{IntoResponse, Response},
-    routing::{delete, get, post},
 };
-use http::{HeaderValue, StatusCode, header};
+use http::{HeaderValue, Method, StatusCode, header};
 use prometheus::{IntCounter, IntCounterVec, Opts, Registry};
 use scopegate_protocol::api::{Problem, Propagation};
 use serde_json::json;
 use tokio::sync::Semaphore;
 
+use self::openapi::Routes;
 pub(crate) use self::{agtp::Translator, auth::Peer};
 use crate::{
     ans::Ra,
+    audit,
     error::{Error, Result},
     feed::{self, Feed},
     platform::{Change, Platform},
@@ -45,6 +49,7 @@ struct App {
     feed: Arc<Feed>,
     ra: Arc<Ra>,
     crl: Arc<CrlCache>,
+    failures: Arc<failures::Failures>,
     unlogged_certificates: IntCounter,
     unsent: Arc<Semaphore>,
     /// A record takes many times its size to check, so only a few are at once.
@@ -55,6 +60,7 @@ struct App {
 pub(crate) fn routers(
     platform: Arc<Platform>,
     ra: Arc<Ra>,
+    feed: Arc<Feed>,
     metrics: &Registry,
 ) -> prometheus::Result<([Router; 3], Translator)> {
     let options =
@@ -72,14 +78,18 @@ pub(crate) fn routers(
     let app = App {
         ra,
         crl: Arc::default(),
+        failures: Arc::default(),
         record_checks: Semaphore::new(16).into(),
         unsent,
-        feed: Feed::new(platform.clone()),
+        feed,
         platform,
         unlogged_certificates,
     };
     let [admin, log, plain] = [
-        admin_routes().merge(ans::routes()).merge(trust::routes()).merge(records::routes()),
+        [admin_routes, ans::routes, trust::routes, records::routes, operations::routes]
+            .iter()
+            .fold(Routes::new(), |routes, add| add(routes))
+            .finish(),
         log::routes()
             .merge(ans_log::routes())
             .merge(trust::public_routes())
@@ -103,28 +113,32 @@ pub(crate) fn routers(
     Ok(([admin.clone(), log.clone(), plain], Translator { admin, log, server_id }))
 }
 
-fn admin_routes() -> Router<App> {
-    Router::new()
-        .route("/v1/registry/agents", post(agents::add).get(agents::list))
-        .route("/v1/registry/agents/{agent}", get(agents::show))
-        .route("/v1/registry/agents/{agent}/certificates", post(agents::issue))
-        .route("/v1/registry/agents/{agent}/scopes", post(agents::change_scopes))
-        .route("/v1/registry/agents/{agent}/{step}", post(agents::change_status))
-        .route("/v1/certificates", get(agents::list_certificates))
-        .route("/v1/certificates/{serial}/revoke", post(agents::revoke_certificate))
-        .route("/v1/enroll/agent", post(agents::enroll))
-        .route("/v1/renew/agent", post(agents::renew))
-        .route("/v1/keys", post(keys::add).get(keys::list))
-        .route("/v1/keys/{key}/revoke", post(keys::revoke))
-        .route("/v1/whoami", get(keys::whoami))
-        .route("/v1/gateways", post(gateways::add).get(gateways::list))
-        .route("/v1/gateways/{name}", delete(gateways::remove))
-        .route("/v1/gateways/{name}/token", post(gateways::token))
-        .route("/v1/enroll/gateway", post(gateways::enroll))
-        .route("/v1/renew/gateway", post(gateways::renew))
-        .route("/v1/feed", post(gateways::follow))
-        .route("/v1/feed/snapshot", get(gateways::snapshot))
-        .route("/v1/pseudonym-lookups", post(pseudonyms::resolve).get(pseudonyms::lookups))
+fn admin_routes(routes: Routes) -> Routes {
+    routes
+        .add(Method::POST, "/v1/registry/agents", agents::add)
+        .add(Method::GET, "/v1/registry/agents", agents::list)
+        .add(Method::GET, "/v1/registry/agents/{agent}", agents::show)
+        .add(Method::POST, "/v1/registry/agents/{agent}/certificates", agents::issue)
+        .add(Method::POST, "/v1/registry/agents/{agent}/scopes", agents::change_scopes)
+        .add(Method::POST, "/v1/registry/agents/{agent}/{step}", agents::change_status)
+        .add(Method::GET, "/v1/certificates", agents::list_certificates)
+        .add(Method::POST, "/v1/certificates/{serial}/revoke", agents::revoke_certificate)
+        .add(Method::POST, "/v1/enroll/agent", agents::enroll)
+        .add(Method::POST, "/v1/renew/agent", agents::renew)
+        .add(Method::POST, "/v1/keys", keys::add)
+        .add(Method::GET, "/v1/keys", keys::list)
+        .add(Method::POST, "/v1/keys/{key}/revoke", keys::revoke)
+        .add(Method::GET, "/v1/whoami", keys::whoami)
+        .add(Method::POST, "/v1/gateways", gateways::add)
+        .add(Method::GET, "/v1/gateways", gateways::list)
+        .add(Method::DELETE, "/v1/gateways/{name}", gateways::remove)
+        .add(Method::POST, "/v1/gateways/{name}/token", gateways::token)
+        .add(Method::POST, "/v1/enroll/gateway", gateways::enroll)
+        .add(Method::POST, "/v1/renew/gateway", gateways::renew)
+        .add(Method::POST, "/v1/feed", gateways::follow)
+        .add(Method::GET, "/v1/feed/snapshot", gateways::snapshot)
+        .add(Method::POST, "/v1/pseudonym-lookups", pseudonyms::resolve)
+        .add(Method::GET, "/v1/pseudonym-lookups", pseudonyms::lookups)
 }
 
 impl App {
@@ -144,7 +158,11 @@ impl App {
 /// Counts the response, and keeps it out of caches unless it says otherwise: many carry a secret.
 async fn finish(State(requests): State<IntCounterVec>, request: Request, next: Next) -> Response {
     let route = request.extensions().get::<MatchedPath>().cloned();
-    let mut response = next.run(request).await;
+    let (action, address) = (
+        format!("{} {}", request.method(), request.uri().path()),
+        request.extensions().get::<Peer>().map(|peer| peer.address),
+    );
+    let mut response = audit::attribute(&action, address, next.run(request)).await;
     let route = route.as_ref().map_or("unknown", MatchedPath::as_str);
     requests.with_label_values(&[route, response.status().as_str()]).inc();
     response
@@ -159,6 +177,7 @@ impl IntoResponse for Error {
         let (status, code) = match self {
             Self::Invalid(_) => (StatusCode::BAD_REQUEST, "invalid-request"),
             Self::Unauthenticated(_) => (StatusCode::UNAUTHORIZED, "unauthenticated"),
+            Self::TooManyFailures => (StatusCode::TOO_MANY_REQUESTS, "too-many-failures"),
             Self::Forbidden(_) => (StatusCode::FORBIDDEN, "forbidden"),
             Self::NotFound(_) => (StatusCode::NOT_FOUND, "not-found"),
             Self::Conflict { code, .. } => (StatusCode::CONFLICT, code),

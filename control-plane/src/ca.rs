@@ -15,7 +15,7 @@ use scopegate_protocol::{
 use crate::{
     ans,
     error::{Error, Result},
-    keyring::Keyring,
+    keyring::{Issuer, Keyring},
     log::{self, View, pseudonyms},
     platform::Change,
     store::Sql,
@@ -41,25 +41,36 @@ pub(crate) struct Order<'a> {
 /// A certificate that the CA has signed and recorded.
 pub(crate) struct Signed {
     pub(crate) der: CertificateDer<'static>,
+    issuer: usize,
     pub(crate) serial: Serial,
     pub(crate) not_after: Timestamp,
 }
 
 impl Signed {
+    /// It, and the CAs between it and its root.
+    pub(crate) fn chain(&self, keys: &Keyring) -> Vec<CertificateDer<'static>> {
+        [self.der.clone()]
+            .into_iter()
+            .chain(keys.issuers.get(self.issuer).into_iter().flat_map(|it| it.chain.clone()))
+            .collect()
+    }
+
     pub(crate) fn deliver(self, keys: &Keyring) -> Issued {
         Issued {
             serial: self.serial,
             not_after: self.not_after,
-            certificate: pem::encode_certificates(&[self.der, keys.intermediate.clone()]),
-            ca: pem::encode_certificates(std::slice::from_ref(&keys.root)),
+            certificate: pem::encode_certificates(&self.chain(keys)),
+            ca: pem::encode_certificates(&keys.roots),
         }
     }
 }
 
 pub(crate) fn issue(change: &Change<'_>, order: Order<'_>) -> Result<Signed> {
     let Change { sql, keys, now, .. } = *change;
-    if now >= keys.issuer.not_after {
-        let message = format!("the issuing CA expired at {}", keys.issuer.not_after);
+    let (issuer, Issuer { certificate: authority, key, .. }) =
+        (keys.issuers.len() - 1, keys.issuer());
+    if now >= authority.not_after {
+        let message = format!("the issuing CA expired at {}", authority.not_after);
         return Err(Error::conflict("ca-expired", message));
     }
     let key_hash = Digest::of(order.public_key);
@@ -75,7 +86,11 @@ pub(crate) fn issue(change: &Change<'_>, order: Order<'_>) -> Result<Signed> {
     // X.509 counts whole seconds, and even the shortest certificate must outlive its delivery.
     let life = order.ttl.duration().max(Duration::from_secs(2));
     let pointers = Extension::revocation_pointers(
-        &change.config.revocation_url("crl"),
+        &change.config.revocation_url(&if issuer == 0 {
+            "crl".into()
+        } else {
+            format!("crl/{issuer}")
+        }),
         &change.config.revocation_url("ocsp"),
     );
     let mut template = Template {
@@ -83,14 +98,14 @@ pub(crate) fn issue(change: &Change<'_>, order: Order<'_>) -> Result<Signed> {
         subject: order.subject,
         public_key: order.public_key.to_vec(),
         not_before: now.whole_second() - BACKDATE.duration(),
-        not_after: (now + life).whole_second().min(keys.issuer.not_after),
+        not_after: (now + life).whole_second().min(authority.not_after),
         extensions: [order.extensions, pointers.into()].concat(),
     };
     // Some TLS stacks cannot read the extension's OID, so it goes only where such OIDs already are.
     if matches!(order.holder, Holder::Agent { profile: Profile::Default | Profile::Compatible, .. })
     {
-        let to_be_signed = template.to_be_signed(Some(&keys.issuer), keys.issuing_key.algorithm());
-        let value = sct::sign(&to_be_signed, &keys.issuer.public_key, now, &*keys.sct_key)?;
+        let to_be_signed = template.to_be_signed(Some(authority), key.algorithm());
+        let value = sct::sign(&to_be_signed, &authority.public_key, now, &*keys.sct_key)?;
         template.extensions.push(Extension {
             oid: AgtpExtension::Sct.oid(),
             critical: false,
@@ -98,7 +113,7 @@ pub(crate) fn issue(change: &Change<'_>, order: Order<'_>) -> Result<Signed> {
         });
     }
     let Template { serial, not_after, .. } = template;
-    let der = template.sign(Some(&keys.issuer), &*keys.issuing_key)?;
+    let der = template.sign(Some(authority), &**key)?;
     let fingerprint = Digest::of(&der);
     let log_index = log_issuance(change, order.holder, &template, fingerprint)?;
 
@@ -111,8 +126,8 @@ pub(crate) fn issue(change: &Change<'_>, order: Order<'_>) -> Result<Signed> {
     };
     sql.execute(
         "INSERT INTO certificates (serial, fingerprint, key_hash, log_position, agent_id, gateway,
-                                   scopes, profile, issued_at, not_after, der, ttl)
-         VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?12)",
+                                   scopes, profile, issued_at, not_after, der, ttl, issuer)
+         VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?12, ?13)",
         &[
             &serial,
             &fingerprint,
@@ -126,6 +141,7 @@ pub(crate) fn issue(change: &Change<'_>, order: Order<'_>) -> Result<Signed> {
             &not_after,
             &&der[..],
             &life.as_secs(),
+            &issuer,
         ],
     )?;
     if let Some(agent_id) = agent_id {
@@ -134,7 +150,7 @@ pub(crate) fn issue(change: &Change<'_>, order: Order<'_>) -> Result<Signed> {
             &feed::Change::Issued { agent_id, serial, fingerprint, log_index, not_after },
         )?;
     }
-    Ok(Signed { der, serial, not_after })
+    Ok(Signed { der, issuer, serial, not_after })
 }
 
 fn log_issuance(
@@ -152,7 +168,7 @@ fn log_issuance(
     let issued = CertificateIssued {
         serial: template.serial,
         cert_hash,
-        issuer_dn: change.keys.issuer.subject.clone(),
+        issuer_dn: change.keys.issuer().certificate.subject.clone(),
         not_before: template.not_before,
         not_after: template.not_after,
         owner_id: agent.map(|agent| pseudonyms::public_name(change, &agent.owner)).transpose()?,
@@ -290,11 +306,13 @@ pub(crate) fn is_logged(sql: &Sql, keys: &Keyring, certificate: &Certificate) ->
 
 /// The certificate with this serial, if it is unrevoked and for `public_key`.
 pub(crate) fn find_for_key(sql: &Sql, serial: Serial, public_key: &[u8]) -> Result<Option<Signed>> {
-    let query = "SELECT der FROM certificates WHERE serial = ?1 AND revoked_at IS NULL";
-    let Some(der) = sql.optional(query, &[&serial], |row| row.at::<Vec<u8>>(0))? else {
+    let query = "SELECT der, issuer FROM certificates WHERE serial = ?1 AND revoked_at IS NULL";
+    let Some((der, issuer)) =
+        sql.optional(query, &[&serial], |row| Ok((row.at::<Vec<u8>>(0)?, row.at(1)?)))?
+    else {
         return Ok(None);
     };
     let certificate = Certificate::parse(&der).map_err(Error::store)?;
-    let signed = Signed { der: der.into(), serial, not_after: certificate.not_after };
+    let signed = Signed { der: der.into(), issuer, serial, not_after: certificate.not_after };
     Ok((certificate.public_key == public_key).then_some(signed))
 }

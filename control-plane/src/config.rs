@@ -44,6 +44,8 @@ pub struct Config {
     pub(crate) trust: crate::trust::Config,
     #[serde(default)]
     pub(crate) checks: crate::integrity::Checks,
+    #[serde(default)]
+    pub(crate) keys: crate::keyring::vault::Config,
     pub(crate) log: LogConfig,
     #[serde(default)]
     pub(crate) ans: crate::ans::Config,

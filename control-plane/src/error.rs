@@ -15,6 +15,9 @@ pub enum Error {
     /// The caller did not prove who it is.
     #[error("{0}")]
     Unauthenticated(&'static str),
+    /// The caller's address has shown too many secrets that are not ours.
+    #[error("too many unknown secrets have come from this address; try again in a minute")]
+    TooManyFailures,
     /// The caller may not do this.
     #[error("{0}")]
     Forbidden(String),

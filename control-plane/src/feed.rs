@@ -1,6 +1,7 @@
 //! The trust feed as the store holds it: a numbered list of changes, each chained to the last.
 
 mod followers;
+mod relay;
 mod snapshot;
 mod stream;
 
@@ -12,7 +13,7 @@ use scopegate_protocol::{
     log::merkle::Subtrees,
 };
 
-pub(crate) use self::{followers::Followers, stream::Feed};
+pub(crate) use self::{followers::Followers, relay::keep_relaying, stream::Feed};
 use crate::{
     error::{Error, Result},
     keyring::Keyring,

@@ -1,30 +1,41 @@
 //! The key directory: making a deployment's keys, and loading them.
 
+mod generations;
+mod root;
+mod token;
+pub(crate) mod vault;
+
 use std::{path::Path, sync::Arc};
 
 use rustls::pki_types::CertificateDer;
 use scopegate_client::files::{self, Access, AtPath};
 use scopegate_protocol::{
-    BindingKey, Name, Period, PlatformKeys, Timestamp,
+    BindingKey, Digest, PlatformKeys, Timestamp,
     ans::log::{LogKey, LogSigner},
-    cert::{BACKDATE, Certificate, Purpose, Serial, StatusSigner, Subject, Template},
-    key::{PrivateKey, Signer, VerifyingKey},
+    cert::Certificate,
+    key::{Signer, VerifyingKey},
     log::{
         LogKeys,
         checkpoint::{KeyKind, NoteKey},
         sct::SctKey,
     },
     pem,
+    rotation::Succession,
 };
 use serde::{Deserialize, Serialize};
 
-use crate::error::{Error, Result};
+pub(crate) use self::generations::Keys;
+pub use self::root::Root;
+use self::vault::Vault;
+use crate::{
+    Config,
+    error::{Error, Result},
+};
 
 const FORMAT: u32 = 1;
+const KEYS: &str = "keys";
 const MANIFEST: &str = "manifest.json";
 const BINDING_KEY: &str = "binding.key";
-const ROOT_LIFE: Period = Period::days(20 * 365);
-const INTERMEDIATE_LIFE: Period = Period::days(5 * 365);
 
 #[derive(Serialize, Deserialize)]
 struct Manifest {
@@ -33,153 +44,175 @@ struct Manifest {
     log_origin: String,
 }
 
-/// The online keys. The root's key is not among them, so it can be kept offline.
+/// The online keys of one generation. No root's key is among them.
+#[derive(Clone)]
 pub(crate) struct Keyring {
-    pub(crate) root: CertificateDer<'static>,
-    pub(crate) intermediate: CertificateDer<'static>,
-    /// The intermediate, parsed.
-    pub(crate) issuer: Certificate,
-    pub(crate) issuing_key: Box<dyn Signer>,
-    pub(crate) governance_key: Box<dyn Signer>,
-    pub(crate) feed_key: Box<dyn Signer>,
-    pub(crate) log_key: Box<dyn Signer>,
+    /// The fingerprint of the first root, which names the deployment for good.
+    pub(crate) deployment: Digest,
+    /// The newest first.
+    pub(crate) roots: Vec<CertificateDer<'static>>,
+    /// The last one issues. The others still answer for what they signed.
+    pub(crate) issuers: Vec<Issuer>,
+    pub(crate) governance_key: Arc<dyn Signer>,
+    pub(crate) feed_key: Arc<dyn Signer>,
+    pub(crate) log_key: Arc<dyn Signer>,
+    pub(crate) earlier_log_key: Option<Arc<dyn Signer>>,
     /// Apart from `log_key`, so that no head of one tree can pass for a head of the other.
-    pub(crate) records_key: Box<dyn Signer>,
+    pub(crate) records_key: Arc<dyn Signer>,
     pub(crate) records_note: NoteKey,
-    pub(crate) sct_key: Box<dyn Signer>,
-    pub(crate) ans_log_key: Box<dyn Signer>,
+    pub(crate) sct_key: Arc<dyn Signer>,
+    pub(crate) ans_log_key: Arc<dyn Signer>,
     /// Signs the RA's events.
-    pub(crate) producer_key: Box<dyn Signer>,
+    pub(crate) producer_key: Arc<dyn Signer>,
     /// Signs the built-in monitor's findings.
     pub(crate) monitor_key: Arc<dyn Signer>,
-    /// Signed when the root's key was at hand, and good for the intermediate's whole life.
-    pub(crate) root_crl: Vec<u8>,
     pub(crate) binding_key: BindingKey,
     pub(crate) public: PlatformKeys,
+    /// With any that is announced and not yet in effect.
+    pub(crate) successions: Vec<Succession>,
+    /// When that one will be.
+    changes_at: Option<Timestamp>,
 }
 
-impl Keyring {
-    pub(crate) fn create(
-        dir: &Path,
-        organization: &Name,
-        origin: &str,
-        now: Timestamp,
+/// An intermediate CA.
+#[derive(Clone)]
+pub(crate) struct Issuer {
+    pub(crate) certificate: Certificate,
+    /// It, and any CAs between it and its root.
+    pub(crate) chain: Vec<CertificateDer<'static>>,
+    pub(crate) root: CertificateDer<'static>,
+    pub(crate) key: Arc<dyn Signer>,
+    /// Signed when the root's key was at hand, and good for the intermediate's whole life.
+    pub(crate) root_crl: Option<Vec<u8>>,
+}
+
+impl Issuer {
+    fn new(
+        chain: Vec<CertificateDer<'static>>,
+        root: CertificateDer<'static>,
+        key: Arc<dyn Signer>,
+        root_crl: Option<Vec<u8>>,
     ) -> Result<Self> {
+        let certificate = Certificate::parse(&chain[0]).map_err(Error::store)?;
+        match key.public_key() == certificate.public_key {
+            true => Ok(Self { certificate, chain, root, key, root_crl }),
+            false => Err(Error::Invalid("this key does not belong to its intermediate".into())),
+        }
+    }
+}
+
+impl Keys {
+    /// `dir` is the control plane's.
+    pub(crate) fn create(dir: &Path, config: &Config) -> Result<Arc<Self>> {
+        let dir = &dir.join(KEYS);
         files::create_private_dir(dir)?;
-        let save_key = |name: &str, key: PrivateKey| -> Result<PrivateKey> {
-            files::create(&dir.join(name), key.to_pem(), Access::Private)?;
-            Ok(key)
-        };
-        let root_key = save_key("root.key", PrivateKey::generate_p256()?)?;
-        let issuing_key = save_key("intermediate.key", PrivateKey::generate_p256()?)?;
-        save_key("governance.key", PrivateKey::generate_ed25519()?)?;
-        save_key("feed.key", PrivateKey::generate_ed25519()?)?;
-        save_key("log.key", PrivateKey::generate_ed25519()?)?;
-        save_key("records.key", PrivateKey::generate_ed25519()?)?;
-        for name in ["sct.key", "ans-log.key", "ans-producer.key", "monitor.key"] {
-            save_key(name, PrivateKey::generate_p256()?)?;
+        let vault = Vault::create(dir, &config.keys)?;
+        for name in
+            ["governance", "feed", "log", "records", "sct", "ans-log", "ans-producer", "monitor"]
+        {
+            vault.add_file(dir, name)?;
         }
         files::create(
             &dir.join(BINDING_KEY),
             serde_json::to_vec(&BindingKey::generate()).at(dir)?,
             Access::Private,
         )?;
-
-        // Two deployments of one organisation must not share CA names, or a chain from one would
-        // be reported as a bad signature by the other rather than as an unknown CA.
-        let suffix = &Serial::random().to_string()[2..10];
-        let authority = |role: &str, key: &PrivateKey, life: Period, depth| Template {
-            serial: Serial::random(),
-            subject: Subject {
-                name: format!("Scopegate {role} CA {suffix}").parse().expect("it is short ASCII"),
-                organization: organization.clone(),
-                zone: None,
-                email: None,
-            },
-            public_key: key.public_key().to_vec(),
-            not_before: now - BACKDATE.duration(),
-            not_after: now + life.duration(),
-            extensions: Purpose::Authority(depth).extensions(),
-        };
-        let root = authority("Root", &root_key, ROOT_LIFE, 1).sign(None, &root_key)?;
-        let issuer = &Certificate::parse(&root).map_err(Error::store)?;
-        let intermediate = authority("Issuing", &issuing_key, INTERMEDIATE_LIFE, 0)
-            .sign(Some(issuer), &root_key)?;
-        let root_crl =
-            StatusSigner { issuer, key: &root_key, now, life: INTERMEDIATE_LIFE.duration() }
-                .crl(&[])?;
+        let root = Root::over(vault.add_file(dir, "root")?, &config.organization)?;
+        let (intermediate, root_crl) =
+            root.certify(vault.add_file(dir, "intermediate")?.public_key())?;
         files::create(&dir.join("root.crl"), root_crl, Access::Public)?;
-        for (name, der) in [("root.pem", root), ("intermediate.pem", intermediate)] {
+        for (name, der) in [("root.pem", root.certificate), ("intermediate.pem", intermediate)] {
             files::create(&dir.join(name), pem::encode_certificates(&[der]), Access::Public)?;
         }
-        let manifest =
-            serde_json::to_vec_pretty(&Manifest { format: FORMAT, log_origin: origin.into() })
-                .at(dir)?;
-        files::create(&dir.join(MANIFEST), manifest, Access::Public)?;
-        Self::load(dir)
+        let manifest = Manifest {
+            format: FORMAT,
+            log_origin: config.log_uri().trim_start_matches("https://").into(),
+        };
+        files::create(
+            &dir.join(MANIFEST),
+            serde_json::to_vec_pretty(&manifest).at(dir)?,
+            Access::Public,
+        )?;
+        Keyring::load(dir, &manifest, &vault).map(|first| Self::new(vault, first))
+    }
+
+    pub(crate) fn open(dir: &Path, config: &Config) -> Result<Arc<Self>> {
+        let dir = &dir.join(KEYS);
+        let manifest = files::read_versioned(&dir.join(MANIFEST), FORMAT, files::MAX_BYTES)?;
+        let vault = Vault::open(dir, &config.keys)?;
+        Keyring::load(dir, &manifest, &vault).map(|first| Self::new(vault, first))
+    }
+}
+
+impl Keyring {
+    pub(crate) fn issuer(&self) -> &Issuer {
+        self.issuers.last().expect("there is one from the start")
     }
 
     pub(crate) fn ans_signer(&self, now: Timestamp) -> LogSigner<'_> {
         LogSigner { public: &self.public.ans, key: &*self.ans_log_key, now }
     }
 
-    /// The RA's name in events. The root names it, so it lasts as long as the deployment.
+    /// The RA's name in events.
     pub(crate) fn ra_id(&self) -> String {
-        format!("ra-{:.12}", scopegate_protocol::Digest::of(&self.root))
+        format!("ra-{:.12}", self.deployment)
     }
 
-    pub(crate) fn load(dir: &Path) -> Result<Self> {
-        let manifest: Manifest =
-            files::read_versioned(&dir.join(MANIFEST), FORMAT, files::MAX_BYTES)?;
-        let certificate =
-            |name| files::read_certificates(&dir.join(name)).map(|mut all| all.swap_remove(0));
-        let document_key = |name| -> Result<(Box<dyn Signer>, VerifyingKey)> {
-            let path = dir.join(name);
-            let key = files::read_key(&path)?;
-            let public = VerifyingKey::of(&key).at(&path)?;
-            Ok((Box::new(key), public))
+    fn load(dir: &Path, manifest: &Manifest, vault: &Vault) -> Result<Self> {
+        let key = |name| vault.file(&dir.join(name));
+        let document_key = |name| {
+            key(name).and_then(|key| Ok((VerifyingKey::of(&*key).at(&dir.join(name))?, key)))
         };
-
-        let intermediate = certificate("intermediate.pem")?;
-        let issuer = Certificate::parse(&intermediate).at(&dir.join("intermediate.pem"))?;
-        let issuing_path = dir.join("intermediate.key");
-        let issuing_key = files::read_key(&issuing_path)?;
-        if issuing_key.public_key() != issuer.public_key {
-            Err("this key does not belong to intermediate.pem").at(&issuing_path)?;
-        }
-        let (governance_key, governance) = document_key("governance.key")?;
-        let (feed_key, feed) = document_key("feed.key")?;
-        let (log_key, log) = document_key("log.key")?;
-        let log = NoteKey::new(&manifest.log_origin, KeyKind::Log, log).at(&dir.join(MANIFEST))?;
-        let (records_key, records) = document_key("records.key")?;
-        let records_note = NoteKey::new(
-            &format!("{}/records", manifest.log_origin.trim_end_matches("/agtp")),
-            KeyKind::Log,
-            records,
-        )
-        .at(&dir.join(MANIFEST))?;
-        let sct_key = files::read_key(&dir.join("sct.key"))?;
-        let sct = SctKey::of(&sct_key).at(&dir.join("sct.key"))?;
-        let ans_log_key = files::read_key(&dir.join("ans-log.key"))?;
-        let ans = LogKey {
-            origin: format!("{}/ans", manifest.log_origin.trim_end_matches("/agtp")),
-            public_key: ans_log_key.public_key().to_vec(),
-        };
+        let root = files::read_certificates(&dir.join("root.pem"))?.swap_remove(0);
+        let issuer = Issuer::new(
+            files::read_certificates(&dir.join("intermediate.pem"))?,
+            root.clone(),
+            key("intermediate.key")?,
+            Some(files::read(&dir.join("root.crl"), files::MAX_BYTES)?),
+        );
+        let [
+            (governance, governance_key),
+            (feed, feed_key),
+            (log, log_key),
+            (records, records_key),
+        ] = [
+            document_key("governance.key")?,
+            document_key("feed.key")?,
+            document_key("log.key")?,
+            document_key("records.key")?,
+        ];
+        let origin = |tree| format!("{}/{tree}", manifest.log_origin.trim_end_matches("/agtp"));
+        let note =
+            |origin: &str, key| NoteKey::new(origin, KeyKind::Log, key).at(&dir.join(MANIFEST));
+        let (sct_key, ans_log_key) = (key("sct.key")?, key("ans-log.key")?);
+        let published = LogKeys::new(
+            governance,
+            note(&manifest.log_origin, log)?,
+            SctKey::of(&*sct_key).at(&dir.join("sct.key"))?,
+        );
         Ok(Self {
-            ans_log_key: Box::new(ans_log_key),
-            producer_key: Box::new(files::read_key(&dir.join("ans-producer.key"))?),
-            monitor_key: Arc::new(files::read_key(&dir.join("monitor.key"))?),
-            root_crl: files::read(&dir.join("root.crl"), files::MAX_BYTES)?,
-            root: certificate("root.pem")?,
-            intermediate,
-            issuer,
-            issuing_key: Box::new(issuing_key),
+            deployment: Digest::of(&root),
+            roots: vec![root],
+            issuers: vec![issuer.at(&dir.join("intermediate.key"))?],
+            public: PlatformKeys {
+                feed,
+                records,
+                published,
+                ans: LogKey {
+                    origin: origin("ans"),
+                    public_key: ans_log_key.public_key().to_vec(),
+                },
+            },
             governance_key,
             feed_key,
             log_key,
+            earlier_log_key: None,
             records_key,
-            records_note,
-            sct_key: Box::new(sct_key),
+            records_note: note(&origin("records"), records)?,
+            sct_key,
+            ans_log_key,
+            producer_key: key("ans-producer.key")?,
+            monitor_key: key("monitor.key")?,
             // The parser's own error would quote the key.
             binding_key: serde_json::from_slice(&files::read(
                 &dir.join(BINDING_KEY),
@@ -187,12 +220,8 @@ impl Keyring {
             )?)
             .map_err(|_| "it is damaged")
             .at(&dir.join(BINDING_KEY))?,
-            public: PlatformKeys {
-                feed,
-                ans,
-                records,
-                published: LogKeys { governance, log, sct },
-            },
+            successions: Vec::new(),
+            changes_at: None,
         })
     }
 }

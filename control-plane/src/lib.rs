@@ -6,6 +6,7 @@
 mod access;
 mod ans;
 mod api;
+mod audit;
 mod ca;
 mod config;
 mod error;
@@ -19,6 +20,7 @@ mod platform;
 mod records;
 mod registry;
 mod revocation_status;
+mod rotation;
 mod server;
 mod setup;
 mod store;
@@ -29,6 +31,8 @@ pub use crate::{
     config::Config,
     error::Error,
     integrity::{Monitor, MonitorConfig},
+    keyring::Root,
     server::ControlPlane,
     setup::{Deployment, create},
+    store::Database,
 };

@@ -10,7 +10,7 @@ pub(crate) mod tree;
 pub(crate) mod witnesses;
 
 use scopegate_protocol::{
-    AgentId, Blob, Digest,
+    AgentId, Blob, Digest, Timestamp,
     cert::Certificate,
     feed::Included,
     log::{
@@ -54,7 +54,10 @@ pub(crate) fn record(change: &Change<'_>, subject: AgentId, event: Event) -> Res
     // A fault of this change alone, such as its size, must not fail the rest of its group.
     Statement::read(&leaf)?;
     let hash = AGTP.append(change.sql, statement.position, &leaf)?;
-    change.proofreader.check(leaf).map(|()| Logged { position: statement.position, hash })
+    change
+        .proofreader
+        .check(leaf, change.keys.public.published.governance)
+        .map(|()| Logged { position: statement.position, hash })
 }
 
 /// Appends a statement that the operator signed elsewhere, unless the log has it (LOG 10.5).
@@ -98,7 +101,10 @@ impl<'a> View<'a> {
     /// The latest head, which covers every acknowledged write.
     pub(crate) fn latest(sql: &'a Sql, keys: &Keyring) -> Result<Self> {
         let head = AGTP.head(sql, None)?.ok_or_else(|| Error::store("the log has no head"))?;
-        let head = SignedHead::verify(&head.signed, &keys.public.published.log.key())
+        let head = keys
+            .public
+            .published
+            .with_log(|key| SignedHead::verify(&head.signed, key))
             .map_err(Error::store)?;
         Ok(Self::at(sql, head))
     }
@@ -117,7 +123,18 @@ impl<'a> View<'a> {
 
     pub(crate) fn receipt(&mut self, position: u64, keys: &Keyring) -> Result<Vec<u8>> {
         let (statement, path) = self.proved(position)?;
-        Ok(Receipt::issue(&statement, position, path, &self.head, &*keys.log_key)?)
+        // A receipt and the head inside it are under one key, and the log may not have grown since that changed.
+        let is_stale = keys.earlier_log_key.is_some()
+            && SignedHead::verify(self.head.bytes(), &keys.public.published.log.key()).is_err();
+        let head = match is_stale {
+            true => SignedHead::sign(
+                self.head.root(),
+                Timestamp::from_millis(self.head.head().timestamp),
+                &*keys.log_key,
+            )?,
+            false => self.head.clone(),
+        };
+        Ok(Receipt::issue(&statement, position, path, &head, &*keys.log_key)?)
     }
 
     /// Whether the statement at `position` records exactly `certificate`, under this head.

@@ -49,7 +49,11 @@ fn hash(url: &WebUrl) -> Digest {
 }
 
 /// Runs until dropped. `number` is the webhook's place in the configuration.
-pub(crate) async fn keep_delivering(platform: Arc<Platform>, number: usize, client: WebClient) {
+pub(crate) async fn keep_delivering(
+    platform: Arc<Platform>,
+    number: usize,
+    client: Arc<WebClient>,
+) {
     let (webhook, mut pause) = (hash(&platform.config.webhooks[number]), LOOK_EVERY);
     loop {
         pause = match deliver_next(&platform, webhook, &client).await {
@@ -82,7 +86,7 @@ async fn deliver_next(platform: &Platform, webhook: Digest, client: &WebClient) 
     };
     if now.since(created_at) < KEPT_FOR.duration() {
         let signature = platform
-            .keys
+            .keys()
             .governance_key
             .sign(format!("{id}.{}.{body}", now.seconds()).as_bytes())?;
         let request = Request::post("/")

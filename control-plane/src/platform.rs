@@ -6,20 +6,17 @@ use scopegate_client::files::AtPath;
 use scopegate_protocol::{Digest, Timestamp};
 
 use crate::{
-    Config,
+    Config, audit,
     error::Result,
-    keyring::Keyring,
+    keyring::{Keyring, Keys},
     log::{Guard, Proofreader, Sealer},
-    store::{Sql, Store},
+    store::{Location, Sql, Store},
     trust::tiers,
 };
 
-const KEYS: &str = "keys";
-const DATABASE: &str = "registry.db";
-
 pub(crate) struct Platform {
     pub(crate) config: Arc<Config>,
-    pub(crate) keys: Arc<Keyring>,
+    pub(crate) generations: Arc<Keys>,
     pub(crate) store: Store,
     pub(crate) log_guard: Arc<Guard>,
     proofreader: Proofreader,
@@ -38,47 +35,51 @@ pub(crate) struct Change<'a> {
 
 impl Platform {
     pub(crate) async fn create(dir: &Path, config: Config) -> Result<Self> {
-        let log_uri = config.log_uri();
-        let origin = log_uri.trim_start_matches("https://");
-        let keys = Arc::new(Keyring::create(
-            &dir.join(KEYS),
-            &config.organization,
-            origin,
-            Timestamp::now(),
-        )?);
-        let log_guard = Guard::new(dir, keys.clone());
-        let proofreader =
-            Proofreader::start(keys.public.published.governance, config.url.to_string())?;
-        let store = Store::create(
-            &dir.join(DATABASE),
-            Sealer::new(log_guard.clone(), proofreader.clone()),
-        )?;
-        let root = Digest::of(&keys.root);
-        store.write(move |sql| sql.execute("INSERT INTO deployment VALUES (?1)", &[&root])).await?;
-        Ok(Self { config: config.into(), keys, store, log_guard, proofreader })
+        let platform = Self::over(dir, Keys::create(dir, &config)?, config, Store::create).await?;
+        let name = platform.keys().deployment;
+        platform
+            .store
+            .write(move |sql| sql.execute("INSERT INTO deployment VALUES (?1)", &[&name]))
+            .await
+            .map(|_| platform)
     }
 
     pub(crate) async fn open(dir: &Path, config: Config) -> Result<Self> {
-        let keys = Arc::new(Keyring::load(&dir.join(KEYS))?);
-        let log_guard = Guard::new(dir, keys.clone());
-        let proofreader =
-            Proofreader::start(keys.public.published.governance, config.url.to_string())?;
-        let database = dir.join(DATABASE);
-        let store = Store::open(&database, Sealer::new(log_guard.clone(), proofreader.clone()))?;
-        let root: Option<Digest> = store
+        let platform = Self::over(dir, Keys::open(dir, &config)?, config, Store::open).await?;
+        let name: Option<Digest> = platform
+            .store
             .read(|sql| sql.value("SELECT max(root_fingerprint) FROM deployment", &[]))
             .await?;
-        if root != Some(Digest::of(&keys.root)) {
-            Err("this database does not belong with the keys beside it; restore both together")
-                .at(&database)?;
+        if name != Some(platform.keys().deployment) {
+            Err("its database does not belong with the keys beside it; restore both together")
+                .at(dir)?;
         }
-        let guard = log_guard.clone();
-        let config = Arc::new(config);
-        let ours = config.clone();
-        store
-            .read(move |sql| guard.check_saved(sql).and(tiers::check_none_experimental(sql, &ours)))
-            .await?;
-        Ok(Self { config, keys, store, log_guard, proofreader })
+        let (keys, guard, config) =
+            (platform.generations.clone(), platform.log_guard.clone(), platform.config.clone());
+        // Nothing is being written yet.
+        let check = move |sql: &Sql| {
+            keys.catch_up(sql)?;
+            guard.check_saved(sql).and(tiers::check_none_experimental(sql, &config))
+        };
+        platform.store.read(check).await.map(|()| platform)
+    }
+
+    async fn over<F: Future<Output = Result<Store>>>(
+        dir: &Path,
+        generations: Arc<Keys>,
+        config: Config,
+        store: impl FnOnce(Location, Sealer) -> F,
+    ) -> Result<Self> {
+        let (log_guard, proofreader) =
+            (Guard::new(dir, generations.clone()), Proofreader::start(config.url.to_string())?);
+        let store =
+            store(Location::of(dir)?, Sealer::new(log_guard.clone(), proofreader.clone())).await?;
+        Ok(Self { config: config.into(), generations, store, log_guard, proofreader })
+    }
+
+    /// The keys now in force.
+    pub(crate) fn keys(&self) -> Arc<Keyring> {
+        self.generations.current()
     }
 
     /// Makes a change, and returns once it is durable.
@@ -87,16 +88,22 @@ impl Platform {
         apply: impl FnOnce(&Change<'_>) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         self.log_guard.check_running()?;
-        let (config, keys, proofreader) =
-            (self.config.clone(), self.keys.clone(), self.proofreader.clone());
+        let (config, keys, proofreader, request) = (
+            self.config.clone(),
+            self.generations.clone(),
+            self.proofreader.clone(),
+            audit::current(),
+        );
         let write = move |sql: &Sql| {
-            apply(&Change {
+            let change = Change {
                 sql,
                 config: &config,
-                keys: &keys,
+                keys: &keys.current(),
                 proofreader: &proofreader,
                 now: Timestamp::now(),
-            })
+            };
+            request.iter().try_for_each(|request| request.record(&change))?;
+            apply(&change)
         };
         // If this very commit stopped the log, that is the reason to give.
         self.store

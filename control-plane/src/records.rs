@@ -2,7 +2,7 @@
 
 pub(crate) mod custody;
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::BTreeSet;
 
 use scopegate_protocol::{
     Blob, Digest, Name, Timestamp,
@@ -42,9 +42,8 @@ pub(crate) struct Arrival {
 impl Arrival {
     /// Checks that `gateway` signed it. This reads all of it, so it is done before the transaction.
     pub(crate) fn check(signed: Vec<u8>, gateway: &Name, keys: &Keyring) -> Result<Self> {
-        let (record, content_hash, origin) =
-            bundle::open(&signed, std::slice::from_ref(&keys.root))
-                .map_err(|why| Error::Invalid(format!("the record is refused: {why}")))?;
+        let (record, content_hash, origin) = bundle::open(&signed, &keys.roots)
+            .map_err(|why| Error::Invalid(format!("the record is refused: {why}")))?;
         let session_id = record
             .session_id()
             .parse()
@@ -99,23 +98,18 @@ impl Arrival {
     }
 }
 
-/// Each name with each of its outcomes. Either is empty if the other half of the call is in another segment.
+/// Each name with each of its outcomes, and with none where it was asked for.
 fn calls(record: &Record) -> BTreeSet<(String, String)> {
-    let (mut names, mut calls) = (HashMap::new(), BTreeSet::new());
-    for (_, entry) in record.entries() {
-        let (call_id, name) = (entry["call-id"].as_str(), entry["name"].as_str());
-        names.extend(call_id.zip(name));
-        match (name, entry["status"].as_str()) {
-            (None, None) if entry["event-type"] == "refusal" => {
-                calls.insert((entry["data"]["name"].as_str().unwrap_or_default(), "refused"))
-            }
-            (None, None) => false,
-            (_, outcome) => calls.insert((
-                name.or(call_id.and_then(|id| names.get(id).copied())).unwrap_or_default(),
-                outcome.unwrap_or_default(),
+    let calls: BTreeSet<_> = record
+        .entries()
+        .filter_map(|(_, entry)| match entry["event-type"] == "refusal" {
+            true => Some((entry["data"]["name"].as_str()?, "refused")),
+            false => Some((
+                entry["name"].as_str().or(entry["call-name"].as_str())?,
+                entry["status"].as_str().unwrap_or_default(),
             )),
-        };
-    }
+        })
+        .collect();
     // What was let through is kept before what was refused, of which there can be any number.
     let (refused, allowed): (Vec<_>, Vec<_>) =
         calls.into_iter().partition(|(_, outcome)| *outcome == "refused");

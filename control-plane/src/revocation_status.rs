@@ -1,6 +1,6 @@
 //! The CRL and the OCSP responder, which read the registry and so are current as a revocation returns.
 
-use std::time::Duration;
+use std::{collections::HashMap, time::Duration};
 
 use parking_lot::Mutex;
 use scopegate_protocol::{
@@ -9,7 +9,8 @@ use scopegate_protocol::{
 };
 
 use crate::{
-    error::Result,
+    error::{Error, Result},
+    keyring::Issuer,
     platform::Platform,
     store::{Row, Sql},
 };
@@ -20,19 +21,27 @@ const CRL_REUSE: Duration = Duration::from_secs(60);
 /// ANS NFR-P-03 allows five minutes.
 const OCSP_LIFE: Duration = Duration::from_secs(240);
 
-/// The last list, with how many revocations there had ever been and when it was made.
+/// Each intermediate's last list, with how many revocations there had ever been and when it was made.
 #[derive(Default)]
-pub(crate) struct CrlCache(Mutex<(u64, Timestamp, Vec<u8>)>);
+pub(crate) struct CrlCache(Mutex<HashMap<usize, List>>);
+
+type List = (u64, Timestamp, Vec<u8>);
 
 impl CrlCache {
-    pub(crate) fn current(&self, sql: &Sql, platform: &Platform) -> Result<Vec<u8>> {
-        let (signer, mut cached) = (signer(platform, CRL_LIFE)?, self.0.lock());
+    pub(crate) fn current(&self, sql: &Sql, platform: &Platform, issuer: usize) -> Result<Vec<u8>> {
+        let keys = platform.keys();
+        let authority = keys
+            .issuers
+            .get(issuer)
+            .ok_or_else(|| Error::NotFound("there is no such intermediate".into()))?;
+        let (signer, mut lists) = (signer(platform, authority, CRL_LIFE)?, self.0.lock());
+        let cached = lists.entry(issuer).or_default();
         let count =
             sql.value("SELECT count(*) FROM certificates WHERE revoked_at IS NOT NULL", &[])?;
         // A reader that began earlier may see fewer, and must not put an older list back.
         if count > cached.0 || (count == cached.0 && signer.now > cached.1 + CRL_REUSE) {
-            let query = "SELECT revoked_at, revocation_reason, serial FROM certificates WHERE revoked_at IS NOT NULL AND not_after >= ?1";
-            let listed = sql.all(query, &[&(signer.now - CRL_LIFE)], |row| {
+            let query = "SELECT revoked_at, revocation_reason, serial FROM certificates WHERE revoked_at IS NOT NULL AND not_after >= ?1 AND issuer = ?2";
+            let listed = sql.all(query, &[&(signer.now - CRL_LIFE), &issuer], |row| {
                 Ok((row.at(2)?, Revoked { at: row.at(0)?, reason: row.at(1)? }))
             })?;
             *cached = (count, signer.now, signer.crl(&listed)?);
@@ -52,18 +61,16 @@ pub(crate) fn ocsp(sql: &Sql, platform: &Platform, request: &[u8]) -> Result<Vec
         })
     };
     let query = "SELECT revoked_at, revocation_reason FROM certificates WHERE serial = ?1";
-    signer(platform, OCSP_LIFE)?.ocsp(&request, |serial| {
+    let keys = platform.keys();
+    let issuer =
+        keys.issuers.iter().find(|it| request.is_about(&it.certificate)).unwrap_or(keys.issuer());
+    signer(platform, issuer, OCSP_LIFE)?.ocsp(&request, |serial| {
         Ok(sql.optional(query, &[&serial], standing)?.unwrap_or(Standing::Unknown))
     })
 }
 
 /// A database whose log has stopped may lack revocations, so it vouches for nothing.
-fn signer(platform: &Platform, life: Duration) -> Result<StatusSigner<'_>> {
+fn signer<'a>(platform: &Platform, issuer: &'a Issuer, life: Duration) -> Result<StatusSigner<'a>> {
     platform.log_guard.check_running()?;
-    Ok(StatusSigner {
-        issuer: &platform.keys.issuer,
-        key: &*platform.keys.issuing_key,
-        now: Timestamp::now(),
-        life,
-    })
+    Ok(StatusSigner { issuer: &issuer.certificate, key: &*issuer.key, now: Timestamp::now(), life })
 }

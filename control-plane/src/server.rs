@@ -5,6 +5,7 @@ mod bench;
 mod client_verifier;
 mod listener;
 mod own_certificate;
+mod periodic;
 
 use std::{
     fs::File,
@@ -15,16 +16,20 @@ use std::{
 
 use prometheus::{IntGauge, Registry};
 use rustls::server::WebPkiClientVerifier;
-use scopegate_client::{Resources, WebClient, WebUrl, tls};
-use scopegate_protocol::{Digest, agtp, ans::log::LogKeys, cert::ClientChainVerifier};
+use scopegate_client::{Resources, WebUrl, tls};
+use scopegate_protocol::agtp;
 use tokio::{net::TcpListener, task::JoinSet};
 
 use self::{
     client_verifier::OptionalCertificate, listener::Allowance, own_certificate::OwnCertificate,
 };
 use crate::{
-    Config, Error, ans::Ra, api, integrity::Watch, log::witnesses, notices, platform::Platform,
-    records::custody, trust::anchors,
+    Config, Error,
+    ans::Ra,
+    api,
+    feed::{Feed, keep_relaying},
+    platform::Platform,
+    rotation,
 };
 
 /// A running control plane. Dropping it stops it.
@@ -51,8 +56,7 @@ impl ControlPlane {
         let certificate = OwnCertificate::load_or_issue(platform.clone(), dir).await?;
 
         // Gateways present certificates; people and agents present secrets.
-        let chains = ClientChainVerifier::new(std::slice::from_ref(&platform.keys.root));
-        let clients = Arc::new(OptionalCertificate(chains.map_err(Error::store)?));
+        let clients = Arc::new(OptionalCertificate(platform.generations.clone()));
         let [api_tls, log_tls] = [clients, WebPkiClientVerifier::no_client_auth()].map(|clients| {
             let mut tls = tls::server_builder()
                 .with_client_cert_verifier(clients)
@@ -61,9 +65,10 @@ impl ControlPlane {
                 tls::HTTP_PROTOCOLS.into_iter().chain([agtp::ALPN]).map(Vec::from).collect();
             Arc::new(tls)
         });
-        let ra = Arc::new(Ra::new(platform.clone(), dir)?);
+        let (ra, feed) = (Arc::new(Ra::new(platform.clone(), dir)?), Feed::new(platform.clone()));
         let ([api, log, plain], agtp) =
-            api::routers(platform.clone(), ra.clone(), metrics).map_err(Error::store)?;
+            api::routers(platform.clone(), ra.clone(), feed.clone(), metrics)
+                .map_err(Error::store)?;
 
         let mut tasks = JoinSet::new();
         tasks.spawn(listener::serve(listener, api_tls, (api, None), agtp.clone(), Allowance::API));
@@ -75,41 +80,24 @@ impl ControlPlane {
             Allowance::LOG,
         ));
         tasks.spawn(certificate.keep_renewed());
-        tasks.spawn(ra.clone().keep_up());
-        tasks.spawn(ra.clone().keep_judging());
-        tasks.spawn(anchors::keep_checking(platform.clone(), ra.dns().clone()));
-        tasks.spawn(custody::keep_within_retention(platform.clone()));
-        let keys = &platform.keys;
-        let log = (
-            local_url(log_address)?,
-            Digest::of(&keys.root),
-            LogKeys(vec![keys.public.ans.clone()]),
-        );
-        let (watch, position) = Watch::open(
-            dir,
-            ra.checker.clone(),
-            keys.monitor_key.clone(),
-            log,
-            &platform.config.checks,
+        let expiry = gauge(
             metrics,
+            "scopegate_ca_expiry_timestamp_seconds",
+            "When the first of the CAs above new certificates expires",
         )?;
-        tasks.spawn(watch.run(position));
-        for (number, url) in platform.config.webhooks.iter().enumerate() {
-            tasks.spawn(notices::keep_delivering(platform.clone(), number, web_client(url)?));
-        }
-        let help = "Witnesses that have cosigned more entries than the log has";
-        let ahead = IntGauge::new("scopegate_log_witnesses_ahead", help).map_err(Error::store)?;
-        metrics.register(Box::new(ahead.clone())).map_err(Error::store)?;
-        for witness in &platform.config.log.witnesses {
-            // A witness is trusted for its signature, so any CA that this machine knows will do.
-            let client = web_client(&witness.url)?;
-            tasks.spawn(witnesses::keep_informed(
-                platform.clone(),
-                witness.clone(),
-                client,
-                ahead.clone(),
-            ));
-        }
+        tasks.spawn(rotation::keep_up(platform.clone(), expiry));
+        let (ours, periodic) = (
+            platform.clone(),
+            periodic::prepare(platform.clone(), ra, dir, local_url(log_address)?, metrics)?,
+        );
+        tasks.spawn(async move {
+            let replicas = &ours.store.replicas;
+            tokio::join!(
+                replicas.keep_in_touch(),
+                keep_relaying(&feed.followers, replicas),
+                replicas.while_leading(periodic)
+            );
+        });
         Ok(Self { platform, address, log_address, _tasks: tasks, _lock: lock })
     }
 
@@ -137,8 +125,9 @@ impl ControlPlane {
     }
 }
 
-fn web_client(url: &WebUrl) -> Result<WebClient, Error> {
-    WebClient::new(url.clone(), None).map_err(|error| Error::Invalid(error.to_string()))
+fn gauge(metrics: &Registry, name: &str, help: &str) -> Result<IntGauge, Error> {
+    let gauge = IntGauge::new(name, help).map_err(Error::store)?;
+    metrics.register(Box::new(gauge.clone())).map(|()| gauge).map_err(Error::store)
 }
 
 /// The URL that reaches `address` from this machine.

@@ -38,6 +38,7 @@ pub async fn create(
         zones: None,
         provider: None,
         internal_zones: Vec::new(),
+        ttl: None,
     };
     let first_records = platform.change(move |change| {
         ans::producers::add_own(change)?;

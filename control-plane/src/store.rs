@@ -2,24 +2,34 @@
 //!
 //! Domain code sees only [`Sql`], and writes queries that SQLite and PostgreSQL both accept.
 
+mod location;
+mod postgres;
+mod replicas;
 mod schema;
 mod sql;
+mod sqlite;
 #[cfg(test)]
 mod tests;
+mod value;
 mod writer;
 
-use std::{
-    path::{Path, PathBuf},
-    sync::Arc,
-};
+use std::sync::Arc;
 
 use parking_lot::Mutex;
-use scopegate_client::files::{self, Access};
-use tokio::sync::{Semaphore, watch};
+use tokio::{
+    sync::{Semaphore, watch},
+    task::spawn_blocking,
+};
 
-pub(crate) use self::sql::{Json, Row, Sql, ToValue};
-pub(crate) use self::writer::CommitHook;
-use self::writer::Writer;
+pub use self::location::Database;
+pub(crate) use self::{
+    location::Location,
+    replicas::Replicas,
+    sql::{Row, Sql},
+    value::{Json, ToValue},
+    writer::CommitHook,
+};
+use self::{sqlite::Sqlite, writer::Writer};
 use crate::error::{Error, Result};
 
 const MAX_READERS: usize = 8;
@@ -29,6 +39,8 @@ const MAX_ANONYMOUS_READERS: usize = 2;
 pub(crate) const PAGE_ROWS: usize = 500;
 
 pub(crate) struct Store {
+    pub(crate) replicas: Replicas,
+    commits: watch::Sender<()>,
     writer: Writer,
     readers: Arc<Readers>,
     reader_slots: Arc<Semaphore>,
@@ -36,24 +48,31 @@ pub(crate) struct Store {
 }
 
 struct Readers {
-    path: PathBuf,
+    location: Location,
     idle: Mutex<Vec<Sql>>,
 }
 
 impl Store {
-    /// Makes a new, empty database. Opening never does, so a lost file cannot pass for a fresh one.
-    pub(crate) fn create(path: &Path, hook: impl CommitHook) -> Result<Self> {
-        files::create(path, [], Access::Private)?;
-        Self::open(path, hook)
+    pub(crate) async fn create(location: Location, hook: impl CommitHook) -> Result<Self> {
+        Self::start(location, Location::create, hook).await
     }
 
-    /// Opens a database and brings its schema up to date. A newer one is refused untouched.
-    pub(crate) fn open(path: &Path, hook: impl CommitHook) -> Result<Self> {
-        let sql = Sql::open(path)?;
-        schema::migrate(&sql, path)?;
+    pub(crate) async fn open(location: Location, hook: impl CommitHook) -> Result<Self> {
+        Self::start(location, Location::open, hook).await
+    }
+
+    async fn start(
+        location: Location,
+        connect: fn(&Location) -> Result<Sql>,
+        hook: impl CommitHook,
+    ) -> Result<Self> {
+        let (ours, commits) = (location.clone(), watch::Sender::new(()));
+        let sql = spawn_blocking(move || connect(&ours)).await.map_err(Error::store)??;
         Ok(Self {
-            writer: Writer::start(sql, hook)?,
-            readers: Arc::new(Readers { path: path.to_owned(), idle: Mutex::default() }),
+            replicas: Replicas::new(location.clone(), commits.clone()),
+            writer: Writer::start(sql, hook, commits.clone())?,
+            commits,
+            readers: Arc::new(Readers { location, idle: Mutex::default() }),
             reader_slots: Arc::new(Semaphore::new(MAX_READERS)),
             anonymous_slots: Arc::new(Semaphore::new(MAX_ANONYMOUS_READERS)),
         })
@@ -96,26 +115,29 @@ impl Store {
         let work = move || {
             let _slot = slot;
             let idle = readers.idle.lock().pop();
-            let sql = idle.map_or_else(|| Sql::open_reader(&readers.path), Ok)?;
-            sql.execute("BEGIN", &[])?;
+            let sql = idle.map_or_else(|| readers.location.connect(false), Ok)?;
+            sql.0.begin(false)?;
             let result = query(&sql);
-            sql.execute("ROLLBACK", &[])?;
-            readers.idle.lock().push(sql);
+            if sql.0.roll_back().is_ok() {
+                readers.idle.lock().push(sql);
+            }
             result
         };
-        tokio::task::spawn_blocking(work).await.map_err(Error::store)?
+        spawn_blocking(work).await.map_err(Error::store)?
     }
 
     /// Moves every commit into the main file, so that a copy of that file alone is whole.
     pub(crate) async fn checkpoint(&self) -> Result<()> {
-        let path = self.readers.path.clone();
-        let work = move || Sql::open(&path)?.script("PRAGMA wal_checkpoint(TRUNCATE)");
-        tokio::task::spawn_blocking(work).await.map_err(Error::store)?
+        let Location::File(path) = self.readers.location.clone() else {
+            return Ok(());
+        };
+        let work = move || Sqlite::open(&path)?.checkpoint();
+        spawn_blocking(work).await.map_err(Error::store)?
     }
 
-    /// Changes after each commit.
+    /// Changes after each commit, by any replica.
     pub(crate) fn commits(&self) -> watch::Receiver<()> {
-        self.writer.commits()
+        self.commits.subscribe()
     }
 }
 

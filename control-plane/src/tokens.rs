@@ -35,7 +35,7 @@ pub(crate) fn create(change: &Change<'_>, actor: &ApiKey, bearer: &Bearer) -> Re
     };
     let token = Token {
         url: config.url.to_string(),
-        ca: Digest::of(&keys.root),
+        ca: Digest::of(&keys.issuer().root),
         secret: Secret::generate(),
     };
     let expires_at = now + config.token_ttl.duration();

@@ -13,7 +13,7 @@ use std::{
 };
 
 use ipnet::IpNet;
-use scopegate_client::{HttpsUrl, WebUrl};
+use scopegate_client::{HttpsUrls, WebUrl};
 use scopegate_policies::MaxStaleness;
 use scopegate_protocol::{
     AgentId, Digest, Host, Name, Period, ScopeSet, Size, Tier, Zone, cert::Serial,
@@ -30,8 +30,8 @@ pub(crate) use self::{fixed_keys::FixedKeys, limits::Limits};
 pub struct Config {
     /// The address that agents connect to with HTTP.
     pub listen: SocketAddr,
-    /// The control plane to follow.
-    pub control_plane: HttpsUrl,
+    /// The control plane to follow, or its replicas.
+    pub control_plane: HttpsUrls,
     /// The policy file. By default `policy.toml`.
     #[serde(default = "default_policy")]
     policy: PathBuf,

@@ -6,7 +6,6 @@ use std::{
     time::Duration,
 };
 
-use rustls::pki_types::CertificateDer;
 use scopegate_client::{
     Endpoint, Identity, RotatingIdentity,
     files::{self, Access, AtPath, FileError},
@@ -20,7 +19,9 @@ use scopegate_protocol::{
 };
 use serde::{Deserialize, Serialize};
 
-use crate::Error;
+use tokio::sync::watch;
+
+use crate::{Error, trust::keys::Keys};
 
 const FORMAT: u32 = 1;
 const PINS: &str = "enrolment.json";
@@ -30,12 +31,12 @@ const IDENTITY: &str = "identity.pem";
 const CHECK_EVERY: Duration = Duration::from_millis(250);
 
 /// What a gateway pins when it first enrols.
-#[derive(PartialEq, Serialize, Deserialize)]
+#[derive(Serialize, Deserialize)]
 pub(crate) struct Pins {
     format: u32,
     pub(crate) name: Name,
     ca: String,
-    pub(crate) keys: PlatformKeys,
+    keys: PlatformKeys,
     pub(crate) binding_key: BindingKey,
 }
 
@@ -44,8 +45,10 @@ impl Pins {
         files::read_versioned(&dir.join(PINS), FORMAT, files::MAX_BYTES)
     }
 
-    pub(crate) fn root(&self, dir: &Path) -> Result<CertificateDer<'static>, FileError> {
-        Ok(pem::certificates(&self.ca).at(&dir.join(PINS))?.swap_remove(0))
+    /// Those that it pinned, and any that have succeeded them.
+    pub(crate) fn keys(&self, dir: &Path) -> Result<Keys, FileError> {
+        Keys::pinned(self.keys.clone(), pem::certificates(&self.ca).at(&dir.join(PINS))?)
+            .with_saved(dir)
     }
 }
 
@@ -80,7 +83,9 @@ impl Enrolment {
             binding_key: granted.binding_key.clone(),
         };
         match Pins::load(dir) {
-            Ok(pinned) if pinned == pins => {}
+            // Its keys change only by succession.
+            Ok(pinned)
+                if (&pinned.name, &pinned.binding_key) == (&pins.name, &pins.binding_key) => {}
             Ok(_) => Err("it is enrolled as another gateway or deployment; use a new directory")
                 .at(dir)?,
             Err(error) if error.is_not_found() => {
@@ -113,7 +118,7 @@ pub(crate) fn load_identity(dir: &Path) -> Result<Identity, FileError> {
 /// Renews the gateway's certificate, with a new key, at 80% of its life.
 pub(crate) async fn keep_renewed(
     dir: PathBuf,
-    control_plane: Endpoint,
+    control_plane: watch::Receiver<Endpoint>,
     identity: Arc<RotatingIdentity>,
 ) {
     let (mut pause, mut retry_at, mut saved) = (CHECK_EVERY, Timestamp::default(), Vec::new());
@@ -130,7 +135,8 @@ pub(crate) async fn keep_renewed(
         if Timestamp::now() < identity.current().leaf().renew_at().max(retry_at) {
             continue;
         }
-        match renew(&dir, &control_plane, &identity).await {
+        let endpoint = control_plane.borrow().clone();
+        match renew(&dir, &endpoint, &identity).await {
             Ok(renewed) => {
                 tracing::info!(until = %renewed.leaf().not_after, "renewed the gateway's certificate");
                 identity.replace(renewed);

@@ -8,7 +8,7 @@ use std::{borrow::Cow, future::ready, rc::Rc, sync::Arc};
 use futures_util::future::Either;
 use http::{HeaderValue, Method, Request, Response, Uri, Version, header, request::Parts};
 use hyper::body::Body;
-use scopegate_policies::{Allowed, Refusal, Route, Rules, Scheme};
+use scopegate_policies::{Allowed, RecordingMode, Refusal, Route, Rules, Scheme};
 use scopegate_protocol::{Size, Timestamp, agtp};
 use tokio::time::timeout;
 
@@ -189,6 +189,10 @@ fn decide(connection: &Rc<Connection>, request: Undecided) -> Step {
     );
     let max_body = max_body(&routing, route);
     let transcript = route.record.as_ref().map(|it| {
+        // A caller must not be able to make the answer unreadable to the record.
+        if it.mode != RecordingMode::Metadata {
+            head.headers.remove(header::ACCEPT_ENCODING);
+        }
         Transcript::begin(connection, route, it, &summary, body.whole().unwrap_or_default())
     });
     let exchange = Exchange::start(connection, &routing, route, summary, transcript);

@@ -11,6 +11,7 @@ use std::{
     time::Duration,
 };
 
+use arc_swap::ArcSwap;
 use dashmap::DashMap;
 use foldhash::fast::RandomState;
 use parking_lot::Mutex;
@@ -28,7 +29,7 @@ use tokio::{
     time::{Instant, sleep, timeout},
 };
 
-use crate::conduct::Tally;
+use crate::{conduct::Tally, trust::keys::Keys};
 
 const REFRESH_AFTER: Duration = Duration::from_secs(5);
 /// The longest that a request waits for a score.
@@ -77,8 +78,11 @@ impl Standing {
     }
 
     /// A later score is never replaced by an earlier one.
-    fn take(&self, document: &str, issuer: &VerifyingKey, now: Timestamp) -> Result<(), String> {
-        let document = IdentityDocument::verify(document, issuer).map_err(|why| why.to_string())?;
+    fn take(&self, document: &str, issuers: &[VerifyingKey], now: Timestamp) -> Result<(), String> {
+        let document = issuers
+            .iter()
+            .find_map(|key| IdentityDocument::verify(document, key).ok())
+            .ok_or("it is not an Identity Document under a current governance key")?;
         let dated = document.score().filter(|it| {
             document.agent_id == self.agent_id && it.computed_at <= now + MAX_CLOCK_LEAD
         });
@@ -122,7 +126,7 @@ impl Standings {
     }
 
     /// Runs until dropped.
-    pub(crate) async fn keep_fresh(&self, link: &Link, issuer: VerifyingKey) {
+    pub(crate) async fn keep_fresh(&self, link: &Link, keys: &ArcSwap<Keys>) {
         let mut warned_at = None::<Instant>;
         loop {
             self.queued.notified().await;
@@ -130,7 +134,7 @@ impl Standings {
             let mut failure = None;
             for batch in wanted.chunks(ConductReport::MAX_AGENTS) {
                 if failure.is_none() {
-                    failure = fetch(link, &issuer, batch).await.err();
+                    failure = fetch(link, keys, batch).await.err();
                 }
                 for standing in batch {
                     standing.is_wanted.store(false, Relaxed);
@@ -148,13 +152,14 @@ impl Standings {
     }
 }
 
-async fn fetch(link: &Link, issuer: &VerifyingKey, batch: &[Arc<Standing>]) -> Result<(), Error> {
+async fn fetch(link: &Link, keys: &ArcSwap<Keys>, batch: &[Arc<Standing>]) -> Result<(), Error> {
     let agents: Vec<_> = batch.iter().map(|it| it.agent_id).collect();
     let documents =
         link.call(async |control_plane| control_plane.identity_documents(&agents).await).await?;
+    let issuers = keys.load().governance_at(Timestamp::now());
     let taken = batch
         .iter()
         .zip(documents)
-        .map(|(standing, document)| standing.take(&document, issuer, Timestamp::now()));
+        .map(|(standing, document)| standing.take(&document, &issuers, Timestamp::now()));
     taken.fold(Ok(()), Result::and).map_err(Error::BadReply)
 }

@@ -18,7 +18,7 @@ use arc_swap::ArcSwap;
 use prometheus::Registry;
 use rustls::ServerConfig;
 use scopegate_client::{Endpoint, Link, Resources, RotatingIdentity};
-use scopegate_protocol::{BindingKey, Digest, Timestamp, cert::ClientChainVerifier};
+use scopegate_protocol::{BindingKey, Timestamp, cert::ClientChainVerifier};
 use tokio::{
     sync::{Notify, watch},
     time::{sleep, timeout},
@@ -43,7 +43,7 @@ use crate::{
     sources::Sources,
     threads::Threads,
     traces::{Exporter, Trace},
-    trust::{self, Replica, Trust, follower::Follower},
+    trust::{self, Replica, Trust, follower::Follower, keys::Keys},
     upkeep,
     worker::Worker,
 };
@@ -62,6 +62,7 @@ pub(crate) struct Shared {
     /// By [`Port`].
     pub(crate) tls: [Arc<ServerConfig>; 2],
     pub(crate) trust: Arc<Trust>,
+    pub(crate) keys: ArcSwap<Keys>,
     pub(crate) sessions: Arc<Sessions>,
     pub(crate) handshakes: Handshakes,
     pub(crate) limiter: Limiter,
@@ -117,7 +118,8 @@ impl Gateway {
         log: Box<dyn Write + Send>,
     ) -> Result<Self, Error> {
         let pins = Pins::load(dir)?;
-        let (root, governance) = (pins.root(dir)?, pins.keys.published.governance);
+        let keys = Arc::new(pins.keys(dir)?);
+        let governance = keys.published.governance;
         let mut sources = Sources::default();
         sources.watch(config.file.clone());
         let setup = Arc::new(ArcSwap::from_pointee(
@@ -141,8 +143,7 @@ impl Gateway {
         let address = listeners[0].1.local_addr().map_err(Error::system)?;
 
         let metrics = Metrics::register(metrics).map_err(Error::system)?;
-        let chains =
-            ClientChainVerifier::new(std::slice::from_ref(&root)).map_err(Error::system)?;
+        let chains = ClientChainVerifier::new(&keys.roots).map_err(Error::system)?;
         let trust = Arc::new(Trust::new(chains, config.witnesses.clone()));
         let attributor = config
             .agtp
@@ -153,8 +154,8 @@ impl Gateway {
             .tracing
             .as_ref()
             .map(|tracing| Exporter::new(tracing, &pins.name, metrics.spans_dropped.clone()));
-        let endpoint = Endpoint { url: config.control_plane.clone(), ca: Digest::of(&root) };
-        let link = || Link::new(endpoint.clone(), identity.clone());
+        let endpoint = watch::Sender::new(Endpoint::new(config.control_plane.clone(), &keys.roots));
+        let link = || Link::new(endpoint.subscribe(), identity.clone());
         let shared = Arc::new(Shared {
             recorder: Recorder::new(
                 dir,
@@ -175,6 +176,7 @@ impl Gateway {
             limiter: Limiter::new(),
             standings: Standings::default(),
             binding_key: pins.binding_key,
+            keys: keys.clone().into(),
             budget: Arc::default(),
             is_draining: AtomicBool::new(false),
             has_successor: AtomicBool::new(false),
@@ -188,7 +190,7 @@ impl Gateway {
         }
         let replica = Replica::open(
             dir,
-            pins.keys,
+            keys,
             shared.trust.clone(),
             shared.sessions.clone(),
             Timestamp::now(),
@@ -203,11 +205,8 @@ impl Gateway {
             identity: identity.clone(),
             first_attempt: first_attempt.clone(),
         };
-        let renewal = enrolment::keep_renewed(
-            dir.to_owned(),
-            follower.control_plane.clone(),
-            identity.clone(),
-        );
+        let renewal =
+            enrolment::keep_renewed(dir.to_owned(), endpoint.subscribe(), identity.clone());
         let (link, recorder) = (link(), shared.recorder.clone());
         threads.spawn("recorder".into(), async move || recorder.run().await)?;
         threads
@@ -220,9 +219,9 @@ impl Gateway {
                 }
             };
             tokio::join!(
-                upkeep::run(ours.clone(), governance, sources),
+                upkeep::run(ours.clone(), sources),
                 export,
-                ours.standings.keep_fresh(&link, governance),
+                ours.standings.keep_fresh(&link, &ours.keys),
                 conduct::keep_reporting(&ours.standings, &link)
             );
         })?;

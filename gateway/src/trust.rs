@@ -7,6 +7,7 @@
 mod chains;
 mod disk;
 pub(crate) mod follower;
+pub(crate) mod keys;
 mod replica;
 
 use std::{
@@ -14,6 +15,7 @@ use std::{
     time::Duration,
 };
 
+use arc_swap::ArcSwap;
 use dashmap::{DashMap, DashSet};
 use foldhash::fast::RandomState;
 use rustls::pki_types::CertificateDer;
@@ -37,8 +39,8 @@ const ISSUANCE: Duration = Duration::from_secs(60);
 
 #[derive(Default)]
 pub(crate) struct Trust {
-    /// Our own root.
-    chains: KnownChains,
+    /// Our own roots.
+    chains: ArcSwap<KnownChains>,
     /// An agent that is missing has been revoked, and then forgotten.
     agents: DashMap<AgentId, Status, RandomState>,
     /// Tier 1 agents that count as Tier 2 for now.
@@ -81,7 +83,11 @@ pub(crate) enum Verdict {
 
 impl Trust {
     pub(crate) fn new(chains: ClientChainVerifier, quorum: Option<Quorum>) -> Self {
-        Self { chains: KnownChains::new(chains), quorum, ..Self::default() }
+        Self { chains: ArcSwap::from_pointee(KnownChains::new(chains)), quorum, ..Self::default() }
+    }
+
+    fn replace_roots(&self, chains: ClientChainVerifier) {
+        self.chains.store(KnownChains::new(chains).into());
     }
 
     /// Checks that `leaf`, read from `der`, chains to our root.
@@ -92,7 +98,7 @@ impl Trust {
         intermediates: &[CertificateDer<'_>],
         now: Timestamp,
     ) -> Result<(), ChainError> {
-        self.chains.verify(leaf, der, intermediates, now)
+        self.chains.load().verify(leaf, der, intermediates, now)
     }
 
     pub(crate) fn knows_agent(&self, agent_id: AgentId) -> bool {

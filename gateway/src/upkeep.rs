@@ -2,7 +2,6 @@
 
 use std::{sync::Arc, time::Duration};
 
-use scopegate_protocol::key::VerifyingKey;
 use tokio::{task::spawn_local, time::timeout};
 use tokio_util::task::AbortOnDropHandle;
 
@@ -19,7 +18,7 @@ type Tasks<T> = Vec<(Arc<T>, AbortOnDropHandle<()>)>;
 type Minded = (Tasks<Cluster>, Tasks<AnsLog>);
 
 /// Runs until dropped. `loaded` is what the current setup was read from.
-pub(crate) async fn run(shared: Arc<Shared>, governance: VerifyingKey, mut loaded: Sources) {
+pub(crate) async fn run(shared: Arc<Shared>, mut loaded: Sources) {
     let mut minded = take_up(&shared, &shared.setup.load(), Minded::default());
     let (mut seen, fixed_keys) = (loaded.clone(), FixedKeys::read(&shared.config.file));
     loop {
@@ -31,7 +30,8 @@ pub(crate) async fn run(shared: Arc<Shared>, governance: VerifyingKey, mut loade
         }
 
         loaded = Sources::default();
-        let current = shared.setup.load_full();
+        let (current, governance) =
+            (shared.setup.load_full(), shared.keys.load().published.governance);
         let result = match current.reread(&shared.config.file, &governance, &mut loaded).await {
             Ok(setup) => {
                 minded = take_up(&shared, &setup, minded);

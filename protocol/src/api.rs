@@ -3,6 +3,7 @@
 //! Requests refuse unknown members, because a misspelt restriction must not pass as none. Replies
 //! may gain members.
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::{
@@ -56,6 +57,8 @@ keywords! {
         Unspecified = "unspecified",
         /// Its private key is, or may be, in other hands.
         KeyCompromise = "key-compromise",
+        /// The key of the CA that signed it is, or may be, in other hands.
+        CaCompromise = "ca-compromise",
         /// Its domain has changed hands.
 AffiliationChanged = "affiliation-changed",
 /// Another certificate replaces it.
@@ -104,14 +107,14 @@ checked_text!(
 );
 
 /// The body of every refusal.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct ErrorBody {
     /// What went wrong.
     pub error: Problem,
 }
 
 /// A refusal.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Problem {
     /// A fixed word for programs.
     pub code: String,
@@ -120,7 +123,7 @@ pub struct Problem {
 }
 
 /// Part of a listing.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Page<T> {
     /// The items, oldest first.
     pub items: Vec<T>,
@@ -129,7 +132,7 @@ pub struct Page<T> {
 }
 
 /// Registers an agent.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct NewAgent {
     /// Unique among active and suspended agents.
@@ -154,7 +157,7 @@ pub struct NewAgent {
 }
 
 /// What a registrant offers towards a tier.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Verification {
     /// By default none, which gives Tier 2.
@@ -170,7 +173,7 @@ pub struct Verification {
 }
 
 /// Asks for a certificate now or, without a request, for a token that yields one later.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct NewCertificate {
     /// A PEM certificate request.
@@ -184,7 +187,7 @@ pub struct NewCertificate {
 }
 
 /// An agent, with the certificate or token that was asked for.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Grant {
     /// The agent.
     pub agent_id: AgentId,
@@ -201,7 +204,7 @@ pub struct Grant {
 }
 
 /// A new certificate.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Issued {
     /// Its serial number.
     pub serial: Serial,
@@ -214,7 +217,7 @@ pub struct Issued {
 }
 
 /// A new enrolment token.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Invitation {
     /// The encoded [`Token`](crate::Token).
     pub token: Secret,
@@ -223,7 +226,7 @@ pub struct Invitation {
 }
 
 /// Spends a token, or renews the certificate that the connection was made with.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct KeyProof {
     /// A PEM certificate request.
@@ -231,7 +234,7 @@ pub struct KeyProof {
 }
 
 /// An agent's registry record.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Agent {
     /// The hash of its Genesis.
     pub agent_id: AgentId,
@@ -262,7 +265,7 @@ pub struct Agent {
 }
 
 /// An agent with its Genesis.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct AgentDetail {
     /// The record.
     #[serde(flatten)]
@@ -274,7 +277,7 @@ pub struct AgentDetail {
 }
 
 /// Accompanies a lifecycle step.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct StatusChange {
     /// Why.
@@ -282,7 +285,7 @@ pub struct StatusChange {
 }
 
 /// The result of a lifecycle step.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct StatusChanged {
     /// The agent.
     pub agent_id: AgentId,
@@ -299,7 +302,7 @@ pub struct StatusChanged {
 }
 
 /// Replaces an agent's current grant.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct NewScopes {
     /// The scopes, all of which its Genesis must have.
@@ -307,7 +310,7 @@ pub struct NewScopes {
 }
 
 /// The result of replacing a grant.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct ScopesChanged {
     /// The agent, with its new grant.
     #[serde(flatten)]
@@ -319,7 +322,7 @@ pub struct ScopesChanged {
 }
 
 /// How far a change has reached.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
 pub struct Propagation {
     /// The gateways that have applied the change and ended the sessions it affects.
     pub acknowledged: Vec<Acknowledgement>,
@@ -330,7 +333,7 @@ pub struct Propagation {
 }
 
 /// One gateway's answer to a change.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Acknowledgement {
     /// The gateway.
     pub name: Name,
@@ -339,7 +342,7 @@ pub struct Acknowledgement {
 }
 
 /// An agent's certificate as the registry knows it.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct CertificateRecord {
     /// Its serial number.
     pub serial: Serial,
@@ -366,7 +369,7 @@ pub struct CertificateRecord {
 }
 
 /// Revokes one certificate.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct RevokeCertificate {
     /// Why.
@@ -374,7 +377,7 @@ pub struct RevokeCertificate {
 }
 
 /// The result of revoking a certificate.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct CertificateRevoked {
     /// The certificate.
     #[serde(flatten)]
@@ -384,7 +387,7 @@ pub struct CertificateRevoked {
 }
 
 /// Creates an API key.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct NewKey {
     /// Unique among keys in use.
@@ -400,10 +403,12 @@ pub struct NewKey {
     /// For a provider, the DNS zones in which it may register with no domain challenge.
     #[serde(default)]
     pub internal_zones: Vec<Domain>,
+    /// How long it works. By default until it is revoked.
+    pub ttl: Option<Period>,
 }
 
 /// An API key, without its secret.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct ApiKey {
     /// Its public identifier.
     pub key: String,
@@ -421,12 +426,14 @@ pub struct ApiKey {
     pub internal_zones: Vec<Domain>,
     /// When it was made.
     pub created_at: Timestamp,
+    /// When it stops working.
+    pub expires_at: Option<Timestamp>,
     /// When it was revoked.
     pub revoked_at: Option<Timestamp>,
 }
 
 /// A new API key, with the only copy of its secret.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct CreatedKey {
     /// The key.
     #[serde(flatten)]
@@ -435,8 +442,25 @@ pub struct CreatedKey {
     pub secret: Secret,
 }
 
+/// One change that was made with an API key.
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+pub struct AuditEntry {
+    /// When.
+    pub at: Timestamp,
+    /// The identifier of the key.
+    pub key: String,
+    /// That key's name.
+    pub key_name: Name,
+    /// The address that the request came from.
+    pub address: Option<String>,
+    /// Its method and path.
+    pub action: String,
+    /// The short members of its body.
+    pub details: serde_json::Value,
+}
+
 /// Adds a gateway.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct NewGateway {
     /// Unique among gateways.
@@ -447,7 +471,7 @@ pub struct NewGateway {
 }
 
 /// A gateway and how current it is.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Gateway {
     /// Its name.
     pub name: Name,
@@ -464,7 +488,7 @@ pub struct Gateway {
 }
 
 /// What a gateway receives when it enrols or renews.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct GatewayEnrolment {
     /// Its name.
     pub name: Name,
@@ -478,7 +502,7 @@ pub struct GatewayEnrolment {
 }
 
 /// Asks who is behind a pseudonym in the log.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct LookUpPseudonym {
     /// The `owner-id` of a certificate's entry.
@@ -488,14 +512,14 @@ pub struct LookUpPseudonym {
 }
 
 /// The answer to a lookup.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct ResolvedPseudonym {
     /// The owner that the pseudonym stands for.
     pub owner: Principal,
 }
 
 /// The record of one lookup.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct PseudonymLookup {
     /// When.
     pub at: Timestamp,
@@ -510,7 +534,7 @@ pub struct PseudonymLookup {
 }
 
 /// An entity that registers ANS names.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Provider {
     /// Its ProviderID, which never changes.
     pub provider_id: String,
@@ -519,7 +543,7 @@ pub struct Provider {
 }
 
 /// The key with which an RA signs its events (ANS A.9).
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
 pub struct ProducerKey {
     /// Unique at the log.
@@ -537,7 +561,7 @@ pub struct ProducerKey {
 }
 
 /// A producer key as the log holds it.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct ProducerKeyRecord {
     /// The key.

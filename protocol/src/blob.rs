@@ -23,6 +23,8 @@ impl fmt::Display for Blob {
     }
 }
 
+schema_as_text!(Blob);
+
 impl Serialize for Blob {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         if serializer.is_human_readable() {

@@ -88,6 +88,8 @@ impl fmt::Debug for Digest {
     }
 }
 
+schema_as_text!(Digest);
+
 impl Serialize for Digest {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         if serializer.is_human_readable() {

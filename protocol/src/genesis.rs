@@ -3,6 +3,7 @@
 //! The id covers every member but `signature`, `log_inclusion_proof` and `agent_id`, none of which
 //! can exist before the id does. The signature covers every member but itself.
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
 
@@ -152,7 +153,7 @@ impl Members {
 }
 
 /// How a new agent was verified. By default it was not, which is Tier 2.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Provenance {
     /// The tier that it was verified to.
     pub trust_tier: Tier,

@@ -26,6 +26,7 @@ pub mod mcp;
 pub mod package;
 pub mod pem;
 mod platform;
+pub mod rotation;
 pub mod rpc;
 mod scope;
 mod size;

@@ -1,8 +1,29 @@
 //! The boilerplate of types that travel as text and are checked on the way in.
 
+/// Describes a type in JSON Schema as a string, with any further `$keywords`.
+macro_rules! schema_as_text {
+    ($type:ty $(, $($keywords:tt)+)?) => {
+        impl schemars::JsonSchema for $type {
+            fn inline_schema() -> bool {
+                true
+            }
+
+            fn schema_name() -> std::borrow::Cow<'static, str> {
+                stringify!($type).into()
+            }
+
+            fn json_schema(_: &mut schemars::SchemaGenerator) -> schemars::Schema {
+                schemars::json_schema!({ "type": "string", "title": stringify!($type) $(, $($keywords)+)? })
+            }
+        }
+    };
+}
+
 /// Implements serde through `Display` and `FromStr`.
 macro_rules! serde_as_text {
-    ($type:ty) => {
+    ($type:ty $(, $($keywords:tt)+)?) => {
+        schema_as_text!($type $(, $($keywords)+)?);
+
         impl serde::Serialize for $type {
             fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
                 serializer.collect_str(self)
@@ -92,7 +113,7 @@ macro_rules! keywords {
             }
         }
 
-        serde_as_text!($name);
+        serde_as_text!($name, "enum": [$($word),+]);
     };
 }
 

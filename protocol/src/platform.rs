@@ -5,6 +5,7 @@ use std::{fmt, net::IpAddr, str::FromStr};
 use aws_lc_rs::{constant_time, hmac};
 use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
 use rustls::pki_types::DnsName;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::{
@@ -38,7 +39,7 @@ checked_text!(
 );
 
 /// The public keys that a gateway pins when it enrols.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct PlatformKeys {
     /// Signs the trust feed.
     pub feed: VerifyingKey,
@@ -51,7 +52,7 @@ pub struct PlatformKeys {
 }
 
 /// The key that a deployment's gateways share, with which each binds a session id to an agent.
-#[derive(Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(transparent)]
 pub struct BindingKey(Digest);
 
@@ -88,7 +89,7 @@ impl fmt::Debug for BindingKey {
 }
 
 /// A bearer secret. It has no `Display`, and its `Debug` hides it, so it cannot slip into a log.
-#[derive(Clone, Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize, JsonSchema)]
 #[serde(transparent)]
 pub struct Secret(String);
 

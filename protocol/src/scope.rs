@@ -5,6 +5,7 @@
 
 use std::{borrow::Borrow, collections::HashSet, fmt, str::FromStr};
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::InvalidValue;
@@ -35,7 +36,7 @@ impl Scope {
 }
 
 /// A bounded set of scopes with constant-time membership.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(try_from = "Vec<Scope>", into = "Vec<Scope>")]
 pub struct ScopeSet {
     sorted: Vec<Scope>,

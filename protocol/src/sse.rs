@@ -51,6 +51,14 @@ impl Events {
         }
     }
 
+    /// Forgets nearly all of an unfinished event that is too long to keep, and returns how much.
+    pub fn shed(&mut self) -> usize {
+        // One byte stays, so that a line ending cannot be taken for the start of an event.
+        let length = self.scanned.saturating_sub(1);
+        self.scanned -= length;
+        self.buffer.split_to(length).len()
+    }
+
     /// What has arrived and has not been returned.
     pub fn unfinished(&self) -> &[u8] {
         &self.buffer

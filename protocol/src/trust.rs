@@ -4,6 +4,7 @@ mod method;
 
 use std::{fmt, str::FromStr};
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 pub use self::method::{Assessment, Conduct, Dimensions, Evidence, METHOD};
@@ -46,7 +47,9 @@ pub(crate) fn effective_tier(tier: Tier, path: Option<&str>) -> (Tier, Option<Wa
 }
 
 /// A number from 0 to 1, kept to four decimals.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, JsonSchema,
+)]
 #[serde(try_from = "f64", into = "f64")]
 pub struct Score(u16);
 
@@ -117,7 +120,7 @@ impl DatedScore {
 }
 
 /// What a gateway has seen of some agents since its last report.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct ConductReport {
     /// Random for each process.

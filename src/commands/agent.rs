@@ -186,7 +186,7 @@ impl Add {
         let grant = match &self.out {
             Some(dir) => {
                 AgentDir::at(dir)
-                    .fill(deployment.endpoint()?.ca, async |csr| {
+                    .fill(&deployment.endpoint()?.ca, async |csr| {
                         admin.add_agent(&new(Some(csr))).await
                     })
                     .await?

@@ -41,7 +41,7 @@ pub(crate) enum Command {
         /// Its serial number, in hex
         serial: Serial,
 
-        /// unspecified, key-compromise, affiliation-changed, superseded, cessation-of-operation or privilege-withdrawn
+        /// unspecified, key-compromise, ca-compromise, affiliation-changed, superseded, cessation-of-operation or privilege-withdrawn
         #[arg(long, default_value = "unspecified")]
         reason: RevocationReason,
     },
@@ -152,7 +152,7 @@ impl Issue {
                 )
                 .await
         };
-        let ca = deployment.endpoint()?.ca;
+        let ca = &deployment.endpoint()?.ca;
         let grant = match (self.out.as_deref().map(AgentDir::at), csr) {
             (Some(dir), None) => dir.fill(ca, async |csr| issue(Some(csr)).await).await?,
             (Some(dir), csr) => {

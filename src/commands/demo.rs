@@ -65,8 +65,16 @@ impl Args {
         let (upstream, _ledger) = ledger::start().await?;
         let policy = format!(include_str!("../templates/demo-policy.toml"), upstream = upstream);
         let hosts = vec!["localhost".parse()?];
-        let created =
-            init::create(&deployment, hosts, &"Demo".parse()?, &[], free_ports()?, &policy).await?;
+        let created = init::create(
+            &deployment,
+            hosts,
+            &"Demo".parse()?,
+            &[],
+            free_ports()?,
+            &Default::default(),
+            &policy,
+        )
+        .await?;
         let node = Node::start(
             &deployment,
             deployment.config()?,
@@ -103,8 +111,8 @@ impl Tour {
         let endpoint = own_endpoint(deployment)?;
         let secret = Secret::new(&files::read_text(&deployment.path(ADMIN_KEY), files::MAX_BYTES)?);
         let admin = endpoint.connect_with_secret(secret).await?;
-        let analyst = self.add_agent(&admin, endpoint.ca, "analyst").await?;
-        let intern = self.add_agent(&admin, endpoint.ca, "intern").await?;
+        let analyst = self.add_agent(&admin, &endpoint.ca, "analyst").await?;
+        let intern = self.add_agent(&admin, &endpoint.ca, "intern").await?;
         self.show(
             "Start a control plane and a gateway in front of a sample ledger",
             format!("Two agents, analyst and intern, hold ledger:read in zone:finance. The gateway is {}", self.gateway_url),
@@ -146,7 +154,12 @@ impl Tour {
         )
     }
 
-    async fn add_agent(&self, admin: &ControlPlane, ca: Digest, name: &str) -> Result<Connection> {
+    async fn add_agent(
+        &self,
+        admin: &ControlPlane,
+        ca: &[Digest],
+        name: &str,
+    ) -> Result<Connection> {
         let mut new = NewAgent {
             name: name.parse()?,
             owner: "finance@example.com".parse()?,
@@ -262,7 +275,7 @@ impl Tour {
 /// The demo's own control plane, whatever `SCOPEGATE_URL` says.
 fn own_endpoint(deployment: &Deployment) -> Result<Endpoint> {
     let url = deployment.config()?.gateway.expect("the demo has both roles").control_plane;
-    Ok(Endpoint { url, ca: Digest::of(&files::read_certificates(&deployment.path(CA))?[0]) })
+    Ok(Endpoint::new(url, &files::read_certificates(&deployment.path(CA))?))
 }
 
 async fn get(agent: &Connection, path: &str) -> Result<Response<Incoming>> {

@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use scopegate_client::{Endpoint, HttpsUrl, files::Access};
+use scopegate_client::{Endpoint, HttpsUrls, files::Access};
 use scopegate_protocol::{
     Host, Name, Timestamp, Token,
     api::{Gateway, Invitation, NewGateway},
@@ -59,9 +59,9 @@ pub(crate) struct Join {
     #[arg(long, value_name = "URL")]
     upstream: Option<String>,
 
-    /// Reach the control plane here, instead of at the address in the token
+    /// Reach the control plane here, instead of at the address in the token. Put commas between replicas
     #[arg(long, value_name = "URL")]
-    control_plane: Option<HttpsUrl>,
+    control_plane: Option<HttpsUrls>,
 
     #[command(flatten)]
     ports: Ports,

@@ -2,7 +2,8 @@
 
 use std::{net::IpAddr, path::PathBuf};
 
-use scopegate_client::files::Access;
+use scopegate_client::files::{Access, AtPath};
+use scopegate_control_plane::Database;
 use scopegate_gateway::Enrolment;
 use scopegate_policies::UpstreamUrl;
 use scopegate_protocol::{Host, Name, ans::Domain};
@@ -34,6 +35,56 @@ pub(crate) struct Args {
 
     #[command(flatten)]
     ports: Ports,
+
+    #[command(flatten)]
+    storage: Storage,
+}
+
+/// Where the control plane keeps its data and its keys.
+#[derive(Default, clap::Args)]
+pub(super) struct Storage {
+    /// An empty PostgreSQL database to use instead of SQLite, such as postgres://USER:PASSWORD@HOST/NAME
+    #[arg(long, value_name = "URL", env = "SCOPEGATE_DATABASE", hide_env_values = true)]
+    database: Option<String>,
+    /// Encrypt the control plane's keys under the passphrase in this file
+    #[arg(long, value_name = "FILE")]
+    passphrase_file: Option<PathBuf>,
+    /// Make the CA, log and governance keys in a token of this PKCS#11 module
+    #[arg(long, value_name = "FILE", requires_all = ["pkcs11_token", "pin_file"])]
+    pkcs11_module: Option<PathBuf>,
+    /// That token's label
+    #[arg(long, value_name = "LABEL", requires = "pkcs11_module")]
+    pkcs11_token: Option<String>,
+    /// A file with its user PIN
+    #[arg(long, value_name = "FILE", requires = "pkcs11_module")]
+    pin_file: Option<PathBuf>,
+}
+
+impl Storage {
+    fn keys_table(&self) -> Result<String> {
+        let quoted = |path: &PathBuf| {
+            std::path::absolute(path).map(|it| toml::Value::from(&*it.to_string_lossy())).at(path)
+        };
+        let mut lines = Vec::new();
+        if let Some(file) = &self.passphrase_file {
+            lines.push(format!("passphrase_file = {}\n", quoted(file)?));
+        }
+        if let (Some(module), Some(token), Some(pin)) =
+            (&self.pkcs11_module, &self.pkcs11_token, &self.pin_file)
+        {
+            lines.push(format!(
+                "pkcs11 = {{ module = {}, token = {}, pin_file = {} }}\n",
+                quoted(module)?,
+                toml::Value::from(&**token),
+                quoted(pin)?
+            ));
+        }
+        Ok(if lines.is_empty() {
+            String::new()
+        } else {
+            format!("\n[control_plane.keys]\n{}", lines.concat())
+        })
+    }
 }
 
 #[derive(Serialize)]
@@ -55,6 +106,7 @@ impl Args {
             &self.org,
             &self.internal_zones,
             self.ports,
+            &self.storage,
             &scaffold::open_policy(&upstream, self.ports)?,
         )
         .await?;
@@ -82,6 +134,7 @@ pub(super) async fn create(
     organization: &Name,
     internal_zones: &[Domain],
     ports: Ports,
+    storage: &Storage,
     policy: &str,
 ) -> Result<Created> {
     let first = hosts.first().map(Host::to_string).filter(|host| {
@@ -101,8 +154,9 @@ pub(super) async fn create(
     let names: Vec<_> = hosts.iter().map(Host::as_str).collect();
     let api = scaffold::listen_address(&names, ports.control_plane());
     let config = [
-        scaffold::gateway_tables(&names, ports, &deployment::local_url(api)?),
-        scaffold::control_plane_tables(&names, ports, organization, internal_zones),
+        scaffold::gateway_tables(&names, ports, &deployment::local_url(api)?.into()),
+        scaffold::control_plane_tables(&names, ports, organization, internal_zones)
+            + &storage.keys_table()?,
         scaffold::operations_table(ports),
     ];
 
@@ -112,6 +166,7 @@ pub(super) async fn create(
     let config = staged.deployment.config()?.control_plane.expect("the table was just written");
     let (enrolment, log_url) = (Enrolment::begin()?, config.log_uri());
     let dir = staged.deployment.path(CONTROL_PLANE);
+    storage.database.iter().try_for_each(|url| Database(&dir).choose(url))?;
     let made =
         scopegate_control_plane::create(&dir, config, "local".parse()?, &enrolment.proof().csr)
             .await?;

@@ -1,7 +1,7 @@
 //! `scopegate key`.
 
 use scopegate_protocol::{
-    Name, Zone,
+    Name, Period, Timestamp, Zone,
     ans::Domain,
     api::{ApiKey, NewKey, Role},
 };
@@ -36,6 +36,9 @@ pub(crate) enum Command {
         /// For a provider, a DNS zone in which it registers with no domain challenge. May be repeated
         #[arg(long = "internal-zone", value_name = "Z", value_delimiter = ',')]
         internal_zones: Vec<Domain>,
+        /// How long it works, such as 90d [default: until it is revoked]
+        #[arg(long)]
+        ttl: Option<Period>,
     },
     /// List API keys
     List,
@@ -50,7 +53,7 @@ impl Command {
     pub(crate) async fn run(self, deployment: &Deployment, output: Output) -> Result {
         let admin = deployment.admin().await?;
         match self {
-            Self::Add { name, role, scopes, zones, provider, internal_zones } => {
+            Self::Add { name, role, scopes, zones, provider, internal_zones, ttl } => {
                 let created = admin
                     .add_key(&NewKey {
                         name,
@@ -59,6 +62,7 @@ impl Command {
                         zones,
                         provider,
                         internal_zones,
+                        ttl,
                     })
                     .await?;
                 output.result(&created, |created| {
@@ -73,11 +77,16 @@ impl Command {
             Self::List => {
                 let keys = all_pages(async |after| admin.keys(after).await).await?;
                 let row = |key: &ApiKey| {
-                    let status = if key.revoked_at.is_some() { "revoked" } else { "active" };
+                    let status = match (key.revoked_at, key.expires_at) {
+                        (Some(_), _) => "revoked".into(),
+                        (_, Some(at)) if at <= Timestamp::now() => "expired".into(),
+                        (_, Some(at)) => format!("active until {}", output::time(at)),
+                        _ => "active".into(),
+                    };
                     [
                         key.name.to_string(),
                         key.key.clone(),
-                        status.into(),
+                        status,
                         output::time(key.created_at),
                         describe_role(key),
                     ]

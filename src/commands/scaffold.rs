@@ -7,7 +7,7 @@ use std::{
 };
 
 use scopegate_client::{
-    HttpsUrl,
+    HttpsUrls,
     files::{self, Access, AtPath},
 };
 use scopegate_policies::UpstreamUrl;
@@ -150,7 +150,7 @@ pub(super) fn url(host: &str, port: u16) -> String {
 pub(super) fn gateway_tables(
     hosts: &[impl AsRef<str>],
     ports: Ports,
-    control_plane: &HttpsUrl,
+    control_plane: &HttpsUrls,
 ) -> String {
     format!(
         include_str!("../templates/gateway.toml"),

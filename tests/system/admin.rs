@@ -88,7 +88,36 @@ async fn every_route_admits_only_its_roles() {
         ));
     }
 
-    for (route, admitted) in routes {
+    // A secret that has worked once is not turned away for its neighbours' guesses.
+    for secret in callers.iter().filter_map(|(_, _, secret)| secret.as_ref()) {
+        for (method, path) in [("GET", "/v1/whoami"), ("POST", "/v1/enroll/agent")] {
+            world.site.api(secret, method, path, &json!(null)).await;
+        }
+    }
+    let document = anonymous.get("/openapi.json", &[]).await.unwrap().json();
+    let mut described = Vec::new();
+    for (path, methods) in document["paths"].as_object().unwrap() {
+        for (method, operation) in methods.as_object().unwrap() {
+            let path = path
+                .split('/')
+                .map(|it| if it.starts_with('{') { "x" } else { it })
+                .collect::<Vec<_>>()
+                .join("/");
+            match &operation["security"] {
+                serde_json::Value::Null => assert!(
+                    path.starts_with("/.well-known/") || path == "/v1/agents/events",
+                    "{path}"
+                ),
+                security if security[0]["key"].is_array() => described
+                    .push((format!("{} {path}", method.to_uppercase()), security.to_string())),
+                _ => {}
+            }
+        }
+    }
+    assert!(described.len() > 40);
+    for (route, admitted) in
+        routes.into_iter().chain(described.iter().map(|(route, roles)| (&**route, &**roles)))
+    {
         let (method, path) = route.split_once(' ').unwrap();
         for (name, client, secret) in &callers {
             let bearer = secret.as_ref().map(|secret| format!("Bearer {secret}"));
@@ -96,7 +125,7 @@ async fn every_route_admits_only_its_roles() {
                 bearer.iter().map(|value| ("authorization", value.as_str())).collect();
             let status = client.send(method, path, &headers, "").await.unwrap().status;
             assert_eq!(
-                ![401, 403].contains(&status),
+                ![401, 403, 429].contains(&status),
                 admitted.contains(name),
                 "{name} got {status} from {route}"
             );
@@ -133,7 +162,7 @@ async fn an_issuer_stays_within_its_scopes_and_zones() {
     // Revoking a key takes its unspent tokens with it.
     let invitation = run_as(&site, &issuer, "cert issue ours").ok();
     site.json("key revoke team");
-    run_as(&site, &issuer, "agent list").fails(1, "unknown or revoked");
+    run_as(&site, &issuer, "agent list").fails(1, "unknown, expired or revoked");
     site.run(&format!(
         "enroll --out late --token {}",
         invitation.split_whitespace().last().unwrap()
@@ -351,4 +380,48 @@ async fn secrets_are_stored_hashed_in_private_files_and_never_logged() {
         }
     }
     assert!(!secrets.iter().any(|secret| server.stderr().contains(secret)));
+}
+
+#[tokio::test]
+async fn each_change_is_on_the_trail_and_no_refusal_is() {
+    let World { site, server: _server, .. } = World::start().await;
+    let issuer = site.json("key add desk --role issuer");
+    site.run_as(&issuer, "agent add payer --owner alice --out payer").ok();
+    site.run_as(&issuer, "agent add payer --owner alice").fails(1, "payer");
+    site.run_as(&issuer, "agent suspend payer --reason lost").ok();
+    site.run_as(&issuer, "audit").fails(1, "role");
+    let trail = site.json("audit");
+    let summary: Vec<_> = trail
+        .as_array()
+        .unwrap()
+        .iter()
+        .map(|it| {
+            json!([it["key_name"], it["action"], it["details"]["name"], it["details"]["reason"]])
+        })
+        .collect();
+    assert_eq!(
+        json!(summary),
+        json!([
+            ["admin", "POST /v1/keys", "desk", null],
+            ["desk", "POST /v1/registry/agents", "payer", null],
+            ["desk", "POST /v1/registry/agents/payer/suspend", null, "lost"]
+        ])
+    );
+    assert!(trail[0]["address"] == "127.0.0.1" && !trail.to_string().contains("BEGIN"));
+}
+
+#[tokio::test]
+async fn keys_expire_and_guessing_is_slowed_without_shutting_out_an_admin() {
+    let World { site, server: _server, .. } = World::start().await;
+    let brief = site.json("key add brief --role admin --ttl 2s");
+    site.run("key revoke admin").fails(1, "never expires");
+    let status =
+        async |secret: &str| site.api(secret, "GET", "/v1/whoami", &json!(null)).await.status;
+    until("it has expired", async || status(brief["secret"].as_str().unwrap()).await == 401).await;
+    let mut statuses = Vec::new();
+    for guess in 0..25 {
+        statuses.push(status(&format!("sgk_{guess}")).await);
+    }
+    assert_eq!(statuses, [[401; 19].as_slice(), &[429; 6]].concat());
+    assert_eq!(status(site.admin_secret().expose()).await, 200);
 }

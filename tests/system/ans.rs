@@ -270,7 +270,7 @@ async fn cards_signatures_and_bundles_hold_only_as_they_were_made() {
     let from = format!("ans trust bundle.pem --from https://localhost:{}", site.port + 2);
     site.run(&from).fails(1, "cannot fetch");
     site.run(&format!("{from} --fingerprint {}", "0".repeat(64))).fails(1, "nothing was added");
-    site.run(&format!("{from} --fingerprint {}", site.endpoint().ca)).ok();
+    site.run(&format!("{from} --fingerprint {}", site.endpoint().ca[0])).ok();
     site.run("ans trust bundle.pem").ok();
     assert_eq!(fs::read(site.home("bundle.pem")).unwrap(), fs::read(site.path("ca.pem")).unwrap());
 }

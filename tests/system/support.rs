@@ -3,6 +3,7 @@
 mod agent;
 mod agtp;
 mod forge;
+mod load;
 mod mcp;
 mod process;
 mod site;
@@ -15,9 +16,11 @@ pub(crate) use self::{
     agent::{Agent, Client, Reply, Version, ends_abruptly, is_flowing},
     agtp::{AgtpCaller, agtp_upstream},
     forge::Authority,
+    load::Load,
     process::{Process, Ran, Server},
     site::{NO_DNS, Site},
     upstream::Upstream,
+    upstream::run_apart,
     web::Web,
 };
 

@@ -22,7 +22,7 @@ use serde::{Deserialize, Serialize};
 use tempfile::TempDir;
 
 use crate::{
-    Endpoint, Error, Identity, RotatingIdentity,
+    Endpoint, Error, HttpsUrls, Identity, RotatingIdentity,
     files::{self, Access, AtPath, FileError},
 };
 
@@ -58,7 +58,7 @@ impl AgentDir {
 
     /// Creates it, for a first certificate under the root with the fingerprint `ca`. Doing this
     /// first means that no certificate is issued with nowhere to go.
-    pub fn claim(&self, ca: Digest) -> Result<(), FileError> {
+    pub fn claim(&self, ca: &[Digest]) -> Result<(), FileError> {
         if self.has(Self::CERT) {
             return Err("it already holds a certificate; choose another directory").at(&self.0);
         }
@@ -68,7 +68,7 @@ impl AgentDir {
     /// Gets a first certificate from `issue`, for a new key.
     pub async fn fill(
         &self,
-        ca: Digest,
+        ca: &[Digest],
         issue: impl AsyncFnOnce(String) -> Result<Grant, Error>,
     ) -> Result<Grant, Error> {
         self.claim(ca)?;
@@ -88,7 +88,7 @@ impl AgentDir {
     /// Spends `token`. A certificate that is here is replaced if it has expired, or with `replace`.
     pub async fn enroll(&self, token: &Token, replace: bool) -> Result<Grant, Error> {
         let control_plane = Endpoint::of(token)?.connect_with_secret(token.secret.clone()).await?;
-        self.claim_again(token.ca)?;
+        self.claim_again(&[token.ca])?;
         let (_lock, is_first) = (self.lock().await?, !self.has(Self::CERT));
         if !is_first && !replace && self.certificate()?.not_after >= Timestamp::now() {
             Err("it already holds a certificate that has not expired; choose another directory, or pass --replace").at(&self.0)?;
@@ -125,7 +125,10 @@ impl AgentDir {
         let (staged, key) = (self.stage()?, PrivateKey::generate_p256()?);
         let control_plane = endpoint.connect_as(RotatingIdentity::new(identity)).await?;
         match control_plane.renew_agent(&KeyProof { csr: Csr::create(&key)? }).await {
-            Ok(grant) => self.install(staged, key, &issued(&grant)?.certificate),
+            Ok(grant) => {
+                self.learn_roots(&issued(&grant)?.ca)?;
+                self.install(staged, key, &issued(&grant)?.certificate)
+            }
             Err(Error::Refused { status: 401, .. }) => Err(Error::Revoked),
             Err(error) => Err(error),
         }
@@ -153,18 +156,19 @@ impl AgentDir {
                 .at(&path)?;
         }
         let settings: Settings = files::read_versioned(&path, FORMAT, files::MAX_BYTES)?;
-        Ok(Endpoint {
-            url: settings.control_plane.parse().at(&path)?,
-            ca: Digest::of(&self.roots()?[0]),
-        })
+        Ok(Endpoint::new(settings.control_plane.parse::<HttpsUrls>().at(&path)?, &self.roots()?))
     }
 
     fn has(&self, name: &str) -> bool {
         self.0.join(name).exists()
     }
 
-    fn claim_again(&self, ca: Digest) -> Result<(), FileError> {
-        if self.has(Self::CA) && !self.roots().is_ok_and(|roots| Digest::of(&roots[0]) == ca) {
+    fn claim_again(&self, ca: &[Digest]) -> Result<(), FileError> {
+        if self.has(Self::CA)
+            && !self
+                .roots()
+                .is_ok_and(|roots| roots.iter().any(|root| ca.contains(&Digest::of(root))))
+        {
             return Err(
                 "it already holds a certificate of another deployment; choose another directory",
             )
@@ -199,11 +203,28 @@ impl AgentDir {
         if !self.has(Self::CA) {
             files::create(&self.0.join(Self::CA), &issued(grant)?.ca, Access::Public)?;
         }
+        self.learn_roots(&issued(grant)?.ca)?;
         Ok(files::replace(
             &self.0.join(SETTINGS),
             serde_json::to_vec_pretty(&settings).at(&self.0)?,
             Access::Public,
         )?)
+    }
+
+    /// Adds any root that is new. The file may also hold CAs that its owner put there, so none is removed.
+    fn learn_roots(&self, granted: &str) -> Result<(), Error> {
+        let (mut roots, granted) =
+            (self.roots()?, pem::certificates(granted).map_err(Error::bad_reply)?);
+        let new: Vec<_> = granted.into_iter().filter(|root| !roots.contains(root)).collect();
+        if !new.is_empty() {
+            roots.extend(new);
+            files::replace(
+                &self.0.join(Self::CA),
+                pem::encode_certificates(&roots),
+                Access::Public,
+            )?;
+        }
+        Ok(())
     }
 
     /// Held until the file is dropped.

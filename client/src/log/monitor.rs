@@ -45,8 +45,10 @@ impl Monitor {
     ) -> Result<SignedHead, AuditError> {
         let mut head = log.head().await?;
         if let Some(saved) = &self.head {
-            let saved =
-                SignedHead::verify(saved, &log.keys.log.key()).checking("the saved head")?;
+            let saved = log
+                .keys
+                .with_log(|key| SignedHead::verify(saved, key))
+                .checking("the saved head")?;
             log.check_consistent(&saved, &head).await?;
             if saved.root().size > head.root().size {
                 head = saved;
@@ -58,8 +60,10 @@ impl Monitor {
             let mut frontier = self.frontier.clone();
             let mut statements = Vec::new();
             for entry in log.entries(frontier.size()..head.root().size).await? {
-                let statement =
-                    Statement::verify(&entry, &log.keys.governance).checking("an entry")?;
+                let statement = log
+                    .keys
+                    .with_governance(|key| Statement::verify(&entry, key))
+                    .checking("an entry")?;
                 if statement.position != frontier.size() {
                     return Err(format!(
                         "entry {} says that it is entry {}",

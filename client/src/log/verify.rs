@@ -31,11 +31,13 @@ pub struct Verified {
 /// That shows the agent was registered. It cannot show that the agent is still active.
 pub fn verify_offline(genesis: &str, keys: &LogKeys) -> Result<Verified, AuditError> {
     const WHAT: &str = "the Genesis's receipt";
-    let genesis = Genesis::verify(genesis, &keys.governance).checking("the Genesis")?;
+    let genesis =
+        keys.with_governance(|key| Genesis::verify(genesis, key)).checking("the Genesis")?;
     let receipt =
         genesis.receipt.as_ref().ok_or("there is no log_inclusion_proof").checking(WHAT)?;
-    let receipt = Receipt::verify(receipt, &keys.log.key()).checking(WHAT)?;
-    let statement = receipt.check_genesis(&genesis, &keys.governance).checking(WHAT)?;
+    let receipt = keys.with_log(|key| Receipt::verify(receipt, key)).checking(WHAT)?;
+    let statement =
+        keys.with_governance(|key| receipt.check_genesis(&genesis, key)).checking(WHAT)?;
     Ok(Verified {
         genesis,
         position: receipt.position,
@@ -72,9 +74,10 @@ impl Log {
     pub async fn status(&self, agent_id: AgentId) -> Result<Status, AuditError> {
         const WHAT: &str = "the Identity Document";
         let reply = self.get(&format!("/agents/{agent_id}/identity")).await?;
-        let document =
-            IdentityDocument::verify(&String::from_utf8_lossy(&reply), &self.keys.governance)
-                .checking(WHAT)?;
+        let document = self
+            .keys
+            .with_governance(|key| IdentityDocument::verify(&String::from_utf8_lossy(&reply), key))
+            .checking(WHAT)?;
         (document.agent_id == agent_id)
             .then_some(document.status)
             .ok_or("it is another agent's")
@@ -94,7 +97,8 @@ impl Log {
         let receipt = match self.get(&format!("/certificates/{}/receipt", certificate.serial)).await
         {
             Err(Error::Refused { status: 404, .. }) => return unlogged(),
-            reply => Receipt::verify(&reply?, &self.keys.log.key())
+            reply => reply
+                .map(|reply| self.keys.with_log(|key| Receipt::verify(&reply, key)))?
                 .checking("the certificate's receipt")?,
         };
         let leaf = self
@@ -102,7 +106,9 @@ impl Log {
             .await?
             .swap_remove(0);
         receipt.check(&leaf).checking("the certificate's receipt")?;
-        let statement = Statement::verify(&leaf, &self.keys.governance)
+        let statement = self
+            .keys
+            .with_governance(|key| Statement::verify(&leaf, key))
             .checking("the certificate's statement")?;
         match &statement.event {
             Event::CertificateIssued(issued) if issued.cert_hash != certificate.fingerprint => {

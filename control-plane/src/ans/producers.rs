@@ -1,7 +1,7 @@
 //! The keys with which RAs sign what they submit to the log (ANS 4.8).
 
 use scopegate_protocol::{
-    Digest, Timestamp,
+    Digest, Period, Timestamp,
     ans::fingerprint,
     api::{Page, ProducerKey, ProducerKeyRecord},
     jws, pem, text,
@@ -27,7 +27,7 @@ pub(crate) fn add_own(change: &Change<'_>) -> Result<()> {
         algorithm: name("ES256"),
         ra_id: name(&keys.ra_id()),
         valid_from: Timestamp::default(),
-        expires_at: keys.issuer.not_after,
+        expires_at: change.now + Period::days(36_500).duration(),
     };
     insert(change, &key).map(drop)
 }

@@ -67,7 +67,7 @@ impl Ra {
         let fetcher = Fetcher::new(
             dns,
             config.reachable_networks.clone(),
-            &[listed, vec![platform.keys.root.clone()]].concat(),
+            &[listed, platform.keys().roots.clone()].concat(),
         );
         Ok(Self {
             checker: Checker::new(fetcher.clone(), &platform.config.checks)?.into(),

@@ -1,5 +1,6 @@
 //! Finding live registrations. What they say is public in the log, so any key may.
 
+use schemars::JsonSchema;
 use scopegate_protocol::ans::{Domain, Version, VersionReq, registration::Protocol};
 use serde::{Deserialize, Serialize};
 
@@ -9,7 +10,7 @@ use crate::{
     store::{Sql, ToValue},
 };
 
-#[derive(Deserialize, Serialize)]
+#[derive(Deserialize, Serialize, JsonSchema)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
 pub(crate) struct Criteria {
     /// Any part of it, in any case.

@@ -2,6 +2,7 @@
 
 use axum::{Json, extract::State};
 use http::StatusCode;
+use schemars::JsonSchema;
 use scopegate_protocol::{
     Status,
     api::{
@@ -38,7 +39,7 @@ pub(super) async fn add(
     Ok((StatusCode::CREATED, Json(grant.await?)))
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub(super) struct AgentFilter {
     status: Option<Status>,
@@ -130,7 +131,7 @@ pub(super) async fn enroll(
     app.platform.change(move |change| tokens::enroll_agent(change, &secret, &csr)).await.map(Json)
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub(super) struct CertificateFilter {
     agent: Option<String>,

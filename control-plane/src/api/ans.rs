@@ -3,12 +3,12 @@
 mod views;
 
 use axum::{
-    Json, Router,
+    Json,
     extract::State,
     response::{IntoResponse, Response},
-    routing::{get, patch, post},
 };
-use http::StatusCode;
+use http::{Method, StatusCode};
+use schemars::JsonSchema;
 use scopegate_protocol::{
     Name, Timestamp,
     ans::{
@@ -24,6 +24,7 @@ use super::{
     App,
     auth::{Admin, AnyKey, Overseer, Registrant},
     extract::{Body, Paging, Path, Query},
+    openapi::Routes,
     public::{Public, read},
 };
 use crate::{
@@ -40,25 +41,27 @@ use crate::{
 type Reply = Result<Json<Value>>;
 type Accepted = Result<(StatusCode, Json<Value>)>;
 
-pub(super) fn routes() -> Router<App> {
-    Router::new()
-        .route("/v1/agents", get(search))
-        .route("/v1/agents/register", post(register))
-        .route("/v1/agents/resolution", post(resolve))
-        .route("/v1/agents/events", get(events))
-        .route("/v1/agents/{id}", get(details))
-        .route("/v1/agents/{id}/verify-acme", post(verify_acme))
-        .route("/v1/agents/{id}/verify-dns", post(verify_dns))
-        .route("/v1/agents/{id}/dns-records", get(dns_records))
-        .route("/v1/agents/{id}/certificates/{kind}", get(certificates).post(renew))
-        .route("/v1/agents/{id}/csrs/{csr}/status", get(csr_status))
-        .route("/v1/agents/{id}/deprecate", post(deprecate))
-        .route("/v1/agents/{id}/revoke", post(revoke))
-        .route("/v1/agents/{id}/ech", patch(set_ech))
-        .route("/v1/providers", get(list_providers))
-        .route("/v1/providers/{provider}", patch(rename_provider))
-        .route("/v1/producer-keys", post(add_producer_key).get(list_producer_keys))
-        .route("/v1/producer-keys/{key}/revoke", post(revoke_producer_key))
+pub(super) fn routes(routes: Routes) -> Routes {
+    routes
+        .add(Method::GET, "/v1/agents", search)
+        .add(Method::POST, "/v1/agents/register", register)
+        .add(Method::POST, "/v1/agents/resolution", resolve)
+        .add(Method::GET, "/v1/agents/events", events)
+        .add(Method::GET, "/v1/agents/{id}", details)
+        .add(Method::POST, "/v1/agents/{id}/verify-acme", verify_acme)
+        .add(Method::POST, "/v1/agents/{id}/verify-dns", verify_dns)
+        .add(Method::GET, "/v1/agents/{id}/dns-records", dns_records)
+        .add(Method::GET, "/v1/agents/{id}/certificates/{kind}", certificates)
+        .add(Method::POST, "/v1/agents/{id}/certificates/{kind}", renew)
+        .add(Method::GET, "/v1/agents/{id}/csrs/{csr}/status", csr_status)
+        .add(Method::POST, "/v1/agents/{id}/deprecate", deprecate)
+        .add(Method::POST, "/v1/agents/{id}/revoke", revoke)
+        .add(Method::PATCH, "/v1/agents/{id}/ech", set_ech)
+        .add(Method::GET, "/v1/providers", list_providers)
+        .add(Method::PATCH, "/v1/providers/{provider}", rename_provider)
+        .add(Method::POST, "/v1/producer-keys", add_producer_key)
+        .add(Method::GET, "/v1/producer-keys", list_producer_keys)
+        .add(Method::POST, "/v1/producer-keys/{key}/revoke", revoke_producer_key)
 }
 
 impl App {
@@ -111,7 +114,7 @@ async fn verify_dns(
     Ok((StatusCode::ACCEPTED, Json(views::progress(&record))))
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
 struct Format {
     #[serde(default)]
@@ -142,7 +145,7 @@ async fn certificates(
         .map(Json)
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 struct Renewal {
     #[serde(rename = "csrPEM")]
@@ -215,7 +218,7 @@ async fn revoke(
     Ok(Json(reply))
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
 struct Ech {
     /// Null removes it, and so must be written.
@@ -255,7 +258,7 @@ async fn search(_: AnyKey, State(app): State<App>, Query(criteria): Query<Criter
     page.await.map(Json)
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
 struct Resolution {
     agent_host: Domain,
@@ -274,7 +277,7 @@ async fn resolve(_: AnyKey, State(app): State<App>, Body(asked): Body<Resolution
     ))
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
 struct Feed {
     limit: Option<u64>,
@@ -323,7 +326,7 @@ async fn list_providers(
     app.platform.store.read(move |sql| providers::list(sql, paging.after)).await.map(Json)
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 struct Rename {
     name: Name,

@@ -57,7 +57,7 @@ pub(super) fn routes() -> Router<App> {
             "/root-keys",
             get(async |State(app)| {
                 read(app, |_, platform| {
-                    Ok(Public(TEXT, NEVER, format!("{}\n", platform.keys.public.ans).into()))
+                    Ok(Public(TEXT, NEVER, format!("{}\n", platform.keys().public.ans).into()))
                 })
                 .await
             }),
@@ -161,7 +161,7 @@ async fn receipt(State(app): State<App>, Path(id): Path<Uuid>) -> Result<Respons
         Ok(Public(
             RECEIPT_TYPE,
             NEVER,
-            platform.keys.ans_signer(Timestamp::now()).receipt(inclusion)?,
+            platform.keys().ans_signer(Timestamp::now()).receipt(inclusion)?,
         ))
     })
     .await
@@ -182,7 +182,7 @@ async fn status_token(State(app): State<App>, Path(id): Path<Uuid>) -> Result<Re
             ),
             (standing, false) => (
                 [(header::CONTENT_TYPE, STATUS_TOKEN_TYPE)],
-                platform.keys.ans_signer(now).status_token(latest.status_token(standing, now))?,
+                platform.keys().ans_signer(now).status_token(latest.status_token(standing, now))?,
             )
                 .into_response(),
         })
@@ -207,7 +207,7 @@ async fn events(State(app): State<App>, Query(asked): Query<EventsQuery>) -> Res
         platform.log_guard.check_running()?;
         let (mut view, EventsQuery { cursor, limit, provider_id, since, until }) = (View::latest(sql)?, asked);
         let positions = Selection { from: cursor, provider_id, since, until, only_basic: false }.positions(sql, limit.unwrap_or(100).clamp(1, MAX_PAGE))?;
-        let (root_signature, _) = platform.keys.ans_signer(Timestamp::now()).checkpoint(view.head.root)?;
+        let (root_signature, _) = platform.keys().ans_signer(Timestamp::now()).checkpoint(view.head.root)?;
         Ok(Public::json(&json!({
             "items": positions.iter().map(|&position| view.proven(position)).collect::<Result<Value>>()?,
             "nextCursor": positions.last().map_or(cursor, |last| last + 1),

@@ -1,6 +1,6 @@
 //! Extractors that prove who is calling. They run before any of a request's body is read.
 
-use std::sync::Arc;
+use std::{net::IpAddr, sync::Arc};
 
 use axum::extract::FromRequestParts;
 use http::{header::AUTHORIZATION, request::Parts};
@@ -11,9 +11,12 @@ use scopegate_protocol::{
 };
 use tokio_util::sync::CancellationToken;
 
-use super::App;
+use super::{
+    App,
+    openapi::{Describe, Operation},
+};
 use crate::{
-    access, ca,
+    access, audit, ca,
     error::{Error, Result},
     gateways, tokens,
 };
@@ -21,10 +24,15 @@ use crate::{
 /// What is known of the connection that a request came on.
 #[derive(Clone)]
 pub(crate) struct Peer {
+    pub(crate) address: IpAddr,
     /// The certificate it was made with, its chain already verified.
     pub(crate) certificate: Option<Arc<Certificate>>,
     /// Cancelled once one of its requests has shown a key or a gateway's certificate.
     pub(crate) authenticated: CancellationToken,
+}
+
+fn address(parts: &Parts) -> Option<IpAddr> {
+    parts.extensions.get::<Peer>().map(|peer| peer.address)
 }
 
 fn mark_authenticated(parts: &Parts) {
@@ -40,11 +48,17 @@ macro_rules! key_extractor {
         #[allow(dead_code, reason = "some routes need the role and nothing else of the key")]
         pub(super) struct $name(pub(super) ApiKey);
 
+        impl Describe for $name {
+            fn describe(operation: &mut Operation<'_>) {
+                operation.admit("key", &[$(Role::$role.as_str()),+]);
+            }
+        }
+
         impl FromRequestParts<App> for $name {
             type Rejection = Error;
 
             async fn from_request_parts(parts: &mut Parts, app: &App) -> Result<Self> {
-                let key = api_key(bearer(parts)?, app, &[$(Role::$role),+]).await?;
+                let key = api_key(bearer(parts)?, address(parts), app, &[$(Role::$role),+]).await?;
                 mark_authenticated(parts);
                 Ok(Self(key))
             }
@@ -69,16 +83,30 @@ key_extractor!(
     Reader: Admin, Issuer, Auditor
 );
 key_extractor!(
-/// Registers ANS names.
-Registrant: Admin, Provider
+    /// Registers ANS names.
+    Registrant: Admin, Provider
 );
 key_extractor!(
-/// Holds any key.
+    /// Holds any key.
     AnyKey: Admin, Issuer, Auditor, Provider
 );
 
-async fn api_key(secret: Secret, app: &App, roles: &[Role]) -> Result<ApiKey> {
-    let key = app.platform.store.read(move |sql| access::authenticate(sql, &secret)).await?;
+async fn api_key(
+    secret: Secret,
+    address: Option<IpAddr>,
+    app: &App,
+    roles: &[Role],
+) -> Result<ApiKey> {
+    let shown = secret.clone();
+    let key = app
+        .failures
+        .guard(
+            address,
+            &shown,
+            app.platform.store.read(move |sql| access::authenticate(sql, &secret)),
+        )
+        .await?;
+    audit::note_key(&key.key);
     if !roles.contains(&key.role) {
         let needed = roles.iter().map(|role| role.as_str()).collect::<Vec<_>>().join(" or ");
         return Err(Error::Forbidden(format!(
@@ -92,15 +120,21 @@ async fn api_key(secret: Secret, app: &App, roles: &[Role]) -> Result<ApiKey> {
 /// Holds an enrolment token.
 pub(super) struct Invited(pub(super) Secret);
 
+impl Describe for Invited {
+    fn describe(operation: &mut Operation<'_>) {
+        operation.admit("token", &[]);
+    }
+}
+
 impl FromRequestParts<App> for Invited {
     type Rejection = Error;
 
     async fn from_request_parts(parts: &mut Parts, app: &App) -> Result<Self> {
-        let secret = bearer(parts)?;
+        let (shown, secret) = (bearer(parts)?, bearer(parts)?);
         let check = move |sql: &_| {
             tokens::authenticate(sql, &secret, Timestamp::now()).map(|_| Self(secret))
         };
-        app.platform.store.read(check).await
+        app.failures.guard(address(parts), &shown, app.platform.store.read(check)).await
     }
 }
 
@@ -108,6 +142,12 @@ impl FromRequestParts<App> for Invited {
 pub(super) struct EnrolledGateway {
     pub(super) name: Name,
     pub(super) certificate: Arc<Certificate>,
+}
+
+impl Describe for EnrolledGateway {
+    fn describe(operation: &mut Operation<'_>) {
+        operation.admit("certificate", &["gateway"]);
+    }
 }
 
 impl FromRequestParts<App> for EnrolledGateway {
@@ -128,6 +168,12 @@ impl FromRequestParts<App> for EnrolledGateway {
 /// Holds a certificate that is in the log. Whose it is, and whether it is revoked, is still to be seen.
 pub(super) struct Logged(pub(super) Arc<Certificate>);
 
+impl Describe for Logged {
+    fn describe(operation: &mut Operation<'_>) {
+        operation.admit("certificate", &["agent"]);
+    }
+}
+
 impl FromRequestParts<App> for Logged {
     type Rejection = Error;
 
@@ -136,7 +182,7 @@ impl FromRequestParts<App> for Logged {
         else {
             return Err(Error::Unauthenticated("connect with a certificate"));
         };
-        let (keys, alarm) = (app.platform.keys.clone(), app.unlogged_certificates.clone());
+        let (keys, alarm) = (app.platform.keys(), app.unlogged_certificates.clone());
         let check = move |sql: &_| {
             if ca::is_logged(sql, &keys, &certificate)? {
                 return Ok(Self(certificate));

@@ -14,19 +14,31 @@ use super::{
     extract::{Path, RawBody},
     public::{NEVER, Public, read},
 };
-use crate::{error::Result, revocation_status};
+use crate::{
+    error::{Error, Result},
+    revocation_status,
+};
 
 const CRL: &str = "application/pkix-crl";
 
 pub(super) fn routes() -> Router<App> {
     Router::new()
         .route("/ca/roots", get(roots))
-        .route("/ca/crl", get(crl))
+        .route("/ca/crl", get(async |State(app)| crl(app, 0).await))
+        .route("/ca/crl/{issuer}", get(async |State(app), Path(issuer)| crl(app, issuer).await))
         .route(
             "/ca/root-crl",
             get(async |State(app)| {
-                read(app, |_, platform| Ok(Public(CRL, NEVER, platform.keys.root_crl.clone())))
-                    .await
+                read(app, |_, platform| {
+                    Ok(Public(
+                        CRL,
+                        NEVER,
+                        platform.keys().issuer().root_crl.clone().ok_or_else(|| {
+                            Error::NotFound("the root publishes its own CRL".into())
+                        })?,
+                    ))
+                })
+                .await
             }),
         )
         .route(
@@ -46,15 +58,16 @@ async fn roots(State(app): State<App>) -> Result<Response> {
         Ok(Public(
             "application/pem-certificate-chain",
             NEVER,
-            pem::encode_certificates(std::slice::from_ref(&platform.keys.root)).into(),
+            pem::encode_certificates(&platform.keys().roots).into(),
         ))
     })
     .await
 }
 
-async fn crl(State(app): State<App>) -> Result<Response> {
+async fn crl(app: App, issuer: usize) -> Result<Response> {
     let cache = app.crl.clone();
-    read(app, move |sql, platform| Ok(Public(CRL, NEVER, cache.current(sql, platform)?))).await
+    read(app, move |sql, platform| Ok(Public(CRL, NEVER, cache.current(sql, platform, issuer)?)))
+        .await
 }
 
 async fn ocsp(app: App, request: Vec<u8>) -> Result<Response> {

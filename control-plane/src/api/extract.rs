@@ -5,6 +5,7 @@ use std::time::Duration;
 use axum::extract::{self, FromRequest, FromRequestParts, Request};
 use bytes::Bytes;
 use http::request::Parts;
+use schemars::JsonSchema;
 use scopegate_protocol::text;
 use serde::{Deserialize, de::DeserializeOwned};
 
@@ -40,6 +41,7 @@ impl<S: Send + Sync, T: DeserializeOwned> FromRequest<S> for Body<T> {
     async fn from_request(request: Request, state: &S) -> Result<Self> {
         let RawBody(bytes) = <RawBody>::from_request(request, state).await?;
         let json = text::decode(&bytes).map_err(invalid)?;
+        crate::audit::note_body(&json);
         serde_json::from_str(if json.is_empty() { "{}" } else { &json }).map(Self).map_err(invalid)
     }
 }
@@ -70,7 +72,7 @@ impl<S: Sync, T: DeserializeOwned> FromRequestParts<S> for Query<T> {
 }
 
 /// The query of a listing that has no filter.
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub(super) struct Paging {
     #[serde(default)]

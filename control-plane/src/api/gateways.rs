@@ -14,6 +14,7 @@ use bytes::Bytes;
 use futures_util::{TryStreamExt, stream};
 use http::request::Parts;
 use http::{StatusCode, header::CONTENT_TYPE};
+use schemars::JsonSchema;
 use scopegate_protocol::{
     Blob, Digest, Name,
     api::{Gateway, GatewayEnrolment, Invitation, KeyProof, NewGateway, Page},
@@ -28,6 +29,7 @@ use super::{
     App,
     auth::{Admin, EnrolledGateway, Invited, Overseer},
     extract::{Body, Paging, Path, Query},
+    openapi::Describe,
 };
 use crate::{
     error::{Error, Result},
@@ -85,7 +87,7 @@ pub(super) async fn remove(
     app.platform.change(move |change| gateways::remove(change, &name)).await.map(Json)
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub(super) struct Expected {
     name: Option<Name>,
@@ -116,7 +118,7 @@ pub(super) async fn renew(
         .map(Json)
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub(super) struct Resume {
     sequence: Option<u64>,
@@ -127,6 +129,8 @@ pub(super) struct Resume {
 /// Shows the log the head that a gateway holds. This comes before its certificate is looked up,
 /// because an older copy of the database may lack that too.
 pub(super) struct HeadExamined;
+
+impl Describe for HeadExamined {}
 
 impl FromRequestParts<App> for HeadExamined {
     type Rejection = Error;
@@ -162,7 +166,7 @@ pub(super) async fn follow(
     ))
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub(super) struct Held {
     head: Blob,

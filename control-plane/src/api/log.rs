@@ -47,6 +47,7 @@ pub(super) fn routes() -> Router<App> {
         .route("/agtp/receipts/{hash}", get(receipt))
         .route("/agtp/statements", post(submit))
         .route("/agtp/keys", get(keys))
+        .route("/agtp/successions", get(super::operations::successions))
         .route("/agtp/agents/{agent_id}/genesis", get(genesis))
         .route("/agtp/agents/{agent_id}/identity", get(identity))
         .route("/agtp/agents/{agent_id}/receipt", get(genesis_receipt))
@@ -181,7 +182,7 @@ fn fresh_receipt(sql: &Sql, platform: &Platform, position: u64) -> Result<Public
     Ok(Public(
         Receipt::MEDIA_TYPE,
         BRIEFLY,
-        View::latest(sql, &platform.keys)?.receipt(position, &platform.keys)?,
+        View::latest(sql, &platform.keys())?.receipt(position, &platform.keys())?,
     ))
 }
 
@@ -196,7 +197,7 @@ async fn submit(_: Admin, State(app): State<App>, RawBody(statement): RawBody) -
 }
 
 pub(super) async fn keys(State(app): State<App>) -> Result<Response> {
-    let keys = serde_json::to_vec(&app.platform.keys.public.published).map_err(Error::store)?;
+    let keys = serde_json::to_vec(&app.platform.keys().public.published).map_err(Error::store)?;
     read(app, |_, _| Ok(Public("application/jwk-set+json", "public, max-age=300", keys))).await
 }
 
@@ -214,8 +215,9 @@ async fn genesis_receipt(
 ) -> Result<Response> {
     read(app, move |sql, platform| {
         registry::check_public(sql, agent_id)?;
-        let issuer = &platform.keys.public.published.governance;
-        let genesis = Genesis::verify(&registry::genesis(sql, agent_id)?.document, issuer);
+        let document = registry::genesis(sql, agent_id)?.document;
+        let genesis =
+            platform.keys().public.published.with_governance(|key| Genesis::verify(&document, key));
         Ok(Public(
             Receipt::MEDIA_TYPE,
             FOREVER,
@@ -231,7 +233,7 @@ async fn identity(State(app): State<App>, Path(agent_id): Path<AgentId>) -> Resu
         platform.log_guard.check_running()?;
         registry::check_public(sql, agent_id)?;
         let document =
-            registry::identity_document(sql, &platform.config, &platform.keys, agent_id)?;
+            registry::identity_document(sql, &platform.config, &platform.keys(), agent_id)?;
         Ok(Public(IdentityDocument::MEDIA_TYPE, NEVER, document.into()))
     })
     .await

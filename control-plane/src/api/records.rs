@@ -4,9 +4,9 @@ use axum::{
     Json, Router,
     extract::State,
     response::{IntoResponse, Response},
-    routing::{get, post},
+    routing::get,
 };
-use http::header::CONTENT_TYPE;
+use http::{Method, header::CONTENT_TYPE};
 use scopegate_protocol::{
     ans::Uuid,
     api::{ApiKey, Page},
@@ -22,6 +22,7 @@ use super::{
     App,
     auth::{Admin, EnrolledGateway, Overseer},
     extract::{Body, Paging, Path, Query, RawBody},
+    openapi::Routes,
     public::{BINARY, FOREVER, NEVER, Public, TEXT, read},
 };
 use crate::{
@@ -35,14 +36,14 @@ use crate::{
     store::Sql,
 };
 
-pub(super) fn routes() -> Router<App> {
-    Router::new()
-        .route("/v1/records", post(submit))
-        .route("/v1/records/search", post(search))
-        .route("/v1/records/trail", get(trail))
-        .route("/v1/records/sessions/{session}", get(cover))
-        .route("/v1/records/sessions/{session}/{segment}", get(segment))
-        .route("/v1/records/{action}", post(order))
+pub(super) fn routes(routes: Routes) -> Routes {
+    routes
+        .add(Method::POST, "/v1/records", submit)
+        .add(Method::POST, "/v1/records/search", search)
+        .add(Method::GET, "/v1/records/trail", trail)
+        .add(Method::GET, "/v1/records/sessions/{session}", cover)
+        .add(Method::GET, "/v1/records/sessions/{session}/{segment}", segment)
+        .add(Method::POST, "/v1/records/{action}", order)
 }
 
 pub(super) fn public_routes() -> Router<App> {
@@ -57,7 +58,7 @@ pub(super) fn public_routes() -> Router<App> {
             "/records/key",
             get(async |State(app)| {
                 read(app, |_, platform| {
-                    Ok(Public(TEXT, NEVER, format!("{}\n", platform.keys.records_note).into()))
+                    Ok(Public(TEXT, NEVER, format!("{}\n", platform.keys().records_note).into()))
                 })
                 .await
             }),
@@ -92,7 +93,7 @@ impl App {
             .platform
             .change(move |change| custody::note(change, &key, action, &subject, None).map(|()| key))
             .await?;
-        let keys = self.platform.keys.clone();
+        let keys = self.platform.keys();
         self.platform.store.read(move |sql| query(sql, &keys, &key)).await.map(Json)
     }
 }
@@ -103,13 +104,13 @@ async fn submit(
     RawBody(signed): RawBody<MAX_SEGMENT_BYTES>,
 ) -> Result<Response> {
     let (keys, _turn) =
-        (app.platform.keys.clone(), app.record_checks.acquire().await.map_err(Error::store)?);
+        (app.platform.keys(), app.record_checks.acquire().await.map_err(Error::store)?);
     let arrival =
         tokio::task::spawn_blocking(move || Arrival::check(signed.into(), &gateway.name, &keys))
             .await
             .map_err(Error::store)??;
     let (position, keys) =
-        (app.platform.change(|change| arrival.keep(change)).await?, app.platform.keys.clone());
+        (app.platform.change(|change| arrival.keep(change)).await?, app.platform.keys());
     Ok((
         [(CONTENT_TYPE, Receipt::MEDIA_TYPE)],
         app.platform.store.read(move |sql| records::receipt(sql, &keys, position)).await?,
@@ -170,8 +171,10 @@ async fn order(
     Body(order): Body<Order>,
 ) -> Result<Json<u64>> {
     // An erasure that is on the trail must run to its end, even if its caller leaves.
-    tokio::spawn(async move { custody::order(&app.platform, key, action, order).await })
-        .await
-        .map_err(Error::store)?
-        .map(Json)
+    tokio::spawn(crate::audit::carry(async move {
+        custody::order(&app.platform, key, action, order).await
+    }))
+    .await
+    .map_err(Error::store)?
+    .map(Json)
 }

@@ -1,11 +1,8 @@
 //! Routes for trust scores, monitors and their findings.
 
-use axum::{
-    Json, Router,
-    extract::State,
-    response::Response,
-    routing::{delete, get, post},
-};
+use axum::{Json, Router, extract::State, response::Response, routing::get};
+use http::Method;
+use schemars::JsonSchema;
 use scopegate_protocol::{
     AgentId, Name, Timestamp,
     ans::{
@@ -22,6 +19,7 @@ use super::{
     App,
     auth::{Admin, EnrolledGateway, Overseer, Registrant},
     extract::{Body, Paging, Path, Query, RawBody},
+    openapi::Routes,
     public::{BRIEFLY, Public, TEXT, read},
 };
 use crate::{
@@ -31,16 +29,17 @@ use crate::{
     trust::scores,
 };
 
-pub(super) fn routes() -> Router<App> {
-    Router::new()
-        .route("/.well-known/agtp/trust-method", get(method))
-        .route("/.well-known/agtp/keys", get(super::log::keys))
-        .route("/v1/identity-documents", post(identity_documents))
-        .route("/v1/conduct", post(report_conduct))
-        .route("/v1/agents/{id}/check", post(check))
-        .route("/v1/findings", get(list_findings))
-        .route("/v1/monitors", post(add_monitor).get(list_monitors))
-        .route("/v1/monitors/{name}", delete(remove_monitor))
+pub(super) fn routes(routes: Routes) -> Routes {
+    routes
+        .add(Method::GET, "/.well-known/agtp/trust-method", method)
+        .add(Method::GET, "/.well-known/agtp/keys", super::log::keys)
+        .add(Method::POST, "/v1/identity-documents", identity_documents)
+        .add(Method::POST, "/v1/conduct", report_conduct)
+        .add(Method::POST, "/v1/agents/{id}/check", check)
+        .add(Method::GET, "/v1/findings", list_findings)
+        .add(Method::POST, "/v1/monitors", add_monitor)
+        .add(Method::GET, "/v1/monitors", list_monitors)
+        .add(Method::DELETE, "/v1/monitors/{name}", remove_monitor)
 }
 
 pub(super) fn public_routes() -> Router<App> {
@@ -82,7 +81,7 @@ async fn identity_documents(
         .read(move |sql| {
             agents
                 .iter()
-                .map(|&id| registry::identity_document(sql, &platform.config, &platform.keys, id))
+                .map(|&id| registry::identity_document(sql, &platform.config, &platform.keys(), id))
                 .collect()
         })
         .await
@@ -105,7 +104,7 @@ async fn check(
     app.ra.inspect(&app.managed(key, id).await?).await.map(Json)
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 struct FindingFilter {
     agent: Option<String>,

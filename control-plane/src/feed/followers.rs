@@ -2,7 +2,10 @@
 
 use std::{
     collections::BTreeMap,
-    sync::atomic::{AtomicU64, Ordering},
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering},
+    },
     time::Duration,
 };
 
@@ -13,7 +16,7 @@ use scopegate_protocol::{
     api::{Acknowledgement, Propagation},
 };
 use tokio::{
-    sync::watch,
+    sync::{Notify, watch},
     time::{Instant, timeout},
 };
 
@@ -24,6 +27,9 @@ const PATIENCE: Duration = Duration::from_secs(5);
 /// A gateway has more than one stream while a dead one times out, or one process hands over.
 const MAX_STREAMS: usize = 16;
 
+/// In the id of a stream that another replica serves.
+const ELSEWHERE: u64 = 1 << 63;
+
 /// The sequence number that each of a gateway's open streams has acknowledged.
 type Streams = BTreeMap<u64, u64>;
 
@@ -31,25 +37,48 @@ type Streams = BTreeMap<u64, u64>;
 pub(crate) struct Followers {
     gateways: Mutex<BTreeMap<Name, watch::Sender<Streams>>>,
     next_stream: AtomicU64,
+    /// Told when one of this replica's own streams opens, acknowledges or closes.
+    pub(super) changed: Arc<Notify>,
 }
 
 /// One open stream. Dropping it removes it.
 pub(super) struct Follower {
     streams: watch::Sender<Streams>,
     id: u64,
+    changed: Option<Arc<Notify>>,
 }
 
 impl Followers {
     pub(super) fn join(&self, name: &Name) -> Result<Follower> {
+        self.add(name, 0, Some(self.changed.clone())).inspect(|_| self.changed.notify_one())
+    }
+
+    /// Stands for all of a gateway's streams at another replica.
+    pub(super) fn join_elsewhere(&self, name: &Name) -> Result<Follower> {
+        self.add(name, ELSEWHERE, None)
+    }
+
+    /// What each gateway that follows this replica has acknowledged here.
+    pub(super) fn own(&self) -> BTreeMap<Name, u64> {
+        let slowest =
+            |streams: &Streams| streams.range(..ELSEWHERE).map(|(_, sequence)| *sequence).min();
+        self.gateways
+            .lock()
+            .iter()
+            .filter_map(|(name, streams)| Some((name.clone(), slowest(&streams.borrow())?)))
+            .collect()
+    }
+
+    fn add(&self, name: &Name, mark: u64, changed: Option<Arc<Notify>>) -> Result<Follower> {
         let mut gateways = self.gateways.lock();
         gateways.retain(|_, streams| !streams.borrow().is_empty() || streams.receiver_count() > 0);
         let streams = gateways.entry(name.clone()).or_default().clone();
         if streams.borrow().len() >= MAX_STREAMS {
             return Err(Error::Busy("too many processes follow the feed as this gateway"));
         }
-        let id = self.next_stream.fetch_add(1, Ordering::Relaxed);
+        let id = self.next_stream.fetch_add(1, Ordering::Relaxed) | mark;
         streams.send_modify(|streams| _ = streams.insert(id, 0));
-        Ok(Follower { streams, id })
+        Ok(Follower { streams, id, changed })
     }
 
     /// What a gateway's slowest stream has acknowledged, if it has any open.
@@ -93,14 +122,19 @@ fn slowest(streams: &Streams) -> Option<u64> {
 
 impl Follower {
     pub(super) fn acknowledge(&self, sequence: u64) {
-        self.streams
-            .send_if_modified(|streams| streams.insert(self.id, sequence) != Some(sequence));
+        if self
+            .streams
+            .send_if_modified(|streams| streams.insert(self.id, sequence) != Some(sequence))
+        {
+            self.changed.iter().for_each(|it| it.notify_one());
+        }
     }
 }
 
 impl Drop for Follower {
     fn drop(&mut self) {
         self.streams.send_modify(|streams| _ = streams.remove(&self.id));
+        self.changed.iter().for_each(|it| it.notify_one());
     }
 }
 

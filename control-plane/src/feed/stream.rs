@@ -19,7 +19,7 @@ use super::{Followers, Progress, followers::Follower, snapshot};
 use crate::{
     error::{Error, Result},
     gateways,
-    keyring::Keyring,
+    keyring::Keys,
     log::{AGTP, witnesses},
     platform::Platform,
 };
@@ -130,7 +130,7 @@ impl Feed {
 
     async fn send_snapshot(&self, outlet: Outlet, held_head: Option<Blob>) -> Result<Progress> {
         let _turn = self.snapshots.acquire().await.map_err(Error::store)?;
-        let (runtime, keys) = (Handle::current(), outlet.keys.clone());
+        let (runtime, keys) = (Handle::current(), outlet.keys.current());
         let send = move |message, evidence| runtime.block_on(outlet.send(&message, &evidence));
         self.platform.store.read(move |sql| snapshot::write(sql, &keys, held_head, send)).await
     }
@@ -143,9 +143,12 @@ impl Feed {
     ) -> Result<std::convert::Infallible> {
         let mut commits = self.platform.store.commits();
         let mut heartbeat_due = Instant::now();
-        let mut last_cosigned = Vec::new();
+        let (mut last_cosigned, announced) = (Vec::new(), self.platform.keys().successions.len());
         loop {
             commits.mark_unchanged();
+            if self.platform.keys().successions.len() != announced {
+                return Err(Error::Busy("the keys are changing, and it is to fetch the new ones"));
+            }
             // Taken before the read, so a heartbeat never vouches for a later time than it saw.
             let time = Timestamp::now();
             let (certificate, platform) = (certificate.clone(), self.platform.clone());
@@ -153,7 +156,7 @@ impl Feed {
                 gateways::authenticate(sql, &certificate, time)?;
                 // A log that has stopped may lack revocations, so it vouches for nothing.
                 platform.log_guard.check_running()?;
-                let changes = super::changes_after(sql, &platform.keys, progress)?;
+                let changes = super::changes_after(sql, &platform.keys(), progress)?;
                 let log_size = changes.as_ref().map_or(progress, |(to, ..)| *to).log_size;
                 let cosigned = witnesses::cosigned(sql, &platform.config.log.witnesses)?;
                 let proofs =
@@ -202,18 +205,18 @@ async fn read_acknowledgements(mut body: impl AsyncRead + Unpin, follower: &Foll
 /// Signs frames and passes them to a response body.
 #[derive(Clone)]
 struct Outlet {
-    keys: Arc<Keyring>,
+    keys: Arc<Keys>,
     body: mpsc::Sender<Bytes>,
 }
 
 impl Outlet {
     fn new(platform: &Platform) -> (Self, mpsc::Receiver<Bytes>) {
         let (body, frames) = mpsc::channel(1);
-        (Self { keys: platform.keys.clone(), body }, frames)
+        (Self { keys: platform.generations.clone(), body }, frames)
     }
 
     async fn send(&self, message: &Message, evidence: &Evidence) -> Result<()> {
-        let frame = Frame::seal(message, evidence, &*self.keys.feed_key)?;
+        let frame = Frame::seal(message, evidence, &*self.keys.current().feed_key)?;
         let length = u32::try_from(frame.len()).map_err(Error::store)?.to_be_bytes();
         let sent = self.body.send_timeout([&length[..], &frame].concat().into(), SEND_TIMEOUT);
         sent.await.map_err(|_| Error::Invalid("it stopped reading".into()))

@@ -74,6 +74,7 @@ impl Monitor {
     ) -> Result<Self> {
         let (lock, path) = (resources.lock(dir)?, |file: &PathBuf| dir.with_file_name(file));
         let mut roots = files::read_certificates(ca)?;
+        let pinned = roots.iter().map(|root| Digest::of(root)).collect();
         roots.extend(
             config
                 .ca_file
@@ -90,7 +91,7 @@ impl Monitor {
         )?;
         let log = (
             config.log.clone(),
-            Digest::of(&roots[0]),
+            pinned,
             files::read_text(keys, files::MAX_BYTES)?.parse().at(keys)?,
         );
         let (watch, position) = Watch::open(
@@ -139,12 +140,12 @@ pub(crate) struct Watch {
 }
 
 impl Watch {
-    /// `log` is its URL, the fingerprint of its root CA, and its keys.
+    /// `log` is its URL, the fingerprints of its root CAs, and its keys.
     pub(crate) fn open(
         dir: &Path,
         checker: Arc<Checker>,
         key: Arc<dyn Signer>,
-        (url, ca, log_keys): (WebUrl, Digest, LogKeys),
+        (url, ca, log_keys): (WebUrl, Vec<Digest>, LogKeys),
         config: &Checks,
         metrics: &Registry,
     ) -> Result<(Arc<Self>, Position)> {
@@ -174,7 +175,7 @@ impl Watch {
             metrics.register(Box::new(lag.clone())).map(|()| (checks, agents, lag))
         };
         let (checks, agents, lag) = register().map_err(|_| Error::Invalid("a control plane has a monitor built in, so a further one needs a process of its own".into()))?;
-        let client = || WebClient::of_control_plane(url.clone(), ca);
+        let client = || WebClient::of_control_plane(url.clone(), ca.clone());
         let watch = Self {
             checker,
             key,
@@ -196,6 +197,7 @@ impl Watch {
 
     /// Runs until dropped.
     pub(crate) async fn run(self: Arc<Self>, position: Position) {
+        self.schedule.lock().resume(Timestamp::now());
         tokio::join!(self.keep_following(position), self.keep_checking());
     }
 

@@ -69,6 +69,13 @@ impl Schedule {
         }
     }
 
+    /// Puts back all whose checks were abandoned.
+    pub(super) fn resume(&mut self, now: Timestamp) {
+        let abandoned: Vec<_> =
+            self.agents.iter().filter(|(_, due)| due.is_none()).map(|(id, _)| *id).collect();
+        abandoned.into_iter().for_each(|id| self.set(id, now));
+    }
+
     fn set(&mut self, id: Uuid, due: Timestamp) {
         self.agents.insert(id, Some(due));
         self.queue.insert((due, id));

@@ -15,7 +15,7 @@ use crate::error::{Error, Result};
 const QUEUE: usize = 1024;
 
 enum Job {
-    Check(Vec<u8>),
+    Check(Vec<u8>, VerifyingKey),
     Report(SyncSender<Option<String>>),
 }
 
@@ -24,13 +24,13 @@ enum Job {
 pub(crate) struct Proofreader(SyncSender<Job>);
 
 impl Proofreader {
-    pub(crate) fn start(key: VerifyingKey, issuer: String) -> Result<Self> {
+    pub(crate) fn start(issuer: String) -> Result<Self> {
         let (queue, jobs) = mpsc::sync_channel(QUEUE);
         let work = move || {
             let mut fault = None;
             for job in jobs {
                 match job {
-                    Job::Check(leaf) => match Statement::admit(&leaf, &key, &issuer) {
+                    Job::Check(leaf, key) => match Statement::admit(&leaf, &key, &issuer) {
                         Ok((_, admitted)) if admitted == leaf => {}
                         Ok(_) => fault = Some("it is not in its one encoding".to_owned()),
                         Err(why) => fault = Some(why.to_string()),
@@ -43,8 +43,8 @@ impl Proofreader {
         Ok(Self(queue))
     }
 
-    pub(super) fn check(&self, leaf: Vec<u8>) -> Result<()> {
-        self.0.send(Job::Check(leaf)).map_err(Error::store)
+    pub(super) fn check(&self, leaf: Vec<u8>, key: VerifyingKey) -> Result<()> {
+        self.0.send(Job::Check(leaf, key)).map_err(Error::store)
     }
 
     /// Fails unless every statement since the last verdict passed.
@@ -88,10 +88,11 @@ mod tests {
         let mut bad = good.clone();
         *bad.last_mut().unwrap() ^= 1;
 
-        let proofreader =
-            Proofreader::start(VerifyingKey::of(&key).unwrap(), issuer.into()).unwrap();
+        let proofreader = Proofreader::start(issuer.into()).unwrap();
         for (group, passes) in [([&bad, &good], false), ([&good, &good], true)] {
-            group.into_iter().for_each(|leaf| proofreader.check(leaf.clone()).unwrap());
+            group.into_iter().for_each(|leaf| {
+                proofreader.check(leaf.clone(), VerifyingKey::of(&key).unwrap()).unwrap()
+            });
             assert_eq!(proofreader.verdict().is_ok(), passes);
         }
     }

@@ -25,7 +25,7 @@ use super::{
 };
 use crate::{
     error::{Error, Result},
-    keyring::Keyring,
+    keyring::Keys,
     registry,
     store::{CommitHook, Sql},
 };
@@ -36,14 +36,14 @@ const TREES: [Tree; 3] = [AGTP, ANS, RECORDS];
 /// lacks it has been rolled back or replaced, and appending to it would fork the log.
 pub(crate) struct Guard {
     dir: PathBuf,
-    keys: Arc<Keyring>,
+    keys: Arc<Keys>,
     stopped: OnceLock<String>,
     /// Held while the file is written, so that a routine head never replaces evidence.
     writing: Mutex<()>,
 }
 
 impl Guard {
-    pub(crate) fn new(dir: &Path, keys: Arc<Keyring>) -> Arc<Self> {
+    pub(crate) fn new(dir: &Path, keys: Arc<Keys>) -> Arc<Self> {
         Arc::new(Self {
             dir: dir.to_owned(),
             keys,
@@ -119,15 +119,17 @@ impl Guard {
     }
 
     fn signed_root(&self, tree: Tree, head: &[u8]) -> Option<Root> {
+        let keys = self.keys.current();
         match tree {
-            ANS => LogKeys(vec![self.keys.public.ans.clone()])
+            ANS => LogKeys(vec![keys.public.ans.clone()])
                 .verify_root(str::from_utf8(head).ok()?)
                 .ok()
                 .map(|(root, _)| root),
-            RECORDS => {
-                SignedHead::verify(head, &self.keys.public.records).ok().map(|head| head.root())
-            }
-            _ => SignedHead::verify(head, &self.keys.public.published.log.key())
+            RECORDS => SignedHead::verify(head, &keys.public.records).ok().map(|head| head.root()),
+            _ => keys
+                .public
+                .published
+                .with_log(|key| SignedHead::verify(head, key))
                 .ok()
                 .map(|head| head.root()),
         }
@@ -203,10 +205,14 @@ impl Sealer {
 }
 
 impl CommitHook for Sealer {
+    fn after_begin(&mut self, sql: &Sql) -> Result<()> {
+        self.guard.keys.catch_up(sql)
+    }
+
     fn before_commit(&mut self, sql: &Sql) -> Result<()> {
         self.pending.clear();
         self.proofreader.verdict()?;
-        let (keys, signed_at) = (&self.guard.keys, Timestamp::now());
+        let (keys, signed_at) = (&*self.guard.keys.current(), Timestamp::now());
         for (tree, name, key) in [
             (AGTP, &keys.public.published.log, &*keys.log_key),
             (RECORDS, &keys.records_note, &*keys.records_key),
@@ -214,10 +220,12 @@ impl CommitHook for Sealer {
             let Some(root) = self.grow(sql, tree)? else {
                 continue;
             };
-            let (head, checkpoint) = (
-                SignedHead::sign(root, signed_at, key)?,
-                Checkpoint::sign(root, name, key)?.to_string(),
-            );
+            let (head, mut checkpoint) =
+                (SignedHead::sign(root, signed_at, key)?, Checkpoint::sign(root, name, key)?);
+            if let Some(earlier) = keys.earlier_log_key.as_deref().filter(|_| tree == AGTP) {
+                checkpoint = checkpoint.sign_also(name, earlier)?;
+            }
+            let checkpoint = checkpoint.to_string();
             self.pending
                 .push((tree, Head { root, signed: head.bytes().to_vec(), checkpoint, signed_at }));
             if tree == AGTP {

@@ -64,7 +64,7 @@ struct WitnessIsAhead(u64, u64);
 pub(crate) async fn keep_informed(
     platform: Arc<Platform>,
     witness: WitnessConfig,
-    client: WebClient,
+    client: Arc<WebClient>,
     witnesses_ahead: IntGauge,
 ) {
     let mut commits = platform.store.commits();

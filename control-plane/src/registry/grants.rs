@@ -27,10 +27,8 @@ pub(crate) fn replace(
             format!("{name:?} is {}, and that is final", agent.status),
         ));
     }
-    let genesis = Genesis::verify(
-        &super::genesis(sql, agent.agent_id)?.document,
-        &keys.public.published.governance,
-    );
+    let document = super::genesis(sql, agent.agent_id)?.document;
+    let genesis = keys.public.published.with_governance(|key| Genesis::verify(&document, key));
     let beyond = scopes.beyond(&genesis.map_err(Error::store)?.scopes);
     if !beyond.is_empty() {
         let message = format!(

@@ -1,6 +1,8 @@
 //! Checks the chain of a certificate that a client chooses to present. Whether that certificate
 //! is logged, and what it may do, is for each route to decide.
 
+use std::{fmt, sync::Arc};
+
 use rustls::{
     CertificateError, DigitallySignedStruct, DistinguishedName, Error, PeerIncompatible,
     SignatureScheme,
@@ -14,9 +16,16 @@ use scopegate_protocol::{
     cert::{Certificate, ClientChainVerifier},
 };
 
+use crate::keyring::Keys;
+
 /// rustls's own verifier would refuse an agent's critical extensions.
-#[derive(Debug)]
-pub(super) struct OptionalCertificate(pub(super) ClientChainVerifier);
+pub(super) struct OptionalCertificate(pub(super) Arc<Keys>);
+
+impl fmt::Debug for OptionalCertificate {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("OptionalCertificate")
+    }
+}
 
 impl ClientCertVerifier for OptionalCertificate {
     fn client_auth_mandatory(&self) -> bool {
@@ -29,8 +38,9 @@ impl ClientCertVerifier for OptionalCertificate {
         intermediates: &[CertificateDer<'_>],
         _: UnixTime,
     ) -> Result<ClientCertVerified, Error> {
-        self.0
-            .verify(&parse(leaf)?, leaf, intermediates, Timestamp::now())
+        let parsed = parse(leaf)?;
+        ClientChainVerifier::new(&self.0.current().roots)
+            .and_then(|roots| roots.verify(&parsed, leaf, intermediates, Timestamp::now()))
             .map_err(|error| Error::from(&error))?;
         Ok(ClientCertVerified::assertion())
     }

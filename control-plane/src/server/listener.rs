@@ -123,7 +123,11 @@ async fn connection(
     if !is_http2 && timeout(PATIENCE, stream.fill_buf()).await.ok()?.ok()?.starts_with(b"AGTP") {
         return timeout(stranger.life + PATIENCE, agtp.serve(stream)).await.ok()?;
     }
-    let peer = Peer { certificate, authenticated: stranger.authenticated.clone() };
+    let peer = Peer {
+        address: stranger.address,
+        certificate,
+        authenticated: stranger.authenticated.clone(),
+    };
     let (io, service) =
         (TokioIo::new(stream), TowerToHyperService::new(Extension(peer).layer(router)));
 

@@ -37,7 +37,7 @@ impl OwnCertificate {
             let leaf = saved.leaf();
             let longest = Timestamp::now() + platform.config.platform_certificate_ttl.duration();
             (Timestamp::now()..=longest).contains(&leaf.not_after)
-                && saved.chain().contains(&platform.keys.intermediate)
+                && is_current(saved, &platform)
                 && leaf.hosts.iter().eq(hosts(&platform.config).iter().map(Host::as_str))
         });
         let identity = match saved {
@@ -58,7 +58,10 @@ impl OwnCertificate {
     pub(super) async fn keep_renewed(self) {
         loop {
             tokio::time::sleep(CHECK_EVERY).await;
-            if Timestamp::now() < self.identity.current().leaf().renew_at() {
+            let identity = self.identity.current();
+            if Timestamp::now() < identity.leaf().renew_at()
+                && is_current(&identity, &self.platform)
+            {
                 continue;
             }
             match issue(&self.platform, &self.path).await {
@@ -75,16 +78,19 @@ impl OwnCertificate {
     }
 }
 
+fn is_current(identity: &Identity, platform: &Platform) -> bool {
+    identity.chain().contains(&platform.keys().issuer().chain[0])
+}
+
 async fn issue(platform: &Platform, path: &Path) -> Result<Identity> {
     let key = PrivateKey::generate_p256()?;
     let public_key = key.public_key().to_vec();
-    let signed = platform.change(move |change| {
-        ca::issue_for_platform(change, None, &hosts(change.config), &public_key)
+    let chain = platform.change(move |change| {
+        let signed = ca::issue_for_platform(change, None, &hosts(change.config), &public_key)?;
+        // The root is included for clients that know only its fingerprint.
+        Ok([signed.chain(change.keys), vec![change.keys.issuer().root.clone()]].concat())
     });
-    // The root is included for clients that know only its fingerprint.
-    let chain =
-        vec![signed.await?.der, platform.keys.intermediate.clone(), platform.keys.root.clone()];
-    let identity = Identity::new(chain, key).map_err(Error::store)?;
+    let identity = Identity::new(chain.await?, key).map_err(Error::store)?;
     identity.save(path)?;
     Ok(identity)
 }

@@ -1,4 +1,10 @@
+//! Each test runs on SQLite or, with `SCOPEGATE_TEST_DATABASE` set to a URL, in a new schema there.
+
+use std::path::Path;
+
 use futures_util::future::join_all;
+use scopegate_protocol::key;
+use tempfile::TempDir;
 
 use super::*;
 
@@ -12,11 +18,22 @@ impl CommitHook for () {
 
 impl Sql {
     pub(crate) fn in_memory() -> Self {
-        let path = Path::new(":memory:");
-        let sql = Self::open(path).unwrap();
-        schema::migrate(&sql, path).unwrap();
-        sql
+        let sql = Self(Box::new(Sqlite::open(Path::new(":memory:")).unwrap()));
+        schema::migrate(&sql, 0).map(|()| sql).unwrap()
     }
+}
+
+async fn vacant() -> (TempDir, Location) {
+    let dir = TempDir::new().unwrap();
+    if let Ok(url) = std::env::var("SCOPEGATE_TEST_DATABASE") {
+        let schema = format!("test_{}", u64::from_be_bytes(key::random()));
+        let (client, connection) = postgres::Server::parse(&url).unwrap().connect().await.unwrap();
+        tokio::spawn(connection);
+        client.batch_execute(&format!("CREATE SCHEMA {schema}")).await.unwrap();
+        Database(dir.path()).choose(&format!("{url}&options=-csearch_path%3D{schema}")).unwrap();
+    }
+    let location = Location::of(dir.path()).unwrap();
+    (dir, location)
 }
 
 fn add_gateway(sql: &Sql, name: &str) -> Result<()> {
@@ -32,34 +49,29 @@ async fn names(store: &Store) -> Vec<String> {
 
 #[tokio::test]
 async fn a_failed_change_leaves_nothing_and_spares_its_group() {
-    let dir = tempfile::tempdir().unwrap();
-    let path = dir.path().join("db");
-    let store = Store::create(&path, ()).unwrap();
-    let results = join_all(["a", "b", "c"].map(|name| {
+    let (_dir, location) = vacant().await;
+    let store = Store::create(location.clone(), ()).await.unwrap();
+    let results = join_all(["a", "b", "a", "c"].map(|name| {
         store.write(move |sql| {
             add_gateway(sql, name)?;
             if name == "b" { Err(Error::Invalid("no".into())) } else { Ok(()) }
         })
     }))
     .await;
-    assert!(matches!(results[..], [Ok(()), Err(Error::Invalid(_)), Ok(())]));
+    assert!(matches!(results[..], [Ok(()), Err(Error::Invalid(_)), Err(Error::Store(_)), Ok(())]));
 
     drop(store);
-    assert_eq!(names(&Store::open(&path, ()).unwrap()).await, ["a", "c"]);
+    assert_eq!(names(&Store::open(location, ()).await.unwrap()).await, ["a", "c"]);
 }
 
 #[tokio::test]
 async fn nothing_is_acknowledged_when_the_commit_fails() {
-    let dir = tempfile::tempdir().unwrap();
-    let store = Store::create(&dir.path().join("db"), ()).unwrap();
+    let (_dir, location) = vacant().await;
+    let store = Store::create(location, ()).await.unwrap();
     let failed = store.write(|sql| {
         add_gateway(sql, "lost")?;
-        // This breaks a foreign key, which is noticed only at the commit.
-        sql.script("PRAGMA defer_foreign_keys = ON")?;
-        sql.execute(
-            "INSERT INTO tokens (secret_hash, created_by, expires_at) VALUES ('', '', 0)",
-            &[],
-        )
+        sql.execute("CREATE TABLE late (name TEXT REFERENCES gateways (name) DEFERRABLE INITIALLY DEFERRED)", &[])?;
+        sql.execute("INSERT INTO late VALUES ('noticed only at the commit')", &[])
     });
     assert!(matches!(failed.await, Err(Error::Store(_))));
 
@@ -69,22 +81,41 @@ async fn nothing_is_acknowledged_when_the_commit_fails() {
 
 #[tokio::test]
 async fn a_reader_cannot_write() {
-    let dir = tempfile::tempdir().unwrap();
-    let store = Store::create(&dir.path().join("db"), ()).unwrap();
+    let (_dir, location) = vacant().await;
+    let store = Store::create(location, ()).await.unwrap();
     assert!(store.read(|sql| add_gateway(sql, "a")).await.is_err());
 }
 
-#[test]
-fn a_missing_or_newer_database_is_refused_untouched() {
-    let dir = tempfile::tempdir().unwrap();
-    let path = dir.path().join("db");
-    assert!(Store::open(&path, ()).is_err());
-    assert!(!path.exists());
+#[tokio::test]
+async fn a_copy_has_every_row_and_goes_on_from_them() {
+    let ((dir, location), copy) = (vacant().await, TempDir::new().unwrap());
+    let (store, path) = (Store::create(location, ()).await.unwrap(), copy.path().join("db"));
+    store
+        .write(|sql| (0..200).try_for_each(|number| add_gateway(sql, &number.to_string())))
+        .await
+        .unwrap();
+    let (from, to) = (dir.path().to_owned(), path.clone());
+    spawn_blocking(move || Database(&from).copy_to(&to)).await.unwrap().unwrap();
+    let copied = Store::open(Location::File(path), ()).await.unwrap();
+    for store in [&store, &copied] {
+        store.write(|sql| add_gateway(sql, "last")).await.unwrap();
+    }
+    assert_eq!(names(&copied).await, names(&store).await);
+}
 
-    drop(Store::create(&path, ()).unwrap());
-    Sql::open(&path).unwrap().script("PRAGMA user_version = 1000").unwrap();
-    let before = std::fs::read(&path).unwrap();
-    let error = Store::open(&path, ()).err().unwrap().to_string();
+#[tokio::test]
+async fn a_missing_or_newer_database_is_refused_untouched() {
+    let (dir, location) = vacant().await;
+    let contents = || std::fs::read(dir.path().join(Database::FILE)).ok();
+    assert!(Store::open(location.clone(), ()).await.is_err() && contents().is_none());
+
+    let ours = location.clone();
+    spawn_blocking(move || ours.create()?.0.migrate(1000, "CREATE TABLE later (a TEXT)"))
+        .await
+        .unwrap()
+        .unwrap();
+    let before = contents();
+    let error = Store::open(location, ()).await.err().unwrap().to_string();
     assert!(error.contains("format 1000") && error.contains("newer scopegate"), "{error}");
-    assert_eq!(std::fs::read(&path).unwrap(), before);
+    assert_eq!(contents(), before);
 }

@@ -13,6 +13,11 @@ const QUEUE: usize = 1024;
 
 /// Work that is done once for each group of changes.
 pub(crate) trait CommitHook: Send + 'static {
+    /// Runs first in the group's transaction, when no other replica can write.
+    fn after_begin(&mut self, _sql: &Sql) -> Result<()> {
+        Ok(())
+    }
+
     /// Runs last in the group's transaction. If it fails, so does every change in the group.
     fn before_commit(&mut self, sql: &Sql) -> Result<()>;
 
@@ -34,14 +39,17 @@ type Answer = Box<dyn FnOnce(Result<(), &str>)>;
 pub(super) struct Writer {
     // Dropped in this order: the closed queue ends the thread, which is then joined.
     queue: mpsc::Sender<Job>,
-    commits: watch::Receiver<()>,
     _thread: JoinOnDrop,
 }
 
 impl Writer {
-    pub(super) fn start(sql: Sql, mut hook: impl CommitHook) -> Result<Self> {
+    pub(super) fn start(
+        sql: Sql,
+        mut hook: impl CommitHook,
+        committed: watch::Sender<()>,
+    ) -> Result<Self> {
         let (queue, mut waiting) = mpsc::channel(QUEUE);
-        let (committed, commits) = watch::channel(());
+
         let work = move || {
             let mut jobs = Vec::new();
             while waiting.blocking_recv_many(&mut jobs, QUEUE) > 0 {
@@ -51,7 +59,7 @@ impl Writer {
         };
         let thread =
             thread::Builder::new().name("store-writer".into()).spawn(work).map_err(Error::store)?;
-        Ok(Self { queue, commits, _thread: JoinOnDrop(Some(thread)) })
+        Ok(Self { queue, _thread: JoinOnDrop(Some(thread)) })
     }
 
     pub(super) async fn submit<T: Send + 'static>(
@@ -73,15 +81,12 @@ impl Writer {
         self.queue.send(job).await.map_err(|_| stopped())?;
         answer.await.map_err(|_| stopped())?
     }
-
-    pub(super) fn commits(&self) -> watch::Receiver<()> {
-        self.commits.clone()
-    }
 }
 
 fn commit_group(sql: &Sql, hook: &mut impl CommitHook, jobs: impl Iterator<Item = Job>) {
     let run = |statement| sql.execute(statement, &[]).map(drop).map_err(|error| cause(&error));
-    let mut outcome = run("BEGIN IMMEDIATE");
+    let mut outcome =
+        sql.0.begin(true).and_then(|()| hook.after_begin(sql)).map_err(|error| cause(&error));
     let mut answers = Vec::new();
     for job in jobs {
         outcome = outcome.and_then(|()| run("SAVEPOINT change"));
@@ -89,16 +94,16 @@ fn commit_group(sql: &Sql, hook: &mut impl CommitHook, jobs: impl Iterator<Item 
         answers.push(applied.answer);
         outcome = outcome.and_then(|()| match applied.failure {
             // A full disk can make the database abandon the whole transaction by itself.
-            Some(failure) if !sql.in_transaction() => Err(failure),
+            Some(failure) if !sql.0.in_transaction() => Err(failure),
             Some(_) => run("ROLLBACK TO change").and_then(|()| run("RELEASE change")),
             None => run("RELEASE change"),
         });
     }
     outcome = (outcome.and_then(|()| hook.before_commit(sql).map_err(|error| cause(&error))))
-        .and_then(|()| run("COMMIT"))
+        .and_then(|()| sql.0.commit().map_err(|error| cause(&error)))
         .inspect(|()| hook.after_commit());
-    if sql.in_transaction()
-        && let Err(error) = run("ROLLBACK")
+    if sql.0.in_transaction()
+        && let Err(error) = sql.0.roll_back()
     {
         tracing::error!("cannot roll back a failed commit: {error}");
     }

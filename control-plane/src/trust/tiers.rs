@@ -52,7 +52,7 @@ pub(crate) async fn verify(
     }
     let trust_tier = tier(&platform.config, new)?;
     let package = package.as_deref().map(|text| read_package(text, new)).transpose()?;
-    let roots = std::slice::from_ref(&platform.keys.root);
+    let roots = &platform.keys().roots;
     let publisher = package
         .as_ref()
         .map_or(Ok(None), |it| it.publisher(roots, Timestamp::now()))
@@ -174,12 +174,11 @@ impl Claim<'_> {
             period
         ]);
         let token = Blob(
-            Digest::of(&platform.keys.governance_key.sign(subject.to_string().as_bytes())?)
+            Digest::of(&platform.keys().governance_key.sign(subject.to_string().as_bytes())?)
                 .0
                 .into(),
         );
-        let key_authorization =
-            format!("{token}.{}", Blob(Digest::of(&platform.keys.root).0.into()));
+        let key_authorization = format!("{token}.{}", Blob(platform.keys().deployment.0.into()));
         Ok((
             Blob(Digest::of(key_authorization.as_bytes()).0.into()).to_string(),
             format!(
@@ -209,7 +208,7 @@ impl Claim<'_> {
 async fn check_control(platform: &Platform, dns: &Dns, claim: Claim<'_>) -> Result<Anchor> {
     let record = match (claim.address, &claim.new.zone) {
         (Some(address), _) => format!("agtp-web3={address}; chain=ethereum"),
-        (None, Some(zone)) => format!("agtp-zone={zone}; cert={}", Digest::of(&platform.keys.root)),
+        (None, Some(zone)) => format!("agtp-zone={zone}; cert={}", platform.keys().deployment),
         (None, None) => {
             return Err(Error::Invalid(
                 "a dns-anchored agent needs a zone, which its _agtp record names".into(),

@@ -44,6 +44,8 @@ pub(super) struct Message<'a> {
     #[serde(flatten)]
     pub(super) asked: Option<Asked<'a>>,
     #[serde(skip_serializing_if = "Option::is_none")]
+    pub(super) call_name: Option<&'a str>,
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub(super) status: Option<Outcome>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(super) http_status: Option<u16>,

@@ -16,6 +16,8 @@ pub(crate) struct Transcript {
     connection: Rc<Connection>,
     recording: Arc<Recording>,
     call_id: HeaderValue,
+    /// Repeated with its outcome, which may be in another segment.
+    name: String,
     is_tool: bool,
     /// Whether its call was recorded, and so its answer must be.
     is_owed: bool,
@@ -70,6 +72,7 @@ impl Transcript {
             }
             false => Content::Said(entry::content(recording, body, &["/params"])),
         };
+        let name = asked.name.to_string();
         let is_owed = !recording.allows_gaps || recorder.has_room();
         let message = Message {
             kind: if is_tool { "tool-call" } else { "user" },
@@ -86,6 +89,7 @@ impl Transcript {
             connection: connection.clone(),
             recording: recording.clone(),
             call_id,
+            name,
             is_tool,
             is_owed,
             http_status: None,
@@ -135,7 +139,11 @@ impl Transcript {
         if let Some(events) = events {
             events.push(bytes);
             while let Some(event) = events.next_event() {
-                if let Some(data) = sse::field(&event, "data").filter(|data| !data.is_empty()) {
+                if *size > 0 {
+                    self.message(&[], std::mem::take(size) + event.len() as u64, None, false);
+                } else if let Some(data) =
+                    sse::field(&event, "data").filter(|data| !data.is_empty())
+                {
                     self.message(
                         &data,
                         data.len() as u64,
@@ -145,7 +153,7 @@ impl Transcript {
                 }
             }
             if !can_hold(events.unfinished().len()) {
-                self.message(&[], std::mem::take(events).unfinished().len() as u64, None, false);
+                *size += events.shed() as u64;
             }
         } else {
             *size += bytes.len() as u64;
@@ -157,7 +165,11 @@ impl Transcript {
     }
 
     pub(crate) fn end(&mut self) {
-        if let Some(passing) = self.passing.take().filter(|_| !self.is_settled) {
+        // A tool's stream that ends with no response is left to count as interrupted.
+        let is_answer = |it: &mut Box<Passing>| {
+            !self.is_settled && (!self.is_tool || self.has_failed || it.events.is_none())
+        };
+        if let Some(passing) = self.passing.take_if(is_answer) {
             self.message(
                 &passing.kept.unwrap_or_default(),
                 passing.size,
@@ -206,6 +218,7 @@ impl Transcript {
             timestamp: Timestamp::now().millis(),
             call_id: self.call_id.to_str().unwrap_or_default(),
             asked: None,
+            call_name: status.map(|_| &*self.name),
             status,
             http_status: self.http_status,
             size,

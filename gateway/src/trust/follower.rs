@@ -7,7 +7,10 @@ use scopegate_client::{
     feed::{Acknowledger, Frames},
 };
 use scopegate_protocol::{Timestamp, key, text};
-use tokio::time::{Instant, sleep, timeout};
+use tokio::{
+    sync::watch,
+    time::{Instant, sleep, timeout},
+};
 use tokio_util::sync::CancellationToken;
 
 use super::{
@@ -46,7 +49,7 @@ struct Subscription {
 pub(crate) struct Follower {
     pub(crate) shared: Arc<Shared>,
     pub(crate) replica: RefCell<Replica>,
-    pub(crate) control_plane: Endpoint,
+    pub(crate) control_plane: watch::Sender<Endpoint>,
     pub(crate) identity: Arc<RotatingIdentity>,
     /// Cancelled once the gateway has caught up, or has found that it cannot.
     pub(crate) first_attempt: CancellationToken,
@@ -138,7 +141,7 @@ impl Follower {
 
             self.publish_metrics();
             if taken.is_current && self.shared.metrics.feed_connected.get() == 0 {
-                tracing::info!("following the trust feed at {}", self.control_plane.url);
+                tracing::info!("following the trust feed at {}", self.control_plane.borrow().url);
                 self.shared.metrics.feed_connected.set(1);
                 self.shared.metrics.split_view.set(0);
                 self.first_attempt.cancel();
@@ -151,6 +154,16 @@ impl Follower {
     async fn subscribe(&self) -> Result<Subscription, Interrupted> {
         let identity = self.identity.current();
         let control_plane = self.connect().await?;
+        // A rotation ends every stream. If this fails, so will the first frame that needs a new key.
+        let successions = control_plane.successions().await.unwrap_or_default();
+        if let Some(keys) = self.replica.borrow_mut().rotate(successions)? {
+            tracing::info!(
+                generation = keys.published.generation(),
+                "took on the deployment's new keys"
+            );
+            self.control_plane.send_modify(|it| *it = Endpoint::new(it.url.clone(), &keys.roots));
+            self.shared.keys.store(keys);
+        }
         let held =
             self.replica.borrow().held().map(|(position, head)| (position, head.bytes().clone()));
         let (frames, acknowledger) = control_plane.follow(held).await?;
@@ -202,7 +215,8 @@ impl Follower {
     }
 
     async fn connect(&self) -> Result<ControlPlane, Error> {
-        self.control_plane.connect_as(self.identity.clone()).await
+        let endpoint = self.control_plane.borrow().clone();
+        endpoint.connect_as(self.identity.clone()).await
     }
 
     fn publish_metrics(&self) {

@@ -13,17 +13,20 @@ use std::{
     time::Duration,
 };
 
-use scopegate_client::files::{self, Access, FileError};
+use scopegate_client::files::{self, Access, AtPath, FileError};
 use scopegate_protocol::{
-    AgentId, Blob, Digest, PlatformKeys, Status, Timestamp,
+    AgentId, Blob, Digest, Status, Timestamp,
+    cert::ClientChainVerifier,
     feed::{Change, Frame, FrameError, Message, Position},
     log::{LogError, SignedHead},
+    rotation::Succession,
 };
 
 pub(super) use self::compaction::Compaction;
 use super::{
     Trust,
     disk::{self, Log, NewLog, Reader},
+    keys::Keys,
 };
 use crate::{
     recorder::Notice,
@@ -36,7 +39,7 @@ const MAX_CLOCK_LEAD: Duration = Duration::from_secs(300);
 pub(crate) struct Replica {
     trust: Arc<Trust>,
     sessions: Arc<Sessions>,
-    keys: PlatformKeys,
+    keys: Arc<Keys>,
     dir: PathBuf,
     state: State,
 }
@@ -93,7 +96,7 @@ impl Replica {
     /// Loads what is saved in `dir`. Damaged state is not used, and is replaced from the feed.
     pub(crate) fn open(
         dir: &Path,
-        keys: PlatformKeys,
+        keys: Arc<Keys>,
         trust: Arc<Trust>,
         sessions: Arc<Sessions>,
         now: Timestamp,
@@ -116,6 +119,19 @@ impl Replica {
         Ok(replica)
     }
 
+    /// Takes on the keys that `successions` lead to, and returns them, if they are new.
+    pub(super) fn rotate(
+        &mut self,
+        successions: Vec<Succession>,
+    ) -> Result<Option<Arc<Keys>>, Rejected> {
+        let Some(keys) = self.keys.learn(&self.dir, successions)? else {
+            return Ok(None);
+        };
+        self.trust.replace_roots(ClientChainVerifier::new(&keys.roots).at(&self.dir)?);
+        self.keys = keys.into();
+        Ok(Some(self.keys.clone()))
+    }
+
     /// Where to resume the feed and the log head held there, if there is anything to resume.
     pub(super) fn held(&self) -> Option<(Position, &SignedHead)> {
         match &self.state {
@@ -130,7 +146,7 @@ impl Replica {
 
     /// Checks a frame, applies it, cuts the sessions it affects, and saves it.
     pub(super) fn take(&mut self, bytes: &[u8], now: Timestamp) -> Result<Taken, Rejected> {
-        let frame = Frame::open(bytes, &self.keys.feed)?;
+        let frame = self.keys.open(bytes, now)?;
         let taken = match (&frame.message, self.held()) {
             (Message::Changes { from, to, head, changes }, Some((position, held)))
                 if *from == position && to.sequence > position.sequence =>

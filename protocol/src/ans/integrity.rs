@@ -1,5 +1,6 @@
 //! What an Agent Integrity Monitor checks (ANS 5.4), and the findings that it signs (ANS A.5).
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
@@ -61,7 +62,7 @@ keywords! {
 }
 
 /// One check of one agent.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Observation {
     /// Which.
     pub check: Check,
@@ -74,7 +75,7 @@ pub struct Observation {
 }
 
 /// A monitor's report of a mismatch.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Finding {
     event_type: String,
@@ -94,7 +95,7 @@ pub struct Finding {
 }
 
 /// What was sealed, beside what was seen.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Mismatch {
     /// The check.
@@ -164,7 +165,7 @@ keywords! {
 }
 
 /// A finding as the feed has it.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Published {
     /// Its place in the feed.
     pub id: u64,
@@ -179,7 +180,7 @@ pub struct Published {
 }
 
 /// A monitor whose findings count.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Monitor {
     /// Its name.

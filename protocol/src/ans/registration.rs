@@ -3,6 +3,7 @@
 
 use base64::{Engine, engine::general_purpose::STANDARD};
 use http::Uri;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
@@ -14,7 +15,7 @@ const MAX_ENDPOINTS: usize = 16;
 const MAX_ENDPOINTS_BYTES: usize = 24 * 1024;
 const MAX_URL_BYTES: usize = 512;
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
 pub struct Registration {
     pub agent_display_name: String,
@@ -42,7 +43,7 @@ pub struct Registration {
     pub discovery_profiles: Vec<DiscoveryProfile>,
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Endpoint {
     pub agent_url: String,
@@ -60,7 +61,7 @@ pub struct Endpoint {
     pub functions: Vec<Function>,
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Function {
     pub id: String,
     pub name: String,
@@ -68,7 +69,9 @@ pub struct Function {
     pub tags: Vec<String>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, JsonSchema,
+)]
 #[serde(rename_all = "SCREAMING-KEBAB-CASE")]
 pub enum Protocol {
     #[serde(rename = "A2A")]
@@ -89,7 +92,7 @@ impl Protocol {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "SCREAMING-KEBAB-CASE")]
 pub enum Transport {
     #[serde(alias = "STREAMABLE_HTTP")]
@@ -103,7 +106,7 @@ pub enum Transport {
 }
 
 /// The `_ans` records are always made. DNS-AID's are made on request.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "SCREAMING_SNAKE_CASE")]
 pub enum DiscoveryProfile {
     AnsTxt,
@@ -238,7 +241,7 @@ fn is_lei(text: &str) -> bool {
         }) == Some(1)
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Revocation {
     pub reason: Reason,
@@ -290,7 +293,7 @@ impl From<Reason> for RevocationReason {
 impl From<RevocationReason> for Reason {
     fn from(reason: RevocationReason) -> Self {
         match reason {
-            RevocationReason::KeyCompromise => Self::KeyCompromise,
+            RevocationReason::KeyCompromise | RevocationReason::CaCompromise => Self::KeyCompromise,
             RevocationReason::CessationOfOperation => Self::CessationOfOperation,
             RevocationReason::AffiliationChanged => Self::AffiliationChanged,
             RevocationReason::Superseded => Self::Superseded,

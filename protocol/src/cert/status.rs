@@ -43,6 +43,7 @@ impl Revoked {
         match self.reason {
             RevocationReason::Unspecified => None,
             RevocationReason::KeyCompromise => Some(1),
+            RevocationReason::CaCompromise => Some(2),
             RevocationReason::AffiliationChanged => Some(3),
             RevocationReason::Superseded => Some(4),
             RevocationReason::CessationOfOperation => Some(5),
@@ -81,6 +82,11 @@ struct Question {
 impl OcspRequest {
     /// The response to bytes that are not a request.
     pub const MALFORMED: &[u8] = b"\x30\x03\x0a\x01\x01";
+
+    /// Whether it asks about any certificate of `issuer`.
+    pub fn is_about(&self, issuer: &Certificate) -> bool {
+        self.questions.iter().any(|question| question.is_about(issuer))
+    }
 
     /// Reads one, unless it is malformed or asks about more than 16 certificates.
     pub fn parse(der: &[u8]) -> Option<Self> {
@@ -121,7 +127,24 @@ impl OcspRequest {
     }
 }
 
+/// The hashes of its name and of its key, by which OCSP knows a CA.
+fn issuer_hashes(issuer: &Certificate, algorithm: &'static digest::Algorithm) -> [Vec<u8>; 2] {
+    let key_bits = SubjectPublicKeyInfo::from_der(&issuer.public_key)
+        .map(|(_, key)| key.subject_public_key.data)
+        .unwrap_or_default();
+    [&issuer.subject_der[..], &key_bits]
+        .map(|part| digest::digest(algorithm, part).as_ref().to_vec())
+}
+
 impl Question {
+    fn is_about(&self, issuer: &Certificate) -> bool {
+        [(SHA1_ID, &SHA1_FOR_LEGACY_USE_ONLY), (SHA256_ID, &SHA256)].into_iter().any(
+            |(id, algorithm)| {
+                self.algorithm == id && self.issuer == issuer_hashes(issuer, algorithm)
+            },
+        )
+    }
+
     fn parse(der: Vec<u8>) -> ASN1Result<Self> {
         yasna::parse_der(&der, |fields| {
             fields.read_sequence(|fields| {
@@ -213,24 +236,15 @@ impl StatusSigner<'_> {
         request: &OcspRequest,
         look_up: impl Fn(Serial) -> Result<Standing, E>,
     ) -> Result<Vec<u8>, E> {
-        let key_bits = SubjectPublicKeyInfo::from_der(&self.issuer.public_key)
-            .map_err(|_| KeyError::Unsupported)?
-            .1
-            .subject_public_key
-            .data;
-        let hashes = |algorithm| {
-            [&self.issuer.subject_der[..], &key_bits]
-                .map(|part| digest::digest(algorithm, part).as_ref().to_vec())
-        };
-        let is_ours = |question: &Question| {
-            [(SHA1_ID, &SHA1_FOR_LEGACY_USE_ONLY), (SHA256_ID, &SHA256)].into_iter().any(
-                |(id, algorithm)| question.algorithm == id && question.issuer == hashes(algorithm),
-            )
-        };
+        let hashes = |algorithm| issuer_hashes(self.issuer, algorithm);
         let standings = request
             .questions
             .iter()
-            .map(|it| it.serial.filter(|_| is_ours(it)).map_or(Ok(Standing::Unknown), &look_up))
+            .map(|it| {
+                it.serial
+                    .filter(|_| it.is_about(self.issuer))
+                    .map_or(Ok(Standing::Unknown), &look_up)
+            })
             .collect::<Result<Vec<_>, E>>()?;
 
         let data = yasna::construct_der(|der| {

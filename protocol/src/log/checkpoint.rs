@@ -64,6 +64,10 @@ impl NoteKey {
         self.key
     }
 
+    pub(super) fn with_key(&self, key: VerifyingKey) -> Self {
+        Self { key, ..self.clone() }
+    }
+
     fn id(&self) -> [u8; 4] {
         let [a, b, c, d, ..] = Digest::of_parts(&[
             self.name.as_bytes(),
@@ -143,6 +147,13 @@ impl Checkpoint {
         Ok(Self { origin: name.name.clone(), root, text, lines })
     }
 
+    /// Adds the signature of the key that the log had before, for witnesses that know only that.
+    pub fn sign_also(mut self, name: &NoteKey, key: &dyn Signer) -> Result<Self, KeyError> {
+        self.lines
+            .push(name.with_key(VerifyingKey::of(key)?).line(&key.sign(self.text.as_bytes())?));
+        Ok(self)
+    }
+
     /// The line with which the witness that `name` describes cosigns it.
     pub fn cosign(
         &self,
@@ -189,7 +200,7 @@ impl FromStr for Checkpoint {
             let origin = fields.next().filter(|origin| !origin.is_empty())?.to_owned();
             let root = Root { size: decimal(fields.next()?)?, hash: hash(fields.next()?)? };
             let lines: Vec<_> = signatures.split_inclusive('\n').map(str::to_owned).collect();
-            let is_signed = (1..=MAX_SIGNATURES + 1).contains(&lines.len())
+            let is_signed = (1..=MAX_SIGNATURES + 2).contains(&lines.len())
                 && lines.iter().all(|line| split_line(line).is_some());
             is_signed.then(|| Self { origin, root, text: format!("{text}\n"), lines })
         };

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::Score;
@@ -14,7 +15,7 @@ const NEUTRAL: f64 = 0.5;
 const GOOD_HALF_LIVES: f64 = 24.0;
 
 /// An agent's requests, as counts that fade.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Conduct {
     /// Those that were allowed.
@@ -38,7 +39,7 @@ impl Conduct {
 }
 
 /// All that a score rests on.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Evidence {
     /// The tier that its registration was verified to.
     pub registered_tier: Tier,
@@ -57,7 +58,7 @@ pub struct Evidence {
 }
 
 /// TRUST 8.3. One with no evidence is null.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Dimensions {
     /// How its identity was verified.
@@ -69,7 +70,7 @@ pub struct Dimensions {
 }
 
 /// A score, with all that explains it.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Assessment {
     /// The composite.

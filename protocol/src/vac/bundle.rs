@@ -6,6 +6,7 @@
 use std::collections::BTreeMap;
 
 use rustls::pki_types::CertificateDer;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
@@ -38,7 +39,7 @@ pub struct Index {
 }
 
 /// A bundle's first line.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Cover {
     #[serde(rename = "scopegate-bundle")]
     format: u32,

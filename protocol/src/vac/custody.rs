@@ -1,5 +1,6 @@
 //! What the control plane says of the records that it keeps.
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::{AgentId, Blob, Digest, Name, Timestamp, ans::Uuid, api::Reason, cert::Serial};
@@ -24,7 +25,7 @@ keywords! {
 }
 
 /// The member `scopegate` of a gateway's record.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 pub struct Origin {
     /// The gateway.
@@ -42,7 +43,7 @@ pub struct Origin {
 }
 
 /// What to search for. A segment must match all that are given.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Search {
     /// An agent's name, ANS name or Agent-ID.
@@ -60,7 +61,7 @@ pub struct Search {
 }
 
 /// One segment that is kept.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Found {
     /// Its session.
     pub session_id: Uuid,
@@ -82,7 +83,7 @@ pub struct Found {
 }
 
 /// One segment, with the proof that it is logged.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Segment {
     /// Its place in its session.
     pub segment: u32,
@@ -93,7 +94,7 @@ pub struct Segment {
 }
 
 /// Places a hold, lifts one, or erases.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Order {
     /// A session's id, or an agent.
@@ -103,7 +104,7 @@ pub struct Order {
 }
 
 /// One read of the records, or one change to their keeping.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Access {
     /// When.
     pub at: Timestamp,

@@ -3,7 +3,7 @@
 use std::{borrow::Cow, sync::LazyLock};
 
 use regex::{Regex, RegexBuilder};
-use serde_json::Value;
+use serde_json::{Map, Value};
 
 use crate::json::loosely;
 
@@ -27,26 +27,35 @@ const NAMES: [&str; 13] = [
     "token",
 ];
 
-/// Each match is replaced, but for what its first group holds.
+/// Each match is replaced, but for what its first two groups hold.
 static PATTERNS: LazyLock<Vec<Regex>> = LazyLock::new(|| {
     let name = r"(?i:password|passwd|passphrase|secret|token|credentials?|(?:api|access|private|secret)[_-]?key)";
     let patterns = [
-        r"()-----BEGIN [A-Z ]*PRIVATE KEY-----(?s:.*?)(?:-----END [A-Z ]*PRIVATE KEY-----|$)".to_owned(),
-        r#"(://)[^/\s@"'?#]+@"#.into(),
-        r"(?-u)((?i:bearer |authorization[ -~]{0,6}basic |sso-key ))[A-Za-z0-9._~+/=:-]{8,}".into(),
+        r#"(://)[^/\s"'?#]+@"#.to_owned(),
+        r"(?-u)((?i:bearer |authorization[ -~]{0,6}(?:basic|token) |sso-key ))[A-Za-z0-9._~+/=:-]{8,}".into(),
         r#"((?i:cookie): )[^\r\n"']*=[^\r\n"']*"#.into(),
-        r"(?-u)()\b(?:sgk_|sgt1_|sk-|sk_live_|gh[pousr]_|github_pat_|glpat-|xox[abprs]-|AIza|npm_|hf_)[A-Za-z0-9_-]{20,}".into(),
-        r"(?-u)()\b(?:(?:AKIA|ASIA)[A-Z0-9]{16}|eyJ[A-Za-z0-9_-]{8,}\.[A-Za-z0-9_-]*\.[A-Za-z0-9_-]+)".into(),
+        r"(?-u)(\b|\\[nrt])(?:sgk_|sgt1_|sk-|sk_live_|gh[pousr]_|github_pat_|glpat-|xox[abprs]-|AIza|npm_|hf_)[A-Za-z0-9_-]{20,}".into(),
+        r"(?-u)(\b|\\[nrt])(?:(?:AKIA|ASIA)[A-Z0-9]{16}|eyJ[A-Za-z0-9_-]{8,}\.[A-Za-z0-9_-]*\.[A-Za-z0-9_-]+)".into(),
         format!(r#"({name}\\?["']?\s?[:=]\s?\\?["'])[^"'\\\r\n]+"#),
-        format!(r#"({name}=|(?i:api[_-]?key|password): )[^\s"'&\\]+"#),
+        format!(r#"({name}=|--{name} |(?i:api[_-]?key|password): |(?: -u|--user) ["']?[^\s:]+:)[^\s"'&\\]+"#),
+        // A value that stands alone, and so is not a call or a type in source code.
+        format!(r#"({name}(?: = |: ))[^\s"'\\()<>\[\]{{}};,]{{4,}}([\s"'\\]|$)"#),
     ];
     patterns.iter().map(|pattern| Regex::new(pattern).expect("each is valid")).collect()
 });
+
+/// What follows this may be a private key, in lines that are quoted, numbered or in separate strings.
+const KEY_START: &str = "PRIVATE KEY";
+/// Only such runs are hidden there, so that quoting a key's first line cannot hide other text.
+static KEY_LINE: LazyLock<Regex> =
+    LazyLock::new(|| Regex::new("[A-Za-z0-9+/=]{20,}").expect("it is valid"));
 
 /// The rules for credentials, which always apply, and any further ones.
 #[derive(Debug, Default)]
 pub struct Redactor {
     names: Vec<String>,
+    /// Those members, in JSON that is only part of a text.
+    quoted: Option<Regex>,
     patterns: Vec<Regex>,
 }
 
@@ -65,7 +74,18 @@ impl Redactor {
                     why.to_string().lines().last().unwrap_or_default()
                 )),
             };
+        let spelled = |name: &String| {
+            loosely(name).map(|it| regex::escape(&it.to_string())).collect::<Vec<_>>().join("[_-]?")
+        };
+        let quoted = format!(
+            r#"("(?i:{})"\s*:\s*)(?:"(?:[^"\\]|\\.)*"|[0-9][0-9.]*)"#,
+            names.iter().map(spelled).collect::<Vec<_>>().join("|")
+        );
         Ok(Self {
+            quoted: (!names.is_empty())
+                .then(|| Regex::new(&quoted))
+                .transpose()
+                .map_err(|_| "the names are too long")?,
             names: names.iter().map(|name| loosely(name).collect()).collect(),
             patterns: patterns.iter().map(compile).collect::<Result<_, _>>()?,
         })
@@ -75,9 +95,16 @@ impl Redactor {
     pub fn text<'a>(&self, text: &'a str) -> Cow<'a, str> {
         let rules = PATTERNS
             .iter()
-            .map(|it| (it, "${1}[redacted]"))
+            .chain(&self.quoted)
+            .map(|it| (it, "${1}[redacted]${2}"))
             .chain(self.patterns.iter().map(|it| (it, MARK)));
-        rules.fold(text.into(), |text, (pattern, mark)| match pattern.is_match(&text) {
+        let text = match text.find(KEY_START).map(|start| text.split_at(start)) {
+            Some((before, after)) if KEY_LINE.is_match(after) => {
+                format!("{before}{}", KEY_LINE.replace_all(after, MARK)).into()
+            }
+            _ => Cow::Borrowed(text),
+        };
+        rules.fold(text, |text, (pattern, mark)| match pattern.is_match(&text) {
             true => pattern.replace_all(&text, mark).into_owned().into(),
             false => text,
         })
@@ -91,20 +118,51 @@ impl Redactor {
     fn walk(&self, value: &mut Value, depth: usize) {
         match value {
             Value::String(text) => self.string(text, depth),
-            Value::Array(items) => items.iter_mut().for_each(|item| self.walk(item, depth + 1)),
-            Value::Object(members) => {
-                for (name, value) in members.iter_mut() {
-                    if self.hides(name, value) {
-                        *value = MARK.into()
-                    } else {
-                        self.walk(value, depth + 1)
+            Value::Number(number)
+                if self.patterns.iter().any(|it| it.is_match(&number.to_string())) =>
+            {
+                *value = MARK.into()
+            }
+            Value::Array(items) => {
+                let mut follows_key = false;
+                for item in items {
+                    if let Value::String(text) = item {
+                        if follows_key {
+                            *text = KEY_LINE.replace_all(text, MARK).into_owned();
+                        }
+                        follows_key |= text.contains(KEY_START);
                     }
+                    self.walk(item, depth + 1);
                 }
             }
+            Value::Object(members) => self.object(members, depth),
             _ => {}
         }
         if depth == MAX_DEPTH && (value.is_array() || value.is_object()) {
             *value = value.to_string().into();
+        }
+    }
+
+    fn object(&self, members: &mut Map<String, Value>, depth: usize) {
+        // Environments and headers are often lists of such pairs.
+        let label =
+            ["name", "key"].iter().find_map(|it| members.get(*it)?.as_str()).map(String::from);
+        let mut renamed = Vec::new();
+        for (name, value) in members.iter_mut() {
+            if self.hides(label.as_ref().filter(|_| name == "value").unwrap_or(name), value)
+                || self.hides(name, value)
+            {
+                *value = MARK.into();
+            } else {
+                self.walk(value, depth + 1);
+            }
+            if let Cow::Owned(hidden) = self.text(name) {
+                renamed.push((name.clone(), format!("{hidden} {}", renamed.len() + 1)));
+            }
+        }
+        for (name, hidden) in renamed {
+            let value = members.remove(&name).unwrap_or_default();
+            members.insert(hidden, value);
         }
     }
 

@@ -63,14 +63,18 @@ fn numbers_are_written_as_the_reference_writes_them() {
 fn no_credential_survives_and_ordinary_text_does() {
     let mut value = json!({
         "X-Api-Key": "hunter2", "auth": { "credentials": ["hunter2"] }, "SSN": 2, "max_token": 7, "inner": r#"{"ssn":"hunter2"}"#,
-        "text": ["git clone https://me:hunter2@a.test/b", "curl -H 'Authorization: Bearer hunter2hunter2'", "export DB_PASSWORD=hunter2", "token = 'hunter2'", "ghp_hunter2hunter2hunter2", "-----BEGIN PRIVATE KEY-----\nhunter2", "card hunter2-4111"],
-        "plain": "let token = next_token(); mail a@b.test at https://b.test/x",
+        "text": ["git clone https://me:hunter2@a.test/b", "curl -H 'Authorization: Bearer hunter2hunter2'", "export DB_PASSWORD=hunter2", "token = 'hunter2'", "ghp_hunter2hunter2hunter2", "card hunter2-4111"],
+        "more": ["aws_secret_access_key = hunter2", "token: hunter2", "Authorization: token hunter2hunter2", "curl -u bob:hunter2", "psql --password hunter2", "postgres://u:p@hunter2@h", r"a\nghp_hunter2hunter2hunter2", r#"Found: {"SSN": "hunter2"}"#],
+        "key": "-----BEGIN PGP PRIVATE KEY BLOCK-----\n\nhunter2hunter2hunter2", "patch": ["+-----BEGIN PRIVATE KEY-----", "+hunter2hunter2hunter2"],
+        "env": { "name": "DB_PASSWORD", "value": "hunter2" }, "ghp_hunter2hunter2hunter2": 1, "number": 4111_1111,
+        "plain": "let token = next_token(); mail a@b.test at https://b.test/x /* -----BEGIN PRIVATE KEY----- */ DROP TABLE users",
     });
     let plain = value["plain"].clone();
-    Redactor::new(&["ssn".into()], &[r"\w+-\d{4}".into()]).unwrap().value(&mut value);
+    Redactor::new(&["ssn".into()], &[r"\w+-\d{4}|\d{8}".into()]).unwrap().value(&mut value);
     assert!(
         !value.to_string().contains("hunter2")
             && value["SSN"] == "[redacted]"
+            && value["number"] == "[redacted]"
             && value["max_token"] == 7
             && value["plain"] == plain,
         "{value:#}"
@@ -147,6 +151,17 @@ fn a_bad_line_is_reported_by_number_and_costs_no_other() {
     assert_eq!(log.malformed.iter().map(|it| it.line).collect::<Vec<_>>(), [2, 5, 7]);
     assert_eq!(kinds(&log.records[0]), ["user malformed-line"; 3].join(" "));
     assert_eq!(log.records[0].entries().next().unwrap().1["content"], "\u{fffd} \\ud83d \u{1f600}");
+    for damaged in [
+        format!("{line}\n{}{line}\n{line}", &line[..20]),
+        format!("{line}\n\0\0{line}\n{line}"),
+        format!("{line}\n{{\"cut\n {line}\n {line}"),
+    ] {
+        let log = import(damaged.as_bytes()).unwrap();
+        assert_eq!(
+            (kinds(&log.records[0]), log.malformed[0].line),
+            ("user malformed-line user user".into(), 2)
+        );
+    }
     assert!(
         import(b"{\n  \"sessionId\": \"g\",\n  \"messages\": [")
             .unwrap_err()

@@ -62,14 +62,19 @@ struct State {
 impl Args {
     pub(super) async fn run(self, deployment: &Deployment, output: Output) -> Result {
         let path = self.state.clone().unwrap_or_else(|| deployment.path("monitor.json"));
-        let (log, mut state) = self.open(&path, deployment).await?;
+        let (mut log, mut state) = self.open(&path, deployment).await?;
         let mut stop = serve::StopSignals::new()?;
         let (mut reported, mut unproved) = (None, 0);
         loop {
             let polled = tokio::select! {
-                polled = state.poll(&log, output) => Some(polled?),
-                _ = stop.next() => None,
-            };
+                            polled = async {
+                                match log.follow_rotations().await {
+                Ok(()) => state.poll(&log, output).await,
+                Err(error) => Ok(Err(error)),
+            }
+            } => Some(polled?),
+                            _ = stop.next() => None,
+                        };
             files::replace(&path, serde_json::to_vec(&state).at(&path)?, Access::Public)?;
             unproved = match polled {
                 Some(Ok(_)) => 0,
@@ -123,7 +128,7 @@ impl Args {
             return Ok((log, state));
         }
         let mut state: State = files::read_versioned(path, FORMAT, MAX_STATE_BYTES)?;
-        if pinned.is_some_and(|keys| keys != state.keys) {
+        if pinned.is_some_and(|keys| !keys.is_of_the_same_log(&state.keys)) {
             return Err(Failure::usage(format!(
                 "{} follows a log with other keys; choose another --state",
                 path.display()

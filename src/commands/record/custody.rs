@@ -126,7 +126,7 @@ impl Command {
             }
             Self::Hold(subject) => order("hold", "Holding", subject).await,
             Self::Release(subject) => order("release", "Lifted the hold on", subject).await,
-            Self::Erase(subject) => order("erase", "Erased", subject).await,
+            Self::Erase(subject) => order("erase", "Erased", subject).await.map(|()| output.note("What a gateway has yet to seal is not among them; erase again once the session has ended.")),
             Self::Trail => {
                 let row = |it: &Access| {
                     [

@@ -83,3 +83,15 @@ jsonschema.validate(tomllib.load(open(sys.argv[2], 'rb')), json.load(open(sys.ar
     site.limit("connections = 'many'");
     validate("scopegate", site.path("scopegate.toml")).fails(1, "'many' is not of type");
 }
+
+#[tokio::test]
+#[ignore = "needs Python"]
+async fn the_api_describes_itself_in_valid_openapi() {
+    let World { site, server: _server, .. } = World::start().await;
+    let document = site.api("", "GET", "/openapi.json", &serde_json::Value::Null).await;
+    assert!(
+        document.json()["components"]["schemas"]["NewAgent"]["properties"]["owner"].is_object()
+    );
+    std::fs::write(site.home("openapi.json"), document.body).unwrap();
+    Ran::of(site.program("openapi-spec-validator").arg("openapi.json")).ok();
+}

@@ -14,7 +14,7 @@ use scopegate_client::{
 };
 use scopegate_protocol::{
     Digest, Secret,
-    key::{PrivateKey, Signer},
+    key::{self, PrivateKey, Signer},
     log::{LogKeys, Statement},
     pem,
 };
@@ -38,15 +38,25 @@ impl Site {
         Self { home: TempDir::new().unwrap(), port: free_ports() }
     }
 
+    /// With `SCOPEGATE_TEST_DATABASE` set to a URL, it is in a new schema there.
     pub(crate) fn init(upstream: &str) -> Self {
-        let site = Self::empty();
-        site.run(&format!(
-            "init --upstream {upstream} --base-port {} --internal-zone corp.test",
-            site.port
+        let database = std::env::var("SCOPEGATE_TEST_DATABASE").map(|url| {
+            let schema = format!("test_{:.16}", Digest(key::random()));
+            Ran::of(Command::new("psql").args([&url, "-c", &format!("CREATE SCHEMA {schema}")]))
+                .ok();
+            format!("--database {url}&options=-csearch_path%3D{schema}")
+        });
+        Self::empty().initialised(upstream, &database.unwrap_or_default())
+    }
+
+    pub(crate) fn initialised(self, upstream: &str, flags: &str) -> Self {
+        self.run(&format!(
+            "init --upstream {upstream} --base-port {} --internal-zone corp.test {flags}",
+            self.port
         ))
         .ok();
-        site.ans(NO_DNS);
-        site
+        self.ans(NO_DNS);
+        self
     }
 
     /// Enrols a gateway in a directory of its own, as if on another machine.
@@ -168,7 +178,10 @@ impl Site {
                 command.env_remove(name);
             }
         }
-        command.current_dir(self.home.path()).stdin(Stdio::null());
+        command
+            .env("SOFTHSM2_CONF", self.home("softhsm2.conf"))
+            .current_dir(self.home.path())
+            .stdin(Stdio::null());
         command
     }
 
@@ -198,7 +211,11 @@ impl Site {
     }
 
     pub(crate) fn endpoint(&self) -> Endpoint {
-        let ca = Digest::of(&files::read_certificates(&self.path("ca.pem")).unwrap()[0]);
+        let ca = files::read_certificates(&self.path("ca.pem"))
+            .unwrap()
+            .iter()
+            .map(|root| Digest::of(root))
+            .collect();
         Endpoint { url: format!("https://127.0.0.1:{}", self.port + 1).parse().unwrap(), ca }
     }
 

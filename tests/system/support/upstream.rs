@@ -92,7 +92,7 @@ impl Upstream {
 }
 
 /// Runs `serve` on a thread of its own, until the guard is dropped.
-pub(super) fn run_apart(serve: impl Future<Output = ()> + Send + 'static) -> DropGuard {
+pub(crate) fn run_apart(serve: impl Future<Output = ()> + Send + 'static) -> DropGuard {
     let stop = CancellationToken::new();
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
     let serve = stop.clone().run_until_cancelled_owned(serve);

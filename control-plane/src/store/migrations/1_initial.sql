@@ -55,6 +55,8 @@ CREATE TABLE certificates (
     revoked_at        INTEGER,
     revocation_reason TEXT,
     der               BLOB NOT NULL,
+    -- Which intermediate signed it, counted from 0.
+    issuer            INTEGER NOT NULL,
     -- The life that was asked for, in seconds, which a renewal keeps.
     ttl               INTEGER NOT NULL,
     -- For a renewal: the certificate that authenticated it, and the first of their line.
@@ -89,6 +91,7 @@ CREATE TABLE api_keys (
     provider_id TEXT REFERENCES providers (provider_id),
     dns_zones   TEXT NOT NULL,
     created_at  INTEGER NOT NULL,
+    expires_at  INTEGER,
     revoked_at  INTEGER
 ) STRICT;
 CREATE UNIQUE INDEX api_keys_live_name ON api_keys (name) WHERE revoked_at IS NULL;
@@ -313,4 +316,25 @@ CREATE TABLE record_trail (
     action  TEXT NOT NULL,
     subject TEXT NOT NULL,
     reason  TEXT
+) STRICT;
+
+-- Each change of keys. `material` has the new private key, encrypted, or its place in a token.
+CREATE TABLE rotations (
+    number     INTEGER PRIMARY KEY,
+    succession TEXT NOT NULL,
+    material   TEXT NOT NULL
+) STRICT;
+
+-- At most one row: the key of an intermediate that is waiting for its certificate.
+CREATE TABLE next_issuer (
+    sealed_key TEXT NOT NULL
+) STRICT;
+
+CREATE TABLE audit_trail (
+    id      INTEGER PRIMARY KEY,
+    at      INTEGER NOT NULL,
+    key_id  TEXT NOT NULL REFERENCES api_keys (key_id),
+    address TEXT,
+    action  TEXT NOT NULL,
+    details TEXT NOT NULL
 ) STRICT;

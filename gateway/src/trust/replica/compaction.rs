@@ -5,7 +5,7 @@
 
 use scopegate_protocol::{
     Blob, Timestamp,
-    feed::{Frame, Message, Position},
+    feed::{Message, Position},
 };
 
 use super::{Held, NewLog, Pages, Rejected, Replica, State};
@@ -64,7 +64,7 @@ impl Replica {
         bytes: &[u8],
         now: Timestamp,
     ) -> Result<bool, Rejected> {
-        let frame = Frame::open(bytes, &self.keys.feed)?;
+        let frame = self.keys.open(bytes, now)?;
         let Message::Snapshot { at, .. } = frame.message else {
             return Err(Rejected::OutOfOrder);
         };

@@ -15,7 +15,7 @@ use scopegate_protocol::{
 use super::Rejected;
 
 pub(super) fn signed_head(bytes: &Blob, keys: &LogKeys) -> Result<SignedHead, Rejected> {
-    SignedHead::verify(bytes, &keys.log.key()).map_err(Rejected::Head)
+    keys.with_log(|key| SignedHead::verify(bytes, key)).map_err(Rejected::Head)
 }
 
 /// Checks that the log grew from `held` to `offered`, and nothing more.
@@ -40,7 +40,7 @@ pub(super) fn check_cosigned(
         a.check_extends(&b, path).or_else(|_| b.check_extends(&a, path)).is_ok()
     };
     for (index, checkpoint) in cosigned.iter().enumerate() {
-        if !checkpoint.is_from(&keys.log) {
+        if !keys.signed(checkpoint) {
             return Err(Rejected::Head(LogError::BadSignature));
         }
         if !evidence
@@ -104,7 +104,8 @@ fn logged(
 }
 
 fn check_genesis(json: Option<&String>, agent_id: AgentId, keys: &LogKeys) -> Result<(), String> {
-    let genesis = Genesis::verify(json.ok_or("no Genesis was sent")?, &keys.governance)
-        .map_err(|why| why.to_string())?;
+    let json = json.ok_or("no Genesis was sent")?;
+    let genesis =
+        keys.with_governance(|key| Genesis::verify(json, key)).map_err(|why| why.to_string())?;
     if genesis.agent_id == agent_id { Ok(()) } else { Err("its Genesis is another agent's".into()) }
 }

@@ -15,7 +15,7 @@ impl Replica {
         let mut pages = Pages::default();
         let (mut position, mut latest_head) = loop {
             let bytes = reader.next()?.ok_or("its snapshot is incomplete")?;
-            let frame = Frame::open(&bytes, &self.keys.feed)?;
+            let frame = self.keys.open(&bytes, Timestamp::default())?;
             let page = pages.next(&frame.message)?;
             apply(page.changes);
             if page.is_last {
@@ -27,7 +27,7 @@ impl Replica {
         let mut frames_since_snapshot = 0;
         while let Some(bytes) = reader.next()? {
             let Message::Changes { from, to, head, changes } =
-                Frame::open(&bytes, &self.keys.feed)?.message
+                self.keys.open(&bytes, Timestamp::default())?.message
             else {
                 return Err(Rejected::OutOfOrder.into());
             };
@@ -54,7 +54,7 @@ impl Replica {
     pub(super) fn load_heartbeat(&self, position: Position, now: Timestamp) {
         if let Some(bytes) = disk::read_heartbeat(&self.dir)
             && let Ok(Frame { message: Message::Heartbeat { at, time, cosigned }, .. }) =
-                Frame::open(&bytes, &self.keys.feed)
+                self.keys.open(&bytes, Timestamp::default())
             && at.sequence <= position.sequence
         {
             self.trust.witness(&cosigned);

@@ -1,6 +1,7 @@
 use std::fs;
 
 use scopegate_protocol::{
+    PlatformKeys,
     ans::log::LogKey,
     api::RevocationReason,
     cert::Serial,
@@ -40,11 +41,11 @@ impl Fixture {
     fn new() -> (Self, Replica) {
         let key = PrivateKey::generate_ed25519().unwrap();
         let public = VerifyingKey::of(&key).unwrap();
-        let published = LogKeys {
-            governance: public,
-            log: NoteKey::new("log", KeyKind::Log, public).unwrap(),
-            sct: SctKey::of(&PrivateKey::generate_p256().unwrap()).unwrap(),
-        };
+        let published = LogKeys::new(
+            public,
+            NoteKey::new("log", KeyKind::Log, public).unwrap(),
+            SctKey::of(&PrivateKey::generate_p256().unwrap()).unwrap(),
+        );
         let birth = Birth {
             name: &"payer".parse().unwrap(),
             owner_id: &"alice".parse().unwrap(),
@@ -103,7 +104,13 @@ impl Fixture {
     }
 
     fn restart(&self) -> Result<Replica, FileError> {
-        Replica::open(self.dir.path(), self.keys.clone(), Arc::default(), Arc::default(), now())
+        Replica::open(
+            self.dir.path(),
+            Keys::pinned(self.keys.clone(), Vec::new()).into(),
+            Arc::default(),
+            Arc::default(),
+            now(),
+        )
     }
 
     /// Signs `message`, with the evidence that an honest control plane would have for `changes`.

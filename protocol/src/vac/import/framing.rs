@@ -11,7 +11,7 @@ use crate::vac::RecordError;
 /// A file with more is not a log at all.
 const MAX_MALFORMED: usize = 10_000;
 
-/// After a fault, reading goes on at the next line that is not indented.
+/// After a fault, reading goes on at the next line or, in a value that is spread out, the next that is not indented.
 pub(super) fn split(source: &str) -> Result<Vec<Item>, RecordError> {
     let source = mend_surrogates(source);
     let (mut rest, mut line, mut items, mut faults) = (&*source, 1, Vec::new(), 0);
@@ -25,7 +25,9 @@ pub(super) fn split(source: &str) -> Result<Vec<Item>, RecordError> {
                 advance(&mut rest, &mut line, |_| values.byte_offset());
             }
             Some(Err(error)) => {
-                let is_start = |end: &usize| !rest[end + 1..].starts_with([' ', '\t', '}', ']']);
+                let is_spread = matches!(rest.lines().next().map(str::trim_end), Some("{" | "["));
+                let is_start =
+                    |end: &usize| !is_spread || !rest[end + 1..].starts_with([' ', '\t', '}', ']']);
                 let length = rest
                     .match_indices('\n')
                     .map(|(end, _)| end)
@@ -39,6 +41,7 @@ pub(super) fn split(source: &str) -> Result<Vec<Item>, RecordError> {
                 };
                 items
                     .push(Err(Malformed { line: line + error.line().clamp(1, lines) - 1, reason }));
+                items.extend(appended(&rest[..length]).filter(|_| !is_spread).map(Ok));
                 advance(&mut rest, &mut line, |_| length);
                 faults += 1;
             }
@@ -49,6 +52,13 @@ pub(super) fn split(source: &str) -> Result<Vec<Item>, RecordError> {
             )));
         }
     }
+}
+
+/// A program that died in the middle of a line writes its next one straight after it.
+fn appended(line: &str) -> Option<Value> {
+    line.match_indices("{\"")
+        .take(64)
+        .find_map(|(start, _)| serde_json::from_str(&line[start..]).ok())
 }
 
 fn advance(rest: &mut &str, line: &mut usize, length: impl FnOnce(&str) -> usize) {

@@ -34,7 +34,7 @@ pub(super) fn read(values: Vec<Item>, sessions: &mut Sessions) {
             [session.working_dir, session.version] =
                 ["directory", "version"].map(|name| take_text(&mut value, name));
             (session.started, session.native) = (time(&value, "created"), value);
-        } else if value.get("secret").is_none() {
+        } else if !(value["secret"].is_string() && value["url"].is_string()) {
             let kind = if value["worktree"].is_string() { "project" } else { "unknown" };
             sessions.at(session_id).entries.push(event(kind, None, value));
         }

@@ -1,0 +1,78 @@
+//! Routes for rotating keys, and for the audit trail.
+
+use axum::{Json, extract::State, response::Response};
+use http::Method;
+use scopegate_protocol::{
+    Timestamp,
+    api::{AuditEntry, KeyProof, Page},
+    cert::Csr,
+    rotation::{Dispossessed, KeyStatus, Rotation},
+};
+use serde_json::json;
+
+use super::{
+    App,
+    auth::{Admin, AnyKey, Overseer},
+    extract::{Body, Paging, Query},
+    openapi::Routes,
+    public::{Public, read},
+};
+use crate::{audit, error::Result, rotation};
+
+pub(super) fn routes(routes: Routes) -> Routes {
+    routes
+        .add(Method::GET, "/.well-known/agtp/successions", successions)
+        .add(Method::GET, "/v1/audit", trail)
+        .add(Method::GET, "/v1/rotations", status)
+        .add(Method::POST, "/v1/rotations", rotate)
+        .add(Method::POST, "/v1/rotations/request", request)
+        .add(Method::POST, "/v1/rotations/compromise", compromise)
+}
+
+pub(super) async fn successions(State(app): State<App>) -> Result<Response> {
+    read(app, |_, platform| Ok(Public::json(&json!(platform.keys().successions)))).await
+}
+
+async fn trail(
+    _: Overseer,
+    State(app): State<App>,
+    Query(paging): Query<Paging>,
+) -> Result<Json<Page<AuditEntry>>> {
+    app.platform.store.read(move |sql| audit::list(sql, paging.after)).await.map(Json)
+}
+
+async fn status(_: AnyKey, State(app): State<App>) -> Json<KeyStatus> {
+    Json(rotation::status(&app.platform))
+}
+
+async fn rotate(
+    _: Admin,
+    State(app): State<App>,
+    Body(asked): Body<Rotation>,
+) -> Result<Json<KeyStatus>> {
+    let keys = app.platform.generations.clone();
+    let effective_at = app
+        .platform
+        .change(move |change| {
+            keys.rotate(change.sql, asked, &change.config.organization, change.now)
+        })
+        .await?;
+    while Timestamp::now() <= effective_at {
+        tokio::time::sleep(effective_at.since(Timestamp::now())).await;
+    }
+    rotation::catch_up(&app.platform).await.map(|()| Json(rotation::status(&app.platform)))
+}
+
+async fn request(_: Admin, State(app): State<App>) -> Result<Json<KeyProof>> {
+    let keys = app.platform.generations.clone();
+    app.platform
+        .change(move |change| Ok(KeyProof { csr: Csr::create(&*keys.next_issuer(change.sql)?.1)? }))
+        .await
+        .map(Json)
+}
+
+async fn compromise(_: Admin, State(app): State<App>) -> Result<Json<Dispossessed>> {
+    app.change_and_propagate(rotation::revoke_earlier_issuers)
+        .await
+        .map(|(dispossessed, _)| Json(dispossessed))
+}

@@ -1,0 +1,82 @@
+//! Telling other replicas what our gateways have acknowledged, and hearing the same of theirs.
+
+use std::{
+    collections::{BTreeMap, HashMap, hash_map::Entry},
+    time::Duration,
+};
+
+use scopegate_protocol::Name;
+use serde_json::json;
+use tokio::{
+    sync::broadcast::Receiver,
+    time::{Instant, sleep, timeout, timeout_at},
+};
+
+use super::Followers;
+use crate::store::Replicas;
+
+/// All is said again this often, in case something was lost.
+const REPEAT_EVERY: Duration = Duration::from_secs(1);
+/// A replica that is silent for this long has lost its gateways.
+const FORGET_AFTER: Duration = Duration::from_secs(3);
+const GATHER: Duration = Duration::from_millis(2);
+/// A name has at most 64 characters.
+const PER_MESSAGE: usize = Replicas::MAX_MESSAGE_BYTES / 300;
+
+/// With no sequence number, the gateway has left.
+type Report = Vec<(Name, Option<u64>)>;
+
+/// Runs until dropped.
+pub(crate) async fn keep_relaying(followers: &Followers, replicas: &Replicas) {
+    if let Some(messages) = replicas.listen() {
+        tokio::join!(tell(followers, replicas), hear(followers, messages));
+    }
+}
+
+async fn tell(followers: &Followers, replicas: &Replicas) {
+    let (mut told, mut repeat_at) = (BTreeMap::<Name, u64>::new(), Instant::now());
+    loop {
+        let _ = timeout_at(repeat_at, followers.changed.notified()).await;
+        sleep(GATHER).await;
+        let (own, repeats) = (followers.own(), Instant::now() >= repeat_at);
+        let news = own
+            .iter()
+            .filter(|(name, sequence)| repeats || told.get(name) != Some(sequence))
+            .map(|(name, sequence)| (name.clone(), Some(*sequence)));
+        let report: Report = news
+            .chain(
+                told.keys().filter(|name| !own.contains_key(name)).map(|name| (name.clone(), None)),
+            )
+            .collect();
+        report.chunks(PER_MESSAGE).for_each(|part| replicas.tell(json!(part).to_string()));
+        told = own;
+        if repeats {
+            repeat_at = Instant::now() + REPEAT_EVERY;
+        }
+    }
+}
+
+async fn hear(followers: &Followers, mut messages: Receiver<(u64, String)>) {
+    let mut streams = HashMap::new();
+    loop {
+        if let Ok(Ok((replica, message))) = timeout(REPEAT_EVERY / 4, messages.recv()).await {
+            for (name, sequence) in serde_json::from_str::<Report>(&message).unwrap_or_default() {
+                let (entry, Some(sequence)) = (streams.entry((replica, name.clone())), sequence)
+                else {
+                    streams.remove(&(replica, name));
+                    continue;
+                };
+                let (follower, heard_at) = match entry {
+                    Entry::Occupied(known) => known.into_mut(),
+                    Entry::Vacant(new) => match followers.join_elsewhere(&name) {
+                        Ok(follower) => new.insert((follower, Instant::now())),
+                        Err(_) => continue,
+                    },
+                };
+                follower.acknowledge(sequence);
+                *heard_at = Instant::now();
+            }
+        }
+        streams.retain(|_, (_, heard_at)| heard_at.elapsed() < FORGET_AFTER);
+    }
+}

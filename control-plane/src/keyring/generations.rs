@@ -1,0 +1,251 @@
+//! The keys in force: those of the directory, then each rotation that the database holds.
+
+use std::{sync::Arc, time::Duration};
+
+use arc_swap::ArcSwap;
+use scopegate_protocol::{
+    Blob, Name, Period, Timestamp,
+    cert::{Certificate, ClientChainVerifier, Purpose},
+    key::{Signer, VerifyingKey},
+    pem,
+    rotation::{Generation, Rotation, Succession},
+};
+use serde::{Deserialize, Serialize};
+
+use super::{Issuer, Keyring, root, vault::Vault};
+use crate::{
+    error::{Error, Result},
+    store::{Json, Sql},
+};
+
+/// How long before it signs a key is announced, so that replicas and gateways have heard of it.
+const NOTICE: Duration = Duration::from_secs(2);
+const MAX_ROOTS: usize = 4;
+const MAX_CHAIN: usize = 3;
+
+pub(crate) struct Keys {
+    vault: Vault,
+    first: Keyring,
+    /// Replaced only by the store's writer, so that one commit is all under one generation.
+    current: ArcSwap<Keyring>,
+}
+
+/// What a rotation adds that only control planes need.
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+enum Material {
+    Feed(String),
+    Governance(String),
+    Log(String),
+    Intermediate { key: String, chain: String, root: Blob, root_crl: Option<Blob> },
+    Roots,
+}
+
+impl Keys {
+    pub(super) fn new(vault: Vault, first: Keyring) -> Arc<Self> {
+        Self { vault, current: ArcSwap::from_pointee(first.clone()), first }.into()
+    }
+
+    pub(crate) fn current(&self) -> Arc<Keyring> {
+        self.current.load_full()
+    }
+
+    pub(crate) fn is_behind(&self, sql: &Sql) -> Result<bool> {
+        let (keys, count) =
+            (self.current.load(), sql.value::<usize>("SELECT count(*) FROM rotations", &[])?);
+        Ok(count != keys.successions.len()
+            || keys.changes_at.is_some_and(|at| at <= Timestamp::now()))
+    }
+
+    pub(crate) fn catch_up(&self, sql: &Sql) -> Result<()> {
+        if self.is_behind(sql)? {
+            let rows = sql.all(
+                "SELECT succession, material FROM rotations ORDER BY number",
+                &[],
+                |row| Ok((row.at::<Json<_>>(0)?.0, row.at::<Json<_>>(1)?.0)),
+            )?;
+            let (mut keys, count) = (self.first.clone(), rows.len());
+            for (number, (succession, material)) in (1..).zip(rows) {
+                self.take(&mut keys, succession, material, number == count)?;
+            }
+            self.current.store(keys.into());
+        }
+        Ok(())
+    }
+
+    fn take(
+        &self,
+        keys: &mut Keyring,
+        succession: Succession,
+        material: Material,
+        is_last: bool,
+    ) -> Result<()> {
+        let mut published = keys.public.published.clone();
+        let next = succession
+            .apply(&mut published)
+            .ok_or_else(|| Error::store("a rotation is not signed by the keys before it"))?;
+        keys.successions.push(succession);
+        if is_last && Timestamp::now() < next.effective_at {
+            keys.public.published.expect(&next);
+            keys.changes_at = Some(next.effective_at);
+            return Ok(());
+        }
+        match material {
+            Material::Feed(stored) => keys.feed_key = self.vault.key(&stored)?,
+            Material::Governance(stored) => keys.governance_key = self.vault.key(&stored)?,
+            Material::Log(stored) => {
+                keys.earlier_log_key =
+                    Some(std::mem::replace(&mut keys.log_key, self.vault.key(&stored)?))
+            }
+            Material::Intermediate { key, chain, root, root_crl } => {
+                keys.issuers.push(Issuer::new(
+                    pem::certificates(&chain).map_err(Error::store)?,
+                    root.0.into(),
+                    self.vault.key(&key)?,
+                    root_crl.map(|it| it.0),
+                )?)
+            }
+            Material::Roots => {}
+        }
+        (keys.public.published, keys.public.feed, keys.roots) =
+            (published, next.feed, pem::certificates(&next.roots).map_err(Error::store)?);
+        let holds = |key: &dyn Signer, public| VerifyingKey::of(key).is_ok_and(|it| it == public);
+        match holds(&*keys.feed_key, next.feed)
+            && holds(&*keys.governance_key, next.governance)
+            && holds(&*keys.log_key, next.log)
+        {
+            true => Ok(()),
+            false => Err(Error::store("a rotation's private key is not the one that it announces")),
+        }
+    }
+
+    /// The key of the next intermediate, as it is stored and ready for use.
+    pub(crate) fn next_issuer(&self, sql: &Sql) -> Result<(String, Arc<dyn Signer>)> {
+        if !sql.value::<bool>("SELECT count(*) FROM next_issuer", &[])? {
+            sql.execute(
+                "INSERT INTO next_issuer VALUES (?1)",
+                &[&self.vault.generate("intermediate", true)?],
+            )?;
+        }
+        let stored: String = sql.value("SELECT sealed_key FROM next_issuer", &[])?;
+        Ok((stored.clone(), self.vault.key(&stored)?))
+    }
+
+    /// Announces the next generation, and returns when it will take effect.
+    pub(crate) fn rotate(
+        &self,
+        sql: &Sql,
+        rotation: Rotation,
+        organization: &Name,
+        now: Timestamp,
+    ) -> Result<Timestamp> {
+        let keys = self.current();
+        if keys.changes_at.is_some() || self.is_behind(sql)? {
+            return Err(Error::Busy("another rotation is taking effect"));
+        }
+        let (published, mut roots) = (&keys.public.published, keys.roots.clone());
+        let mut next = Generation {
+            number: published.generation() + 1,
+            effective_at: now + NOTICE,
+            feed: keys.public.feed,
+            governance: published.governance,
+            log: published.log.key(),
+            roots: String::new(),
+        };
+        let generate = |name, public: &mut VerifyingKey| {
+            let stored = self.vault.generate(name, true)?;
+            *public = VerifyingKey::of(&*self.vault.key(&stored)?)?;
+            Ok::<_, Error>(stored)
+        };
+        let material = match rotation {
+            Rotation::Feed => Material::Feed(generate("feed", &mut next.feed)?),
+            Rotation::Governance => {
+                Material::Governance(generate("governance", &mut next.governance)?)
+            }
+            Rotation::Log => Material::Log(generate("log", &mut next.log)?),
+            Rotation::Intermediate { chain, root_crl } => {
+                self.admit_intermediate(sql, &chain, root_crl, organization)?
+            }
+            Rotation::Root { certificate } => {
+                let root = pem::certificates(&certificate)
+                    .map_err(|why| Error::Invalid(why.to_string()))?
+                    .swap_remove(0);
+                let is_root = Certificate::parse(&root)
+                    .is_ok_and(|it| it.subject == it.issuer && now < it.not_after)
+                    && ClientChainVerifier::new(std::slice::from_ref(&root)).is_ok();
+                if !is_root || roots.contains(&root) || roots.len() == MAX_ROOTS {
+                    return Err(Error::Invalid(format!(
+                        "give a self-signed, unexpired root that is not trusted yet; at most {MAX_ROOTS} can be at once"
+                    )));
+                }
+                roots.insert(0, root);
+                Material::Roots
+            }
+            Rotation::RetireRoots => {
+                roots = vec![keys.issuer().root.clone()];
+                check_unused(sql, &keys, now)?;
+                Material::Roots
+            }
+        };
+        next.roots = pem::encode_certificates(&roots);
+        let succession = Succession::sign(&next, &*keys.governance_key, &*keys.log_key)?;
+        sql.execute(
+            "INSERT INTO rotations VALUES (?1, ?2, ?3)",
+            &[&next.number, &Json(succession), &Json(material)],
+        )
+        .map(|_| next.effective_at)
+    }
+
+    /// It must be able to do its work, so a certificate that it signs is verified as a gateway would.
+    fn admit_intermediate(
+        &self,
+        sql: &Sql,
+        chain: &str,
+        root_crl: Option<Blob>,
+        organization: &Name,
+    ) -> Result<Material> {
+        let (keys, (stored, key), refuse) =
+            (self.current(), self.next_issuer(sql)?, |why: &str| {
+                Error::Invalid(format!("the intermediate is refused: {why}"))
+            });
+        let mut chain = pem::certificates(chain).map_err(|why| refuse(&why.to_string()))?;
+        chain.retain(|it| !keys.roots.contains(it));
+        let issuer = chain
+            .first()
+            .and_then(|it| Certificate::parse(it).ok())
+            .filter(|it| it.public_key == key.public_key() && chain.len() <= MAX_CHAIN);
+        let issuer = issuer.ok_or_else(|| refuse("its first certificate must be for the latest request, with at most two CAs between it and the root"))?;
+        let mut trial =
+            root::authority("Trial", organization, key.public_key(), Period::seconds(60), 0);
+        trial.extensions = Purpose::Client.extensions();
+        let der = trial.sign(Some(&issuer), &*key)?;
+        let leaf = Certificate::parse(&der).map_err(Error::store)?;
+        let root = keys.roots.iter().find(|root| {
+            ClientChainVerifier::new(std::slice::from_ref(root))
+                .is_ok_and(|it| it.verify(&leaf, &der, &chain, Timestamp::now()).is_ok())
+        });
+        let root = root.ok_or_else(|| refuse("it must be a CA with keyCertSign under a trusted root; `scopegate rotate root --certificate FILE` adds one"))?;
+        sql.execute("DELETE FROM next_issuer", &[])?;
+        Ok(Material::Intermediate {
+            key: stored,
+            chain: pem::encode_certificates(&chain),
+            root: Blob(root.to_vec()),
+            root_crl,
+        })
+    }
+}
+
+/// Fails while an agent or a gateway has a certificate in force under a root other than the current one.
+fn check_unused(sql: &Sql, keys: &Keyring, now: Timestamp) -> Result<()> {
+    let query = "SELECT count(*) FROM certificates WHERE issuer = ?1 AND revoked_at IS NULL AND not_after >= ?2 AND (agent_id IS NOT NULL OR gateway IS NOT NULL)";
+    let others = keys.issuers.iter().enumerate().filter(|(_, it)| it.root != keys.issuer().root);
+    match others.map(|(number, _)| sql.value::<u64>(query, &[&number, &now])).sum::<Result<_>>()? {
+        0u64 => Ok(()),
+        count => Err(Error::conflict(
+            "root-in-use",
+            format!(
+                "{count} certificates under an earlier root are still in force; wait until they expire, or revoke them"
+            ),
+        )),
+    }
+}

@@ -1,0 +1,168 @@
+//! Keys that are made in a PKCS#11 token, and never leave it.
+
+use std::{path::Path, sync::Arc};
+
+use cryptoki::{
+    context::{CInitializeArgs, CInitializeFlags, Pkcs11},
+    error::{Error as Failure, RvError},
+    mechanism::{
+        Mechanism,
+        eddsa::{EddsaParams, EddsaSignatureScheme},
+    },
+    object::{Attribute, AttributeType, KeyType, ObjectClass, ObjectHandle},
+    session::{Session, UserType},
+    slot::Slot,
+    types::AuthPin,
+};
+use parking_lot::Mutex;
+use scopegate_protocol::{
+    Digest,
+    key::{self, Algorithm, KeyError, Signer},
+};
+
+const P256_OID: &[u8] = b"\x06\x08\x2a\x86\x48\xce\x3d\x03\x01\x07";
+const ED25519_OID: &[u8] = b"\x06\x03\x2b\x65\x70";
+/// What precedes each kind of point in a SubjectPublicKeyInfo.
+const P256_PREFIX: &[u8] = b"\x30\x59\x30\x13\x06\x07\x2a\x86\x48\xce\x3d\x02\x01\x06\x08\x2a\x86\x48\xce\x3d\x03\x01\x07\x03\x42\x00";
+const ED25519_PREFIX: &[u8] = b"\x30\x2a\x30\x05\x06\x03\x2b\x65\x70\x03\x21\x00";
+
+pub(super) struct Token {
+    module: Pkcs11,
+    slot: Slot,
+    pin: AuthPin,
+    /// `None` after a failure, so that a token which has restarted is logged in to again.
+    session: Mutex<Option<Session>>,
+}
+
+fn failed(error: Failure) -> KeyError {
+    KeyError::Failed(format!("the PKCS#11 token said: {error}"))
+}
+
+impl Token {
+    pub(super) fn open(module: &Path, label: &str, pin: &str) -> Result<Arc<Self>, KeyError> {
+        let module = Pkcs11::new(module).map_err(failed)?;
+        match module.initialize(CInitializeArgs::new(CInitializeFlags::OS_LOCKING_OK)) {
+            Ok(()) | Err(Failure::Pkcs11(RvError::CryptokiAlreadyInitialized, _)) => {}
+            Err(error) => return Err(failed(error)),
+        }
+        let slot = module
+            .get_slots_with_token()
+            .map_err(failed)?
+            .into_iter()
+            .find(|slot| module.get_token_info(*slot).is_ok_and(|it| it.label() == label));
+        let slot = slot
+            .ok_or_else(|| KeyError::Failed(format!("no PKCS#11 token is labelled {label:?}")))?;
+        Ok(Self { module, slot, pin: AuthPin::new(pin.into()), session: None.into() }.into())
+    }
+
+    fn with_session<T>(
+        &self,
+        work: impl FnOnce(&Session) -> Result<T, Failure>,
+    ) -> Result<T, KeyError> {
+        let log_in = || {
+            let session = self.module.open_rw_session(self.slot)?;
+            match session.login(UserType::User, Some(&self.pin)) {
+                Ok(()) | Err(Failure::Pkcs11(RvError::UserAlreadyLoggedIn, _)) => Ok(session),
+                Err(error) => Err(error),
+            }
+        };
+        let mut slot = self.session.lock();
+        let session = slot.take().map_or_else(log_in, Ok).map_err(failed)?;
+        work(&session).inspect(|_| *slot = Some(session)).map_err(failed)
+    }
+
+    /// Returns the new key's label.
+    pub(super) fn generate(&self, name: &str, algorithm: Algorithm) -> Result<String, KeyError> {
+        let label = format!("scopegate-{name}-{:.16}", Digest(key::random()));
+        let (mechanism, curve) = match algorithm {
+            Algorithm::Ed25519 => (Mechanism::EccEdwardsKeyPairGen, ED25519_OID),
+            _ => (Mechanism::EccKeyPairGen, P256_OID),
+        };
+        let both = [
+            Attribute::Token(true),
+            Attribute::Label(label.clone().into()),
+            Attribute::Id(label.clone().into()),
+        ];
+        let public =
+            [&both[..], &[Attribute::EcParams(curve.into()), Attribute::Verify(true)]].concat();
+        let private = [
+            &both[..],
+            &[
+                Attribute::Private(true),
+                Attribute::Sensitive(true),
+                Attribute::Extractable(false),
+                Attribute::Sign(true),
+            ],
+        ]
+        .concat();
+        self.with_session(|session| session.generate_key_pair(&mechanism, &public, &private))
+            .map(|_| label)
+    }
+
+    pub(super) fn key(self: &Arc<Self>, label: &str) -> Result<Arc<dyn Signer>, KeyError> {
+        let attributes = self.with_session(|session| {
+            session.get_attributes(
+                find(session, ObjectClass::PUBLIC_KEY, label)?,
+                &[AttributeType::KeyType, AttributeType::EcPoint],
+            )
+        })?;
+        let (algorithm, prefix, length, point) = match &attributes[..] {
+            [Attribute::KeyType(KeyType::EC), Attribute::EcPoint(point)] => {
+                (Algorithm::P256, P256_PREFIX, 65, point)
+            }
+            [Attribute::KeyType(KeyType::EC_EDWARDS), Attribute::EcPoint(point)] => {
+                (Algorithm::Ed25519, ED25519_PREFIX, 32, point)
+            }
+            _ => return Err(KeyError::Unsupported),
+        };
+        // Some tokens wrap the point in an OCTET STRING.
+        let public_key =
+            [prefix, point.rchunks_exact(length).next().ok_or(KeyError::Unsupported)?].concat();
+        Ok(Arc::new(TokenKey { token: self.clone(), label: label.into(), algorithm, public_key }))
+    }
+}
+
+fn find(session: &Session, class: ObjectClass, label: &str) -> Result<ObjectHandle, Failure> {
+    let found =
+        session.find_objects(&[Attribute::Class(class), Attribute::Label(label.into())])?.pop();
+    found
+        .ok_or(Failure::Pkcs11(RvError::KeyHandleInvalid, cryptoki::context::Function::FindObjects))
+}
+
+struct TokenKey {
+    token: Arc<Token>,
+    label: String,
+    algorithm: Algorithm,
+    public_key: Vec<u8>,
+}
+
+impl Signer for TokenKey {
+    fn algorithm(&self) -> Algorithm {
+        self.algorithm
+    }
+
+    fn public_key(&self) -> &[u8] {
+        &self.public_key
+    }
+
+    fn sign(&self, message: &[u8]) -> Result<Vec<u8>, KeyError> {
+        let sign = |mechanism, bytes: &[u8]| {
+            self.token.with_session(|session| {
+                session.sign(
+                    &mechanism,
+                    find(session, ObjectClass::PRIVATE_KEY, &self.label)?,
+                    bytes,
+                )
+            })
+        };
+        if self.algorithm == Algorithm::Ed25519 {
+            return sign(Mechanism::Eddsa(EddsaParams::new(EddsaSignatureScheme::Pure)), message);
+        }
+        let numbers = sign(Mechanism::Ecdsa, &Digest::of(message).0)?;
+        Ok(yasna::construct_der(|der| {
+            der.write_sequence(|der| {
+                numbers.chunks(32).for_each(|number| der.next().write_bigint_bytes(number, true))
+            })
+        }))
+    }
+}

@@ -1,0 +1,107 @@
+//! What follows from keys changing: taking up each generation, a compromised CA, and CAs that near their end.
+
+use std::{sync::Arc, time::Duration};
+
+use prometheus::IntGauge;
+use scopegate_protocol::{
+    AgentId, Name, Period, Timestamp,
+    api::RevocationReason,
+    cert::Certificate,
+    pem,
+    rotation::{Dispossessed, KeyStatus},
+};
+use serde_json::json;
+use tokio::time::Instant;
+
+use crate::{
+    ca,
+    error::Result,
+    keyring::Keyring,
+    notices,
+    platform::{Change, Platform},
+    store::ToValue,
+};
+
+const LOOK_EVERY: Duration = Duration::from_millis(250);
+const WARN_AHEAD: Period = Period::days(365);
+const WARN_EVERY: Period = Period::days(1);
+/// How many certificates one transaction revokes.
+const BATCH: u64 = 500;
+
+pub(crate) fn status(platform: &Platform) -> KeyStatus {
+    let keys = platform.keys();
+    KeyStatus {
+        time: Timestamp::now(),
+        organization: platform.config.organization.clone(),
+        keys: keys.public.published.clone(),
+        roots: pem::encode_certificates(&keys.roots),
+        intermediate: pem::encode_certificates(&keys.issuer().chain),
+    }
+}
+
+/// Takes up any generation that has been announced or has come into effect.
+pub(crate) async fn catch_up(platform: &Platform) -> Result<()> {
+    let keys = platform.generations.clone();
+    match platform.store.read(move |sql| keys.is_behind(sql)).await? {
+        // Every write begins by doing so.
+        true => platform.store.write(|_| Ok(())).await,
+        false => Ok(()),
+    }
+}
+
+/// Runs until dropped. `expiry` shows when the first CA above new certificates ends.
+pub(crate) async fn keep_up(platform: Arc<Platform>, expiry: IntGauge) {
+    let (mut warned_at, mut shown) = (None::<Instant>, None);
+    loop {
+        // Whatever stops this also stops every write, which says why.
+        let _ = catch_up(&platform).await;
+        let keys = platform.keys();
+        if shown.replace(keys.issuers.len()) != Some(keys.issuers.len()) {
+            expiry.set(first_to_expire(&keys).not_after.seconds().cast_signed());
+        }
+        let is_near =
+            expiry.get().cast_unsigned() < (Timestamp::now() + WARN_AHEAD.duration()).seconds();
+        if is_near
+            && platform.store.replicas.is_leader()
+            && warned_at.is_none_or(|at| at.elapsed() > WARN_EVERY.duration())
+        {
+            let ca = first_to_expire(&keys);
+            let facts = json!({ "subject": ca.subject, "not_after": ca.not_after, "fix": "scopegate rotate" });
+            warned_at = platform
+                .change(|change| notices::post(change, "ca.expiring", facts))
+                .await
+                .ok()
+                .map(|()| Instant::now());
+        }
+        tokio::time::sleep(LOOK_EVERY).await;
+    }
+}
+
+fn first_to_expire(keys: &Keyring) -> Certificate {
+    let issuer = keys.issuer();
+    let above =
+        issuer.chain.iter().chain([&issuer.root]).filter_map(|der| Certificate::parse(der).ok());
+    above.min_by_key(|it| it.not_after).unwrap_or_else(|| issuer.certificate.clone())
+}
+
+/// CERT 8.2. Agents come first, so that gateways hear of theirs before they lose their own.
+pub(crate) fn revoke_earlier_issuers(change: &Change<'_>) -> Result<Dispossessed> {
+    let query = "SELECT serial, agent_id, gateway FROM certificates WHERE issuer < ?1 AND revoked_at IS NULL AND not_after >= ?2 AND (agent_id IS NULL) = (?3 = 1) ORDER BY id LIMIT ?4";
+    let mut dispossessed = Dispossessed::default();
+    for is_platform in [false, true] {
+        let params: [&dyn ToValue; 4] =
+            [&(change.keys.issuers.len() - 1), &change.now.whole_second(), &is_platform, &BATCH];
+        for (serial, agent_id, gateway) in change.sql.all(query, &params, |row| {
+            Ok((row.at(0)?, row.at::<Option<AgentId>>(1)?, row.at::<Option<Name>>(2)?))
+        })? {
+            ca::revoke(change, serial, RevocationReason::CaCompromise)?;
+            dispossessed.certificates += 1;
+            dispossessed.agents.extend(agent_id);
+            dispossessed.gateways.extend(gateway);
+        }
+        if dispossessed.certificates > 0 {
+            break;
+        }
+    }
+    Ok(dispossessed)
+}

@@ -1,0 +1,377 @@
+//! PostgreSQL, which does the locking and replication for any number of control planes.
+
+use std::{
+    cell::{Cell, RefCell},
+    collections::HashMap,
+    net::IpAddr,
+    path::Path,
+    sync::Arc,
+    time::Duration,
+};
+
+use scopegate_client::{files, tls};
+use scopegate_protocol::{key, text};
+use tokio::{runtime::Runtime, time::timeout};
+use tokio_postgres::{
+    Client, Config, Socket, Statement,
+    config::{Host, SslMode},
+    tls::MakeTlsConnect,
+    types::{ToSql, Type},
+};
+use tokio_postgres_rustls::MakeRustlsConnect;
+use tokio_util::task::AbortOnDropHandle;
+
+use super::{
+    sql::{Columns, Driver, Params, Row, Visit},
+    value::Value,
+};
+use crate::error::{Error, Result};
+
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
+/// Longer than a dead replica can keep the lock.
+const QUERY_TIMEOUT: Duration = Duration::from_secs(30);
+
+/// An expression for the deployment's channel. Channels belong to a database, which may hold others in other schemas.
+pub(super) const CHANNEL: &str = "'scopegate_' || 'schema_version'::regclass::oid";
+
+pub(super) type Connection =
+    tokio_postgres::Connection<Socket, <MakeRustlsConnect as MakeTlsConnect<Socket>>::Stream>;
+
+/// Where the database is, and how this process is known there.
+pub(crate) struct Server {
+    config: Config,
+    tls: MakeRustlsConnect,
+    pub(super) replica: u64,
+}
+
+impl Server {
+    /// No error repeats any of `url`, which may hold a password.
+    pub(super) fn parse(url: &str) -> Result<Self> {
+        let invalid = |why: &str| Error::Invalid(format!("the database URL {why}"));
+        let (base, query) = url.trim().split_once('?').unwrap_or((url.trim(), ""));
+        let mut options: Vec<_> = query.split('&').filter(|it| !it.is_empty()).collect();
+        let mut take = |prefix| {
+            options
+                .extract_if(.., |it| it.starts_with(prefix))
+                .last()
+                .and_then(|it| it.strip_prefix(prefix))
+        };
+        let (mode, ca_file) = (take("sslmode="), take("sslrootcert="));
+        let config = format!("{base}?{}", options.join("&")).parse::<Config>().ok();
+        let mut config = config
+            .filter(|it| base.starts_with("postgres") && !it.get_hosts().is_empty())
+            .ok_or_else(|| {
+                invalid("is not like postgres://USER:PASSWORD@HOST/DATABASE?sslrootcert=FILE")
+            })?;
+        let is_local = |host: &Host| match host {
+            Host::Tcp(name) => {
+                name == "localhost" || name.parse().is_ok_and(|ip: IpAddr| ip.is_loopback())
+            }
+            Host::Unix(_) => true,
+        };
+        let tls = match mode {
+            Some("disable")
+                if config.get_hosts().iter().all(is_local) && config.get_hostaddrs().is_empty() =>
+            {
+                config.ssl_mode(SslMode::Disable);
+                tls::client(&[], None)
+            }
+            None | Some("require" | "verify-ca" | "verify-full") => {
+                config.ssl_mode(SslMode::Require);
+                tls::web_client(
+                    ca_file
+                        .map(|file| files::read_certificates(Path::new(file)))
+                        .transpose()?
+                        .as_deref(),
+                    None,
+                )
+            }
+            Some(_) => {
+                return Err(invalid(
+                    "must have sslmode=verify-full; sslmode=disable is only for this machine",
+                ));
+            }
+        };
+        let mut tls = tls.map_err(|why| Error::Invalid(why.to_string()))?;
+        tls.alpn_protocols = vec![b"postgresql".to_vec()];
+        config.application_name("scopegate");
+        Ok(Self {
+            config,
+            tls: MakeRustlsConnect::new(tls),
+            replica: u64::from_be_bytes(key::random()),
+        })
+    }
+
+    pub(super) async fn connect(&self) -> Result<(Client, Connection)> {
+        within(CONNECT_TIMEOUT, self.config.connect(self.tls.clone())).await
+    }
+}
+
+pub(super) async fn within<T>(
+    limit: Duration,
+    call: impl Future<Output = Result<T, tokio_postgres::Error>>,
+) -> Result<T> {
+    let answer =
+        timeout(limit, call).await.map_err(|_| Error::store("PostgreSQL did not answer"))?;
+    answer.map_err(|error| {
+        Error::Store(
+            error
+                .as_db_error()
+                .map_or_else(|| text::with_causes(&error), |refusal| refusal.message().to_owned()),
+        )
+    })
+}
+
+/// A blocking connection. One that breaks is replaced only as a transaction begins.
+pub(super) struct Postgres {
+    server: Arc<Server>,
+    link: RefCell<Option<Link>>,
+    is_in_transaction: Cell<bool>,
+    runtime: Option<Runtime>,
+}
+
+struct Link {
+    client: Client,
+    statements: HashMap<String, Statement>,
+    _driver: AbortOnDropHandle<Result<(), tokio_postgres::Error>>,
+}
+
+impl Postgres {
+    pub(super) fn new(server: Arc<Server>) -> Result<Self> {
+        let runtime = tokio::runtime::Builder::new_current_thread()
+            .enable_all()
+            .build()
+            .map_err(Error::store)?;
+        Ok(Self {
+            server,
+            link: None.into(),
+            is_in_transaction: false.into(),
+            runtime: Some(runtime),
+        })
+    }
+
+    fn wait<T>(&self, work: impl Future<Output = T>) -> T {
+        self.runtime.as_ref().expect("it is taken only on drop").block_on(work)
+    }
+
+    fn call<T>(
+        &self,
+        call: impl AsyncFnOnce(&mut Link) -> Result<T, tokio_postgres::Error>,
+    ) -> Result<T> {
+        let mut slot = self.link.borrow_mut();
+        let (link, mut is_sound) = (
+            slot.as_mut().ok_or_else(|| Error::store("the connection to PostgreSQL was lost"))?,
+            false,
+        );
+        let result = self.wait(within(QUERY_TIMEOUT, async {
+            call(link).await.inspect(|_| is_sound = true).inspect_err(|error| {
+                is_sound = error.as_db_error().is_some_and(|it| it.severity() != "FATAL")
+            })
+        }));
+        if !is_sound {
+            (*slot, _) = (None, self.is_in_transaction.take());
+            // The aborted driver closes its socket, and so frees our locks, when the runtime next turns.
+            self.wait(tokio::task::yield_now());
+        }
+        result
+    }
+
+    fn script(&self, statements: &str) -> Result<()> {
+        self.call(async |link| link.client.batch_execute(statements).await)
+    }
+
+    fn start(&self, statements: &str) -> Result<()> {
+        // An idle connection may have been closed since it was last used.
+        if self.script(statements).is_err() {
+            let link = self.wait(async {
+                let (client, connection) = self.server.connect().await?;
+                Ok::<_, Error>(Link {
+                    client,
+                    statements: HashMap::new(),
+                    _driver: AbortOnDropHandle::new(tokio::spawn(connection)),
+                })
+            });
+            self.link.replace(Some(link?));
+            self.script(statements)?;
+        }
+        self.is_in_transaction.set(true);
+        Ok(())
+    }
+
+    fn end(&self, statements: &str) -> Result<()> {
+        self.script(statements).inspect(|()| self.is_in_transaction.set(false))
+    }
+}
+
+impl Drop for Postgres {
+    fn drop(&mut self) {
+        self.runtime.take().into_iter().for_each(Runtime::shutdown_background);
+    }
+}
+
+type Bound = Vec<Box<dyn ToSql + Sync>>;
+
+impl Link {
+    /// A null has no type to declare, so it is written into the statement.
+    async fn prepare(
+        &mut self,
+        query: &str,
+        params: Params<'_>,
+    ) -> Result<(Statement, Bound), tokio_postgres::Error> {
+        let (mut text, mut types, mut bound) = (query.to_owned(), Vec::new(), Bound::new());
+        for (index, param) in params.iter().enumerate().rev() {
+            let (value, number) = (param.to_value(), index + 1);
+            text = text.replace(
+                &format!("?{number}"),
+                &if matches!(value, Value::Null) { "NULL".into() } else { format!("${number}") },
+            );
+            let (kind, value): (_, Box<dyn ToSql + Sync>) = match value {
+                Value::Null => (Type::TEXT, Box::new(None::<String>)),
+                Value::Integer(number) => (Type::INT8, Box::new(number)),
+                // PostgreSQL's text cannot hold a NUL.
+                Value::Text(text) => (Type::TEXT, Box::new(text.replace('\0', "\u{fffd}"))),
+                Value::Bytes(bytes) => (Type::BYTEA, Box::new(bytes.to_vec())),
+            };
+            types.insert(0, kind);
+            bound.insert(0, value);
+        }
+        if !self.statements.contains_key(&text) {
+            self.statements.insert(text.clone(), self.client.prepare_typed(&text, &types).await?);
+        }
+        Ok((self.statements[&text].clone(), bound))
+    }
+}
+
+impl Driver for Postgres {
+    /// The time-outs free what a replica held when its link was cut. Reading is not blocked by the lock.
+    fn begin(&self, writes: bool) -> Result<()> {
+        self.start(match writes {
+            true => "BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL idle_in_transaction_session_timeout = '10s';
+                     SELECT set_config('synchronous_commit', 'on', true) WHERE current_setting('synchronous_commit') = 'off';
+                     LOCK TABLE schema_version IN EXCLUSIVE MODE",
+            false => "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY; SET LOCAL idle_in_transaction_session_timeout = '60s'",
+        })
+    }
+
+    fn commit(&self) -> Result<()> {
+        self.end(&format!("SELECT pg_notify({CHANNEL}, '{}'); COMMIT", self.server.replica))
+    }
+
+    fn roll_back(&self) -> Result<()> {
+        self.end("ROLLBACK")
+    }
+
+    fn in_transaction(&self) -> bool {
+        self.is_in_transaction.get()
+    }
+
+    fn execute(&self, statement: &str, params: Params<'_>) -> Result<usize> {
+        self.call(async |link| {
+            let (statement, bound) = link.prepare(statement, params).await?;
+            link.client
+                .execute(&statement, &Vec::from_iter(bound.iter().map(|it| &**it)))
+                .await
+                .map(|rows| rows as usize)
+        })
+    }
+
+    fn query(&self, query: &str, params: Params<'_>, visit: Visit<'_>) -> Result<()> {
+        let rows = self.call(async |link| {
+            let (statement, bound) = link.prepare(query, params).await?;
+            link.client.query(&statement, &Vec::from_iter(bound.iter().map(|it| &**it))).await
+        });
+        rows?.iter().try_for_each(|row| visit(&Row(row)))
+    }
+
+    fn scan(&self, table: &str, visit: Visit<'_>) -> Result<()> {
+        self.script(&format!("DECLARE all_{table} CURSOR FOR SELECT * FROM {table} ORDER BY 1"))?;
+        let mut has_more = true;
+        while std::mem::take(&mut has_more) {
+            self.query(&format!("FETCH 64 FROM all_{table}"), &[], &mut |row| {
+                visit(row).map(|()| has_more = true)
+            })?;
+        }
+        Ok(())
+    }
+
+    fn version(&self) -> Result<u32> {
+        let mut version = 0;
+        self.begin(false)?;
+        for query in [
+            "SELECT to_regclass('schema_version') IS NOT NULL",
+            "SELECT max(version) FROM schema_version",
+        ] {
+            self.query(query, &[], &mut |row| row.at(0).map(|found| version = found))?;
+            if version == 0 {
+                break;
+            }
+        }
+        self.roll_back().map(|()| version)
+    }
+
+    fn migrate(&self, version: u32, migration: &str) -> Result<()> {
+        self.start("BEGIN; CREATE TABLE IF NOT EXISTS schema_version (version BIGINT PRIMARY KEY); LOCK TABLE schema_version IN EXCLUSIVE MODE")?;
+        if self
+            .execute("INSERT INTO schema_version VALUES (?1) ON CONFLICT DO NOTHING", &[&version])?
+            == 1
+        {
+            self.script(&migration.lines().map(translate).collect::<Vec<_>>().join("\n"))?;
+        }
+        self.commit()
+    }
+
+    fn continue_ids(&self, table: &str) -> Result<()> {
+        self.script(&format!(
+            "SELECT setval(pg_get_serial_sequence('{table}', 'id'), max(id)) FROM {table}"
+        ))
+    }
+}
+
+/// One line of a migration. Text is ordered by its bytes, as in SQLite.
+fn translate(line: &str) -> String {
+    let line = match line.trim_start().starts_with("id ") {
+        true => line.replace("INTEGER", "BIGINT GENERATED BY DEFAULT AS IDENTITY"),
+        false => line.replace("INTEGER", "BIGINT"),
+    };
+    line.replace(" TEXT", " TEXT COLLATE \"C\"").replace(" BLOB", " BYTEA").replace(") STRICT", ")")
+}
+
+impl Columns for tokio_postgres::Row {
+    fn count(&self) -> usize {
+        self.len()
+    }
+
+    fn name(&self, index: usize) -> &str {
+        self.columns().get(index).map_or("", |column| column.name())
+    }
+
+    fn value(&self, index: usize) -> Option<Value<'_>> {
+        let value = match *self.columns().get(index)?.type_() {
+            Type::INT8 => self.try_get::<_, Option<i64>>(index).ok()?.map(Value::Integer),
+            Type::BOOL => {
+                self.try_get::<_, Option<bool>>(index).ok()?.map(|it| Value::Integer(it.into()))
+            }
+            Type::BYTEA => self.try_get::<_, Option<&[u8]>>(index).ok()?.map(Value::Bytes),
+            _ => self.try_get::<_, Option<&str>>(index).ok()?.map(|it| Value::Text(it.into())),
+        };
+        Some(value.unwrap_or(Value::Null))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_url_needs_tls_unless_it_is_local_and_is_never_repeated() {
+        assert!(Server::parse("postgres://u:hunter2@127.0.0.1/d?sslmode=disable").is_ok());
+        for url in [
+            "postgres://u:hunter2@db.test/d?sslmode=disable",
+            "postgres://u:hunter2@localhost/d?sslmode=prefer",
+            "mysql://u:hunter2@localhost/d",
+            "postgres://u@localhost/d?hunter2=1",
+        ] {
+            assert!(!Server::parse(url).err().unwrap().to_string().contains("hunter2"), "{url}");
+        }
+    }
+}

@@ -1,0 +1,213 @@
+//! `scopegate rotate`.
+
+use std::{
+    collections::{BTreeSet, HashSet},
+    fs::File,
+    io::Write,
+    os::unix::fs::OpenOptionsExt,
+    path::{Path, PathBuf},
+};
+
+use scopegate_client::{
+    ControlPlane, Error,
+    files::{self, Access, AtPath},
+};
+use scopegate_control_plane::Root;
+use scopegate_protocol::{
+    Blob,
+    cert::{Certificate, Csr},
+    pem,
+    rotation::{KeyStatus, Rotation},
+};
+use serde_json::json;
+
+use crate::{
+    deployment::{CA, CONTROL_PLANE, Deployment, GATEWAY, LOG_KEYS},
+    failure::{Failure, Result},
+    node,
+    output::{self, Output, count, fields},
+};
+
+#[derive(clap::Subcommand)]
+pub(crate) enum Command {
+    /// Replace the key that signs the trust feed
+    Feed,
+    /// Replace the key that signs Genesis documents, scores and statements
+    Governance,
+    /// Replace the key of the AGTP log
+    Log,
+    /// Issue under a new intermediate CA, signed by the newest root
+    Intermediate(Intermediate),
+    /// Trust a new root CA beside the current one, or stop trusting the old
+    Root {
+        /// Trust this root of your own, instead of making one
+        #[arg(long, value_name = "FILE")]
+        certificate: Option<PathBuf>,
+        /// Stop trusting every root but that of the current intermediate
+        #[arg(long, conflicts_with = "certificate")]
+        retire: bool,
+    },
+    /// Show the keys in force, and bring ca.pem and log-keys.json up to date
+    Status,
+}
+
+#[derive(clap::Args)]
+pub(crate) struct Intermediate {
+    /// The root's key [default: the one in control-plane/keys]
+    #[arg(long, value_name = "FILE", group = "signer")]
+    root_key: Option<PathBuf>,
+    /// Only write its certificate request, for a root of your own to sign
+    #[arg(long, value_name = "FILE", group = "signer", conflicts_with = "compromised")]
+    request: Option<PathBuf>,
+    /// The PEM chain that was signed for that request
+    #[arg(long, value_name = "FILE", group = "signer")]
+    certificate: Option<PathBuf>,
+    /// Also revoke all that earlier intermediates signed, and write here a token for each holder
+    #[arg(long, value_name = "TOKENS_FILE")]
+    compromised: Option<PathBuf>,
+}
+
+impl Command {
+    pub(crate) async fn run(self, deployment: &Deployment, output: Output) -> Result {
+        let admin = deployment.admin().await?;
+        let rotation = match self {
+            Self::Status => return report(&admin.key_status().await?, deployment, output),
+            Self::Intermediate(args) => return args.run(&admin, deployment, output).await,
+            Self::Feed => Rotation::Feed,
+            Self::Governance => Rotation::Governance,
+            Self::Log => Rotation::Log,
+            Self::Root { retire: true, .. } => Rotation::RetireRoots,
+            Self::Root { certificate: Some(file), .. } => Rotation::Root {
+                certificate: pem::encode_certificates(&files::read_certificates(&file)?[..1]),
+            },
+            Self::Root { .. } => {
+                let (root, key) =
+                    Root::generate(&deployment.path(CONTROL_PLANE), &deployment.control_plane()?)?;
+                output.note(format_args!("The new root's key is {CONTROL_PLANE}/keys/{key}. Keep it offline between rotations."));
+                Rotation::Root { certificate: pem::encode_certificates(&[root.certificate]) }
+            }
+        };
+        if matches!(rotation, Rotation::Root { .. }) {
+            output.note("Once every client has the new ca.pem, `scopegate rotate intermediate` starts issuing under it.");
+        }
+        report(&admin.rotate(&rotation).await?, deployment, output)
+    }
+}
+
+impl Intermediate {
+    async fn run(self, admin: &ControlPlane, deployment: &Deployment, output: Output) -> Result {
+        let csr = admin.next_intermediate().await?.csr;
+        if let Some(file) = &self.request {
+            files::replace(file, csr, Access::Public)?;
+            return output.result(&json!({ "file": file }), |_| {
+                format!(
+                    "Wrote {}. Have it signed as a CA, and pass the result as --certificate.",
+                    file.display()
+                )
+            });
+        }
+        let (chain, root_crl) = match &self.certificate {
+            Some(file) => (files::read_certificates(file)?, None),
+            None => {
+                let roots =
+                    pem::certificates(&admin.key_status().await?.roots).map_err(Failure::failed)?;
+                let root = Root::open(
+                    &deployment.path(CONTROL_PLANE),
+                    &deployment.control_plane()?,
+                    &roots,
+                    self.root_key.as_deref(),
+                )?;
+                let (certificate, crl) =
+                    root.certify(Csr::verify(&csr).map_err(Failure::failed)?.public_key())?;
+                (vec![certificate], Some(Blob(crl)))
+            }
+        };
+        let create = |path: &Path| {
+            File::options().write(true).create_new(true).mode(0o600).open(path).at(path)
+        };
+        let tokens = self.compromised.as_deref().map(create).transpose()?;
+        let status = admin
+            .rotate(&Rotation::Intermediate { chain: pem::encode_certificates(&chain), root_crl })
+            .await?;
+        report(&status, deployment, output)?;
+        match tokens {
+            Some(file) => start_again(admin, deployment, file, output).await,
+            None => Ok(()),
+        }
+    }
+}
+
+/// CERT 8.2. Each line of `tokens` is for one agent or gateway. The directory's own gateway enrols by itself.
+async fn start_again(
+    admin: &ControlPlane,
+    deployment: &Deployment,
+    mut tokens: File,
+    output: Output,
+) -> Result {
+    let (mut agents, mut gateways, mut revoked) = (HashSet::new(), BTreeSet::new(), 0);
+    loop {
+        let batch = admin.revoke_earlier_issuers().await?;
+        if batch.certificates == 0 {
+            break;
+        }
+        revoked += batch.certificates as usize;
+        agents.extend(batch.agents);
+        gateways.extend(batch.gateways);
+    }
+    let (own, mut written) =
+        (scopegate_gateway::enrolled(&deployment.path(GATEWAY)).ok().map(|(name, _)| name), 0);
+    let mut write =
+        |line| writeln!(tokens, "{line}").map(|()| written += 1).map_err(Failure::failed);
+    for name in gateways {
+        let token = admin.gateway_token(&name).await?.token;
+        match Some(&name) == own.as_ref() {
+            true => {
+                _ = node::enrol_gateway(
+                    &deployment.endpoint()?,
+                    token.expose().parse()?,
+                    deployment,
+                )
+                .await?
+            }
+            false => write(json!({ "gateway": name, "token": token }))?,
+        }
+    }
+    for agent_id in agents {
+        match admin.issue(&agent_id.to_string(), &Default::default()).await {
+            // It is not active, or was an ANS registration, which has been revoked with its certificate.
+            Err(Error::Refused { status: 409, .. }) => {}
+            grant => write(json!(grant?))?,
+        }
+    }
+    tokens.sync_all().map_err(Failure::failed)?;
+    output.note(format_args!("Revoked {}, and wrote {}. Agents use theirs with `scopegate enroll --replace`, and gateways with `scopegate gateway join`.", count(revoked, "certificate"), count(written, "token")));
+    Ok(())
+}
+
+fn report(status: &KeyStatus, deployment: &Deployment, output: Output) -> Result {
+    files::replace(&deployment.path(CA), &status.roots, Access::Public)?;
+    files::replace(
+        &deployment.path(LOG_KEYS),
+        format!("{:#}\n", json!(status.keys)),
+        Access::Public,
+    )?;
+    let describe = |role, text: &str| {
+        let all = pem::certificates(text).unwrap_or_default();
+        all.iter()
+            .filter_map(|der| Certificate::parse(der).ok())
+            .map(|it| (role, format!("{}, until {}", it.name, output::time(it.not_after))))
+            .collect::<Vec<_>>()
+    };
+    let keys = [
+        ("generation", status.keys.generation().to_string()),
+        ("governance key", status.keys.governance.to_string()),
+        ("log key", status.keys.log.to_string()),
+    ];
+    output.result(status, |_| {
+        fields(
+            keys.into_iter()
+                .chain(describe("intermediate", &status.intermediate))
+                .chain(describe("root", &status.roots)),
+        )
+    })
+}
