@@ -6,6 +6,7 @@ mod audit;
 mod backup;
 mod call;
 mod cert;
+mod console;
 mod demo;
 mod doctor;
 mod enroll;
@@ -43,6 +44,8 @@ pub(crate) enum Command {
     Init(init::Args),
     /// Run the gateway, the control plane, both, or an integrity monitor
     Serve(serve::Args),
+    /// Print a link that signs a browser in to the console, once
+    Console,
     /// Register agents and manage their lifecycle
     #[command(subcommand)]
     Agent(agent::Command),
@@ -135,6 +138,7 @@ impl Command {
             Self::Log(command) => command.run(deployment, output).await,
             Self::Policy(command) => command.run(deployment, output).await,
             Self::Rotate(command) => command.run(deployment, output).await,
+            Self::Console => console::run(deployment, output).await,
             Self::Audit => audit::run(deployment, output).await,
             Self::Doctor => doctor::run(deployment, output).await,
             Self::Backup(args) => blocking(deployment, move |it| args.run(it, output)).await,

@@ -1,8 +1,12 @@
-//! Revocation across a fleet: one control plane on one core, and 200 followers of its feed on the other.
+//! Revocation across a fleet: one control plane on one core, and the followers of its feed on the other.
 //!
 //! A follower checks each frame's signature and acknowledges it. It has no sessions to close and no disk.
 
-use std::{fs, time::Instant};
+use std::{
+    fs,
+    ops::Range,
+    time::{Duration, Instant},
+};
 
 use scopegate_client::{Endpoint, Identity, RotatingIdentity};
 use scopegate_protocol::{
@@ -14,7 +18,7 @@ use scopegate_protocol::{
     pem,
 };
 use tempfile::TempDir;
-use tokio::sync::oneshot;
+use tokio::{sync::oneshot, time::sleep};
 
 use crate::{
     machine::{self, Core},
@@ -22,74 +26,103 @@ use crate::{
     site::{self, Site},
 };
 
-const FOLLOWERS: usize = 200;
-const REVOCATIONS: usize = 100;
+/// Each size of fleet, with how many revocations are timed.
+const FLEETS: [(usize, usize); 2] = [(200, 100), (1000, 20)];
+const IDLE: Duration = Duration::from_secs(3);
 
 /// Also runs on PostgreSQL, if `SCOPEGATE_DATABASE` names an empty database.
 pub(crate) async fn revocation(backend: u16, report: &mut Report) {
     let postgres =
         std::env::var("SCOPEGATE_DATABASE").map(|url| ("PostgreSQL", format!(" --database {url}")));
     for (database, flags) in [("SQLite", String::new())].into_iter().chain(postgres) {
-        let (dir, port) = (TempDir::new().unwrap(), machine::free_ports());
+        let dir = TempDir::new_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
+        let port = machine::free_ports();
         site::run(
             dir.path(),
             &format!("init --upstream http://127.0.0.1:{backend} --base-port {port}{flags}"),
         );
         fs::write(dir.path().join("port"), port.to_string()).unwrap();
-        let (site, mut tokens) = (Site::open(dir.path(), backend).await, Vec::new());
-        for number in 0..FOLLOWERS {
-            let new = NewGateway {
-                name: format!("follower-{number}").parse().unwrap(),
-                hosts: Vec::new(),
-            };
-            tokens.push(
-                site.admin().add_gateway(&new).await.unwrap().token.expose().parse().unwrap(),
-            );
-        }
-        let (_stop, stopped) = oneshot::channel::<()>();
-        std::thread::spawn(move || {
-            machine::pin(Core::Proxy);
-            let runtime =
-                tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
-            tokens.into_iter().for_each(|token| _ = runtime.spawn(follow(token)));
-            runtime.block_on(stopped)
-        });
-        let (mut times, started) = (Vec::new(), Instant::now());
-        while times.len() < REVOCATIONS {
-            let name = site.add_agent().await;
-            // A revocation is timed alone, not behind the registration before it.
-            while site
-                .admin()
-                .gateways(0)
-                .await
-                .unwrap()
-                .items
-                .iter()
-                .filter(|it| it.behind == Some(0))
-                .count()
-                < FOLLOWERS
-            {
-                assert!(started.elapsed().as_secs() < 300, "the followers have not caught up");
-                tokio::time::sleep(std::time::Duration::from_millis(20)).await;
+        let site = Site::open(dir.path(), backend).await;
+        let mut running = Vec::new();
+        let mut size = 0;
+        for (followers, revocations) in FLEETS {
+            // A hundred at a time, which is within what one address may have unauthenticated.
+            while size < followers {
+                running.push(start_followers(&site, size..size + 100).await);
+                size += 100;
+                until_current(&site, size).await;
             }
-            let sent = Instant::now();
-            let revoked = site
-                .admin()
-                .change_status(&name, Transition::Revoke, &StatusChange::default())
-                .await
-                .unwrap();
-            times.push(sent.elapsed().as_secs_f64() * 1e3);
-            assert_eq!(revoked.gateways.acknowledged.len(), FOLLOWERS);
-        }
-        for percent in [50, 99] {
+            let mut times = Vec::new();
+            for _ in 0..revocations {
+                times.push(time_revocation(&site, size).await);
+            }
+            let fleet = format!("{followers} followers on {database}");
+            for percent in [50, 99] {
+                report.add_own(
+                    &format!("Revocation acknowledged by {fleet}, p{percent} ms"),
+                    percentile(&times, percent),
+                );
+            }
+            let before = site.control_plane.cpu();
+            sleep(IDLE).await;
+            let share = (site.control_plane.cpu() - before).div_duration_f64(IDLE);
+            report
+                .add_own(&format!("Control plane with {fleet}, idle, % of a core"), share * 100.0);
             report.add_own(
-                &format!(
-                    "Revocation acknowledged by {FOLLOWERS} followers on {database}, p{percent} ms"
-                ),
-                percentile(&times, percent),
+                &format!("Control plane with {fleet}, resident MB"),
+                site.control_plane.memory_kib("VmRSS") * 1.024e-3,
             );
         }
     }
+}
+
+/// They run until the result is dropped.
+async fn start_followers(site: &Site, numbers: Range<usize>) -> oneshot::Sender<()> {
+    let mut tokens = Vec::new();
+    for number in numbers {
+        let new =
+            NewGateway { name: format!("follower-{number}").parse().unwrap(), hosts: Vec::new() };
+        tokens.push(site.admin().add_gateway(&new).await.unwrap().token.expose().parse().unwrap());
+    }
+    let (stop, stopped) = oneshot::channel();
+    std::thread::spawn(move || {
+        machine::pin(Core::Proxy);
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
+        tokens.into_iter().for_each(|token| _ = runtime.spawn(follow(token)));
+        runtime.block_on(stopped)
+    });
+    stop
+}
+
+async fn until_current(site: &Site, followers: usize) {
+    let started = Instant::now();
+    loop {
+        let (mut current, mut next) = (0, Some(0));
+        while let Some(after) = next {
+            let page = site.admin().gateways(after).await.unwrap();
+            current += page.items.iter().filter(|it| it.behind == Some(0)).count();
+            next = page.next;
+        }
+        if current == followers {
+            return;
+        }
+        assert!(started.elapsed().as_secs() < 120, "the followers have not caught up");
+        sleep(Duration::from_millis(50)).await;
+    }
+}
+
+/// In milliseconds. It is timed alone, not behind the registration before it.
+async fn time_revocation(site: &Site, followers: usize) -> f64 {
+    let name = site.add_agent().await;
+    until_current(site, followers).await;
+    let sent = Instant::now();
+    let revoked = site
+        .admin()
+        .change_status(&name, Transition::Revoke, &StatusChange::default())
+        .await
+        .unwrap();
+    assert_eq!(revoked.gateways.acknowledged.len(), followers);
+    sent.elapsed().as_secs_f64() * 1e3
 }
 
 async fn follow(token: Token) {

@@ -1,7 +1,7 @@
 //! Scopegate beside the proxies it is compared with, in one run on loopback.
 //!
 //! The proxy has one core to itself; the load generator and the backend share another. Name parts
-//! as arguments to run only those. `million` runs only when named. With `publish`, the figures
+//! as arguments to run only those. `million` and `soak` run only when named. With `publish`, the figures
 //! replace those in `docs/`.
 
 #![allow(clippy::unwrap_used, clippy::panic, clippy::print_stdout, reason = "this is a benchmark")]
@@ -9,6 +9,7 @@
 mod backend;
 mod caller;
 mod compare;
+mod console;
 mod decision;
 mod fleet;
 mod load;
@@ -19,13 +20,14 @@ mod records;
 mod report;
 mod scale;
 mod site;
+mod soak;
 
 use crate::{proxy::Kind, report::Report, site::Site};
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
-const PARTS: [&str; 12] = [
+const PARTS: [&str; 14] = [
     "requests",
     "bodies",
     "handshakes",
@@ -38,6 +40,8 @@ const PARTS: [&str; 12] = [
     "million",
     "recording",
     "import",
+    "console",
+    "soak",
 ];
 
 #[tokio::main(flavor = "current_thread")]
@@ -46,8 +50,10 @@ async fn main() {
         std::env::args().skip(1).filter(|word| !word.starts_with('-')).collect();
     let is_published = named.extract_if(.., |word| word == "publish").count() > 0;
     assert!(named.iter().all(|word| PARTS.contains(&word.as_str())), "the parts are {PARTS:?}");
-    let wants =
-        |part| named.iter().any(|word| word == part) || (named.is_empty() && part != "million");
+    let wants = |part| {
+        named.iter().any(|word| word == part)
+            || (named.is_empty() && !["million", "soak"].contains(&part))
+    };
 
     machine::prepare();
     let (backend, mut report) = (backend::start().await, Report::default());
@@ -55,6 +61,10 @@ async fn main() {
     let mut kinds = Kind::ALL.to_vec();
     for missing in kinds.extract_if(.., |kind| kind.name().is_none()) {
         println!("{missing:?} is not installed, and is left out");
+    }
+    // First, because its core is shared with whatever the other parts leave to be cleared up.
+    if wants("decision") {
+        decision::measure(&mut report);
     }
     if wants("requests") {
         compare::requests(&site, &kinds, &mut report).await;
@@ -70,9 +80,6 @@ async fn main() {
     }
     if wants("idle") {
         compare::idle_memory(&site, &kinds, &mut report).await;
-    }
-    if wants("decision") {
-        decision::measure(&mut report);
     }
     if wants("mcp") {
         mcp::measure(&site, &mut report).await;
@@ -91,6 +98,12 @@ async fn main() {
     }
     if wants("import") {
         records::import(&site, &mut report);
+    }
+    if wants("console") {
+        console::measure(&Site::temporary(backend).await, &mut report).await;
+    }
+    if wants("soak") {
+        soak::run(&site).await;
     }
     report.finish(is_published);
 }

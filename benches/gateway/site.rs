@@ -58,7 +58,7 @@ record.mode = "metadata"
 pub(crate) struct Site {
     admin: ControlPlane,
     roots: Arc<RootCertStore>,
-    _control_plane: Process,
+    pub(crate) control_plane: Process,
     dir: PathBuf,
     temporary: Option<TempDir>,
     pub(crate) port: u16,
@@ -103,7 +103,7 @@ impl Site {
         fs::write(dir.join("policy.toml"), POLICY.replace("@BACKEND@", &backend.to_string()))
             .unwrap();
         let port: u16 = fs::read_to_string(dir.join("port")).unwrap().parse().unwrap();
-        let _control_plane =
+        let control_plane =
             Process::start(&mut scopegate(dir, "serve control-plane"), Core::Load, port + 1).await;
 
         let roots = files::read_certificates(&dir.join("ca.pem")).unwrap();
@@ -119,7 +119,7 @@ impl Site {
         let site = Self {
             admin,
             roots,
-            _control_plane,
+            control_plane,
             dir: dir.to_owned(),
             temporary: None,
             port,

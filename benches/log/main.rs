@@ -72,9 +72,13 @@ async fn main() {
     ans::measure(&ra).await;
 
     println!(
-        "| Entries | Appends/s | Append p50, p99 (ms) | Proof p50, p99 (µs) | Registrations/s | Resident MiB |"
+        "| Entries | Appends/s | Append p50, p99 (ms) | Proof p50, p99 (µs) | Registrations/s | Resident MiB | Stored bytes an entry |"
     );
-    println!("|--:|--:|--:|--:|--:|--:|");
+    println!("|--:|--:|--:|--:|--:|--:|--:|");
+    let stored = async || {
+        control_plane.prepare_to_stop().await;
+        fs::metadata(dir.path().join("registry.db")).unwrap().len()
+    };
     let mut registered = 0;
     for size in if sizes.is_empty() { vec![100_000, 1_000_000] } else { sizes } {
         let append = async |_| {
@@ -84,9 +88,11 @@ async fn main() {
                 .unwrap()
         };
         let missing = size.saturating_sub(log.head().await.unwrap().root().size);
+        let before = stored().await;
         repeat(missing.saturating_sub(MEASURED), WRITERS, append).await;
         let (appends, append_times) = repeat(missing.min(MEASURED), WRITERS, append).await;
         assert_eq!(log.head().await.unwrap().root().size, size);
+        let bytes = (stored().await - before) / missing.max(1);
 
         let prove = async |_| {
             let path = control_plane
@@ -120,7 +126,7 @@ async fn main() {
             percentiles(append_times).map(|time| time.as_secs_f64() * 1e3);
         let [proof_p50, proof_p99] = percentiles(proof_times).map(|time| time.as_micros());
         println!(
-            "| {size} | {appends:.0} | {append_p50:.1}, {append_p99:.1} | {proof_p50}, {proof_p99} | {registrations:.0} | {} |",
+            "| {size} | {appends:.0} | {append_p50:.1}, {append_p99:.1} | {proof_p50}, {proof_p99} | {registrations:.0} | {} | {bytes} |",
             resident_mebibytes(),
         );
     }

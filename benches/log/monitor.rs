@@ -105,7 +105,7 @@ pub(crate) async fn measure(ra: &ControlPlane, dir: &Path, log: SocketAddr) {
     let rate = (count(true) - before) / 2.0 / MEASURED.as_secs_f64();
     println!(
         "Monitor: {rate:.0} agents a second, and {} checks that did not pass; 100,000 a day is 1.2 a second",
-        count(false)
+        count(false) as u64
     );
     drop(monitor);
     web.abort();

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use scopegate_protocol::{AgentId, trust::ConductReport};
+use scopegate_protocol::{AgentId, traffic::TrafficReport, trust::ConductReport};
 use serde::de::IgnoredAny;
 use tokio::sync::{Mutex, watch};
 
@@ -61,6 +61,11 @@ impl ControlPlane {
     /// As a gateway, gets the Identity Document of each of `agents`, signed just now.
     pub async fn identity_documents(&self, agents: &[AgentId]) -> Result<Vec<String>, Error> {
         self.post("/v1/identity-documents", &agents).await
+    }
+
+    /// As a gateway, reports its decisions.
+    pub async fn report_traffic(&self, report: &TrafficReport) -> Result<(), Error> {
+        self.post::<IgnoredAny>("/v1/traffic", report).await.map(drop)
     }
 
     /// As a gateway, reports what agents have done.

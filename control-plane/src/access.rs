@@ -3,22 +3,35 @@
 use scopegate_protocol::{
     ScopeSet, Secret, Timestamp, Zone,
     api::{ApiKey, CreatedKey, NewKey, Page, Role},
-    key, text,
+    feed, key, text,
 };
 
 use crate::{
     ans::providers,
+    console::oidc::Person,
     error::{Error, Result},
     platform::Change,
-    store::{self, Json, PAGE_ROWS, Row, Sql},
+    store::{self, Json, PAGE_ROWS, Row, Sql, ToValue},
 };
 
 const MAX_ZONES: usize = 256;
 
 /// The current key with this secret. The lookup is by hash, so its timing says nothing useful.
 pub(crate) fn authenticate(sql: &Sql, secret: &Secret) -> Result<ApiKey> {
-    let query = "SELECT * FROM api_keys WHERE secret_hash = ?1 AND revoked_at IS NULL AND (expires_at IS NULL OR expires_at > ?2)";
-    sql.optional(query, &[&secret.hash(), &Timestamp::now()], read)?.ok_or(Error::Unauthenticated(
+    in_force(sql, "secret_hash", &secret.hash())
+}
+
+/// The key with this identifier, if it is still current.
+pub(crate) fn current(sql: &Sql, key_id: &str) -> Result<ApiKey> {
+    in_force(sql, "key_id", &key_id)
+}
+
+fn in_force(sql: &Sql, column: &str, value: &dyn ToValue) -> Result<ApiKey> {
+    let query = format!(
+        "SELECT * FROM api_keys
+         WHERE {column} = ?1 AND revoked_at IS NULL AND (expires_at IS NULL OR expires_at > ?2)"
+    );
+    sql.optional(&query, &[value, &Timestamp::now()], read)?.ok_or(Error::Unauthenticated(
         "the API key is unknown, expired or revoked; ask an admin for a new one",
     ))
 }
@@ -97,7 +110,22 @@ pub(crate) fn create(change: &Change<'_>, new: NewKey) -> Result<CreatedKey> {
     Ok(CreatedKey { details: key, secret })
 }
 
-/// Revokes a key, and with it the enrolment tokens it made.
+/// Makes or refreshes the key that stands for a person, so that roles, the audit trail and
+/// `key revoke` treat people as they do programs. Nobody ever learns its secret.
+pub(crate) fn admit_person(change: &Change<'_>, person: &Person) -> Result<ApiKey> {
+    let Person { key_id, name, group } = person;
+    let expires_at = change.now + change.config.console.session_ttl().duration();
+    change.sql.execute(
+        "INSERT INTO api_keys (key_id, secret_hash, name, role, scopes, zones, created_at, dns_zones, expires_at)
+         VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, '[]', ?8)
+         ON CONFLICT (key_id) DO UPDATE SET name = excluded.name, role = excluded.role, scopes = excluded.scopes,
+             zones = excluded.zones, expires_at = excluded.expires_at, revoked_at = NULL",
+        &[key_id, &Secret::generate().hash(), name, &group.role, &group.scopes, &group.zones.as_ref().map(Json), &change.now, &expires_at],
+    )?;
+    current(change.sql, key_id)
+}
+
+/// Revokes a key, and with it the enrolment tokens and console sessions that it made.
 pub(crate) fn revoke(change: &Change<'_>, reference: &str) -> Result<ApiKey> {
     let sql = change.sql;
     let key = find_live(sql, reference)?.ok_or_else(|| {
@@ -110,6 +138,7 @@ pub(crate) fn revoke(change: &Change<'_>, reference: &str) -> Result<ApiKey> {
     })?;
     sql.execute("UPDATE api_keys SET revoked_at = ?2 WHERE key_id = ?1", &[&key.key, &change.now])?;
     sql.execute("DELETE FROM tokens WHERE created_by = ?1", &[&key.key])?;
+    sql.execute("DELETE FROM console_sessions WHERE key_id = ?1", &[&key.key])?;
 
     let query = "SELECT count(*) FROM api_keys WHERE role = ?1 AND revoked_at IS NULL AND expires_at IS NULL";
     if sql.value::<u64>(query, &[&Role::Admin])? == 0 {
@@ -117,6 +146,7 @@ pub(crate) fn revoke(change: &Change<'_>, reference: &str) -> Result<ApiKey> {
             "this is the last admin key that never expires; add another before revoking it";
         return Err(Error::conflict("last-admin-key", message));
     }
+    crate::feed::publish(sql, &feed::Change::KeyWithdrawn)?;
     Ok(ApiKey { revoked_at: Some(change.now), ..key })
 }
 

@@ -6,6 +6,7 @@ mod ans;
 mod ans_log;
 mod auth;
 mod ca;
+mod console;
 mod extract;
 mod failures;
 mod gateways;
@@ -28,15 +29,16 @@ use axum::{
 };
 use http::{HeaderValue, Method, StatusCode, header};
 use prometheus::{IntCounter, IntCounterVec, Opts, Registry};
-use scopegate_protocol::api::{Problem, Propagation};
+use scopegate_protocol::api::{Agent, ApiKey, Problem, Propagation};
 use serde_json::json;
 use tokio::sync::Semaphore;
 
 use self::openapi::Routes;
-pub(crate) use self::{agtp::Translator, auth::Peer};
+pub(crate) use self::{agtp::Translator, auth::Peer, console::CALLBACK};
 use crate::{
     ans::Ra,
     audit,
+    console::oidc::Provider,
     error::{Error, Result},
     feed::{self, Feed},
     platform::{Change, Platform},
@@ -48,6 +50,7 @@ struct App {
     platform: Arc<Platform>,
     feed: Arc<Feed>,
     ra: Arc<Ra>,
+    oidc: Option<Arc<Provider>>,
     crl: Arc<CrlCache>,
     failures: Arc<failures::Failures>,
     unlogged_certificates: IntCounter,
@@ -61,6 +64,7 @@ pub(crate) fn routers(
     platform: Arc<Platform>,
     ra: Arc<Ra>,
     feed: Arc<Feed>,
+    oidc: Option<Provider>,
     metrics: &Registry,
 ) -> prometheus::Result<([Router; 3], Translator)> {
     let options =
@@ -77,6 +81,7 @@ pub(crate) fn routers(
     let unsent = Arc::new(Semaphore::new(public::MAX_UNSENT_BYTES));
     let app = App {
         ra,
+        oidc: oidc.map(Arc::new),
         crl: Arc::default(),
         failures: Arc::default(),
         record_checks: Semaphore::new(16).into(),
@@ -89,7 +94,8 @@ pub(crate) fn routers(
         [admin_routes, ans::routes, trust::routes, records::routes, operations::routes]
             .iter()
             .fold(Routes::new(), |routes, add| add(routes))
-            .finish(),
+            .finish()
+            .merge(console::routes(&app)),
         log::routes()
             .merge(ans_log::routes())
             .merge(trust::public_routes())
@@ -129,6 +135,7 @@ fn admin_routes(routes: Routes) -> Routes {
         .add(Method::GET, "/v1/keys", keys::list)
         .add(Method::POST, "/v1/keys/{key}/revoke", keys::revoke)
         .add(Method::GET, "/v1/whoami", keys::whoami)
+        .add(Method::POST, "/v1/console/links", console::link)
         .add(Method::POST, "/v1/gateways", gateways::add)
         .add(Method::GET, "/v1/gateways", gateways::list)
         .add(Method::DELETE, "/v1/gateways/{name}", gateways::remove)
@@ -137,11 +144,16 @@ fn admin_routes(routes: Routes) -> Routes {
         .add(Method::POST, "/v1/renew/gateway", gateways::renew)
         .add(Method::POST, "/v1/feed", gateways::follow)
         .add(Method::GET, "/v1/feed/snapshot", gateways::snapshot)
+        .add(Method::POST, "/v1/traffic", gateways::report_traffic)
         .add(Method::POST, "/v1/pseudonym-lookups", pseudonyms::resolve)
         .add(Method::GET, "/v1/pseudonym-lookups", pseudonyms::lookups)
 }
 
 impl App {
+    async fn agent(&self, actor: ApiKey, reference: String) -> Result<Agent> {
+        self.platform.store.read(move |sql| crate::registry::find(sql, &actor, &reference)).await
+    }
+
     /// Makes a change, then waits for the connected gateways to apply it.
     async fn change_and_propagate<T: Send + 'static>(
         &self,
@@ -172,9 +184,10 @@ async fn finish(State(requests): State<IntCounterVec>, request: Request, next: N
     response
 }
 
-impl IntoResponse for Error {
-    fn into_response(self) -> Response {
-        let (status, code) = match self {
+impl Error {
+    /// Its status and code. A fault of our own is also logged.
+    fn classify(&self) -> (StatusCode, &'static str) {
+        match *self {
             Self::Invalid(_) => (StatusCode::BAD_REQUEST, "invalid-request"),
             Self::Unauthenticated(_) => (StatusCode::UNAUTHORIZED, "unauthenticated"),
             Self::TooManyFailures => (StatusCode::TOO_MANY_REQUESTS, "too-many-failures"),
@@ -190,7 +203,13 @@ impl IntoResponse for Error {
                 tracing::error!("a request failed: {self}");
                 (StatusCode::INTERNAL_SERVER_ERROR, "internal-error")
             }
-        };
+        }
+    }
+}
+
+impl IntoResponse for Error {
+    fn into_response(self) -> Response {
+        let (status, code) = self.classify();
         problem(status, code, self.to_string())
     }
 }
@@ -203,6 +222,8 @@ fn problem(status: StatusCode, code: &str, message: String) -> Response {
         Json(json!({ "status": "ERROR", "code": code, "message": error.message, "error": error })),
     )
         .into_response();
+    // The console shows it as a page instead.
+    response.extensions_mut().insert(error);
     if status == StatusCode::UNAUTHORIZED {
         response.headers_mut().insert(header::WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
     }

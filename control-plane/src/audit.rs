@@ -11,7 +11,7 @@ use serde_json::{Map, Value};
 use crate::{
     error::Result,
     platform::Change,
-    store::{self, Json, PAGE_ROWS, Sql},
+    store::{self, Json, PAGE_ROWS, Row, SCREEN_ROWS, Sql},
 };
 
 /// Members that say what was asked for, and never hold a secret or a document.
@@ -127,19 +127,26 @@ impl Request {
     }
 }
 
+const SELECT: &str = "SELECT t.id, at, key_id, name, address, action, details FROM audit_trail t JOIN api_keys USING (key_id)";
+
 pub(crate) fn list(sql: &Sql, after: u64) -> Result<Page<AuditEntry>> {
-    let query = "SELECT t.id, at, key_id, name, address, action, details FROM audit_trail t JOIN api_keys USING (key_id) WHERE t.id > ?1 ORDER BY t.id LIMIT ?2";
-    Ok(store::page(sql.all(query, &[&after, &PAGE_ROWS], |row| {
-        Ok((
-            row.at(0)?,
-            AuditEntry {
-                at: row.at(1)?,
-                key: row.at(2)?,
-                key_name: row.at(3)?,
-                address: row.at(4)?,
-                action: row.at(5)?,
-                details: row.at::<Json<_>>(6)?.0,
-            },
-        ))
-    })?))
+    let query = format!("{SELECT} WHERE t.id > ?1 ORDER BY t.id LIMIT ?2");
+    Ok(store::page(sql.all(&query, &[&after, &PAGE_ROWS], read)?))
+}
+
+pub(crate) fn latest(sql: &Sql, before: u64) -> Result<Page<AuditEntry>> {
+    let query = format!("{SELECT} WHERE t.id < ?1 ORDER BY t.id DESC LIMIT ?2");
+    Ok(store::screen(sql.all(&query, &[&before, &(SCREEN_ROWS + 1)], read)?))
+}
+
+fn read(row: &Row<'_>) -> Result<(u64, AuditEntry)> {
+    let entry = AuditEntry {
+        at: row.at(1)?,
+        key: row.at(2)?,
+        key_name: row.at(3)?,
+        address: row.at(4)?,
+        action: row.at(5)?,
+        details: row.at::<Json<_>>(6)?.0,
+    };
+    Ok((row.at(0)?, entry))
 }

@@ -254,12 +254,13 @@ fn revoke_one(change: &Change<'_>, serial: Serial, reason: RevocationReason) -> 
     };
     let (subject, _) = log_subject(agent_id, gateway.as_ref());
     let effective_at = change.now;
-    log::record(
+    let logged = log::record(
         change,
         subject,
         Event::CertificateRevoked(CertificateRevoked { serial, cert_hash, reason, effective_at }),
     )?;
     if let Some(subject_agent_id) = agent_id {
+        crate::registry::index_statement(change.sql, subject_agent_id, &logged)?;
         let revocation = Revocation {
             subject_agent_id,
             certificate_serial: serial,

@@ -46,6 +46,8 @@ pub struct Config {
     pub(crate) checks: crate::integrity::Checks,
     #[serde(default)]
     pub(crate) keys: crate::keyring::vault::Config,
+    #[serde(default)]
+    pub(crate) console: crate::console::Config,
     pub(crate) log: LogConfig,
     #[serde(default)]
     pub(crate) ans: crate::ans::Config,
@@ -80,6 +82,11 @@ impl Config {
     /// Where revocation is published. It is signed, and a client that checks it cannot first check TLS.
     pub(crate) fn revocation_url(&self, what: &str) -> String {
         format!("http{}/ca/{what}", self.log.url.to_string().trim_start_matches("https"))
+    }
+
+    /// A page of the console, as browsers reach it.
+    pub(crate) fn console_url(&self, path: &str) -> String {
+        format!("{}{path}", self.console.url.as_ref().unwrap_or(&self.url))
     }
 
     /// The base URL of the AGTP log.

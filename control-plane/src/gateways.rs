@@ -1,7 +1,7 @@
 //! The gateways that may follow the feed, and their certificates.
 
 use scopegate_protocol::{
-    Host, Name, Timestamp,
+    Host, Name, Period, Timestamp,
     api::{Gateway, GatewayEnrolment, NewGateway, Page, RevocationReason},
     cert::{Certificate, Csr},
 };
@@ -14,6 +14,8 @@ use crate::{
 };
 
 const MAX_HOSTS: usize = 64;
+/// How long a process that has gone quiet could still repeat its last report.
+const REPORTERS_KEPT: Period = Period::days(30);
 
 const SELECT: &str = "
     SELECT id, name, hosts, last_seen,
@@ -118,6 +120,24 @@ pub(crate) fn mark_seen(change: &Change<'_>, name: &Name) -> Result<()> {
         .sql
         .execute("UPDATE gateways SET last_seen = ?2 WHERE name = ?1", &[name, &change.now])
         .map(drop)
+}
+
+/// Whether a report is later than the last from its `reporter`, which it then becomes.
+pub(crate) fn is_new_report(
+    change: &Change<'_>,
+    gateway: &Name,
+    reporter: u32,
+    sequence: u64,
+) -> Result<bool> {
+    let Change { sql, now, .. } = *change;
+    sql.execute(
+        "DELETE FROM reporters WHERE gateway = ?1 AND seen_at < ?2",
+        &[gateway, &(now - REPORTERS_KEPT.duration())],
+    )?;
+    let advance = "INSERT INTO reporters VALUES (?1, ?2, ?3, ?4) ON CONFLICT (gateway, reporter)
+        DO UPDATE SET sequence = excluded.sequence, seen_at = excluded.seen_at
+        WHERE reporters.sequence < excluded.sequence";
+    Ok(sql.execute(advance, &[gateway, &reporter, &sequence, &now])? == 1)
 }
 
 fn issue(change: &Change<'_>, name: &Name, csr: &Csr) -> Result<Signed> {

@@ -9,6 +9,7 @@ mod api;
 mod audit;
 mod ca;
 mod config;
+mod console;
 mod error;
 mod feed;
 mod gateways;
@@ -25,6 +26,7 @@ mod server;
 mod setup;
 mod store;
 mod tokens;
+mod traffic;
 mod trust;
 
 pub use crate::{

@@ -11,6 +11,7 @@ pub(crate) mod witnesses;
 
 use scopegate_protocol::{
     AgentId, Blob, Digest, Timestamp,
+    api::Page,
     cert::Certificate,
     feed::Included,
     log::{
@@ -28,7 +29,7 @@ use crate::{
     error::{Error, Result},
     keyring::Keyring,
     platform::Change,
-    store::Sql,
+    store::{self, SCREEN_ROWS, Sql},
 };
 
 pub(crate) const AGTP: Tree = Tree::named("agtp");
@@ -90,6 +91,17 @@ fn admit(change: &Change<'_>, bytes: &[u8]) -> Result<(Statement, Vec<u8>)> {
     })?)
 }
 
+/// A screenful of the statements at `positions`, which fall.
+pub(crate) fn statements(
+    sql: &Sql,
+    positions: impl IntoIterator<Item = u64>,
+) -> Result<Page<Statement>> {
+    let read = |position| {
+        Ok((position, Statement::read(&AGTP.entry(sql, position)?).map_err(Error::store)?))
+    };
+    Ok(store::screen(positions.into_iter().take(SCREEN_ROWS + 1).map(read).collect::<Result<_>>()?))
+}
+
 /// The log at one signed head, from which proofs are made.
 pub(crate) struct View<'a> {
     pub(crate) head: SignedHead,
@@ -146,7 +158,7 @@ impl<'a> View<'a> {
     }
 
     /// An entry and its inclusion path. They are checked here, where damage can be named.
-    fn proved(&mut self, position: u64) -> Result<(Vec<u8>, Vec<Digest>)> {
+    pub(crate) fn proved(&mut self, position: u64) -> Result<(Vec<u8>, Vec<Digest>)> {
         let (root, leaf) = (self.head.root(), AGTP.entry(self.sql, position)?);
         let path = self.tiles.inclusion_path(position, root.size)?;
         match root.check_inclusion(position, &leaf_hash(&leaf), &path) {

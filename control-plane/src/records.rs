@@ -163,6 +163,12 @@ pub(crate) fn segment(
     read?.ok_or_else(unknown)
 }
 
+/// The numbers of a session's segments that are kept.
+pub(crate) fn segment_numbers(sql: &Sql, session_id: Uuid) -> Result<Vec<u32>> {
+    let query = "SELECT segment FROM records WHERE session_id = ?1 ORDER BY segment";
+    sql.all(query, &[&session_id], |row| row.at(0))
+}
+
 fn unknown() -> Error {
     Error::NotFound("no such record is kept; see `scopegate record search`".into())
 }

@@ -21,7 +21,7 @@ use crate::{
     keyring::Keyring,
     log::{self, AGTP, Logged, View},
     platform::Change,
-    store::{self, Json, PAGE_ROWS, Row, Sql},
+    store::{self, Json, PAGE_ROWS, Row, SCREEN_ROWS, Sql},
     trust::{
         scores,
         tiers::{self, Verified},
@@ -117,6 +117,11 @@ pub(crate) fn find(sql: &Sql, actor: &ApiKey, reference: &str) -> Result<Agent> 
     Ok(agent)
 }
 
+/// A partner's agent is in no registry of ours, so an Agent-ID is taken as it is.
+pub(crate) fn any_agent_id(sql: &Sql, actor: &ApiKey, reference: &str) -> Result<AgentId> {
+    reference.parse().or_else(|_| find(sql, actor, reference).map(|agent| agent.agent_id))
+}
+
 pub(crate) fn by_id(sql: &Sql, agent_id: AgentId) -> Result<Option<Agent>> {
     sql.optional("SELECT * FROM agents WHERE agent_id = ?1", &[&agent_id], read)
 }
@@ -209,6 +214,58 @@ pub(crate) fn list(
     page.items
         .retain(|agent| access::check_limits(actor, &agent.scopes, agent.zone.as_ref()).is_ok());
     Ok(page)
+}
+
+/// The newest agents that `actor` may see whose name, owner, zone, scopes or Agent-ID has `words`.
+pub(crate) fn search(
+    sql: &Sql,
+    actor: &ApiKey,
+    words: &str,
+    status: Option<Status>,
+    mut before: u64,
+) -> Result<Page<Agent>> {
+    /// A limited key may see few of those that match, and one request must not read them all.
+    const MAX_ROUNDS: usize = 40;
+    let query = "SELECT * FROM agents WHERE id < ?1 AND status = coalesce(?2, status)
+        AND lower(name || ' ' || owner || ' ' || coalesce(zone, '') || ' ' || scopes || ' ' || agent_id)
+            LIKE lower(?3) ESCAPE '!'
+        ORDER BY id DESC LIMIT ?4";
+    let literal = text::printable(words).replace('!', "!!").replace('%', "!%").replace('_', "!_");
+    let pattern = format!("%{literal}%");
+    let mut visible = Vec::new();
+    for _ in 0..MAX_ROUNDS {
+        let rows = sql.all(query, &[&before, &status, &pattern, &PAGE_ROWS], |row| {
+            Ok((row.get("id")?, read(row)?))
+        })?;
+        let more = rows.get(PAGE_ROWS - 1).map(|(id, _)| *id);
+        visible.extend(rows.into_iter().filter(|(_, agent)| {
+            access::check_limits(actor, &agent.scopes, agent.zone.as_ref()).is_ok()
+        }));
+        match more {
+            Some(id) if visible.len() <= SCREEN_ROWS => before = id,
+            _ => return Ok(store::screen(visible)),
+        }
+    }
+    Ok(Page { next: Some(before), ..store::screen(visible) })
+}
+
+/// Notes a statement about an agent that neither its Genesis nor a certificate points to.
+pub(crate) fn index_statement(sql: &Sql, agent_id: AgentId, logged: &Logged) -> Result<()> {
+    sql.execute("INSERT INTO agent_statements VALUES (?1, ?2)", &[&agent_id, &logged.position])
+        .map(drop)
+}
+
+/// The latest statements about an agent that are `before` a place in the log.
+pub(crate) fn statements(sql: &Sql, agent_id: AgentId, before: u64) -> Result<Page<Statement>> {
+    let query = "SELECT position FROM (
+            SELECT position FROM agent_statements WHERE agent_id = ?1
+            UNION SELECT log_position FROM certificates WHERE agent_id = ?1
+            UNION SELECT log_position FROM agents WHERE agent_id = ?1
+        ) AS positions WHERE position < ?2 ORDER BY position DESC LIMIT ?3";
+    log::statements(
+        sql,
+        sql.all(query, &[&agent_id, &before, &(SCREEN_ROWS + 1)], |row| row.at(0))?,
+    )
 }
 
 pub(crate) fn is_taken(sql: &Sql, name: &Name) -> Result<bool> {

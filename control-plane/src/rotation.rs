@@ -4,8 +4,8 @@ use std::{sync::Arc, time::Duration};
 
 use prometheus::IntGauge;
 use scopegate_protocol::{
-    AgentId, Name, Period, Timestamp,
-    api::RevocationReason,
+    Period, Timestamp,
+    api::{Page, RevocationReason},
     cert::Certificate,
     pem,
     rotation::{Dispossessed, KeyStatus},
@@ -19,7 +19,7 @@ use crate::{
     keyring::Keyring,
     notices,
     platform::{Change, Platform},
-    store::ToValue,
+    store::{self, PAGE_ROWS, Sql, ToValue},
 };
 
 const LOOK_EVERY: Duration = Duration::from_millis(250);
@@ -84,24 +84,41 @@ fn first_to_expire(keys: &Keyring) -> Certificate {
     above.min_by_key(|it| it.not_after).unwrap_or_else(|| issuer.certificate.clone())
 }
 
-/// CERT 8.2. Agents come first, so that gateways hear of theirs before they lose their own.
-pub(crate) fn revoke_earlier_issuers(change: &Change<'_>) -> Result<Dispossessed> {
-    let query = "SELECT serial, agent_id, gateway FROM certificates WHERE issuer < ?1 AND revoked_at IS NULL AND not_after >= ?2 AND (agent_id IS NULL) = (?3 = 1) ORDER BY id LIMIT ?4";
-    let mut dispossessed = Dispossessed::default();
+/// CERT 8.2. Revokes one batch, and returns its size. Agents come first, so that gateways hear of
+/// theirs before they lose their own.
+pub(crate) fn revoke_earlier_issuers(change: &Change<'_>) -> Result<usize> {
+    let query = "SELECT serial FROM certificates
+        WHERE issuer < ?1 AND revoked_at IS NULL AND not_after >= ?2 AND (agent_id IS NULL) = (?3 = 1)
+        ORDER BY id LIMIT ?4";
+    let current = change.keys.issuers.len() - 1;
     for is_platform in [false, true] {
         let params: [&dyn ToValue; 4] =
-            [&(change.keys.issuers.len() - 1), &change.now.whole_second(), &is_platform, &BATCH];
-        for (serial, agent_id, gateway) in change.sql.all(query, &params, |row| {
-            Ok((row.at(0)?, row.at::<Option<AgentId>>(1)?, row.at::<Option<Name>>(2)?))
-        })? {
+            [&current, &change.now.whole_second(), &is_platform, &BATCH];
+        let serials = change.sql.all(query, &params, |row| row.at(0))?;
+        for &serial in &serials {
             ca::revoke(change, serial, RevocationReason::CaCompromise)?;
-            dispossessed.certificates += 1;
-            dispossessed.agents.extend(agent_id);
-            dispossessed.gateways.extend(gateway);
         }
-        if dispossessed.certificates > 0 {
-            break;
+        if !serials.is_empty() {
+            return Ok(serials.len());
         }
     }
-    Ok(dispossessed)
+    Ok(0)
+}
+
+/// Each is found by the last certificate that it lost, so that it is listed once.
+pub(crate) fn dispossessed(sql: &Sql, after: u64) -> Result<Page<Dispossessed>> {
+    let query = "SELECT c.id, coalesce(a.name, g.name), a.agent_id FROM certificates c
+        LEFT JOIN agents a ON a.agent_id = c.agent_id AND a.status IN ('active', 'suspended')
+        LEFT JOIN gateways g ON g.name = c.gateway
+        WHERE c.id > ?1 AND c.revocation_reason = ?2 AND coalesce(a.name, g.name) IS NOT NULL
+        AND NOT EXISTS (
+            SELECT 1 FROM certificates later
+            WHERE (later.agent_id = c.agent_id OR later.gateway = c.gateway) AND later.id > c.id
+            AND (later.issuer > c.issuer OR later.revocation_reason = ?2)
+        )
+        ORDER BY c.id LIMIT ?3";
+    let rows = sql.all(query, &[&after, &RevocationReason::CaCompromise, &PAGE_ROWS], |row| {
+        Ok((row.at(0)?, Dispossessed { name: row.at(1)?, agent_id: row.at(2)? }))
+    })?;
+    Ok(store::page(rows))
 }

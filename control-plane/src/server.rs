@@ -16,7 +16,7 @@ use std::{
 
 use prometheus::{IntGauge, Registry};
 use rustls::server::WebPkiClientVerifier;
-use scopegate_client::{Resources, WebUrl, tls};
+use scopegate_client::{Resources, WebUrl, files, tls};
 use scopegate_protocol::agtp;
 use tokio::{net::TcpListener, task::JoinSet};
 
@@ -27,6 +27,7 @@ use crate::{
     Config, Error,
     ans::Ra,
     api,
+    console::oidc::Provider,
     feed::{Feed, keep_relaying},
     platform::Platform,
     rotation,
@@ -66,8 +67,11 @@ impl ControlPlane {
             Arc::new(tls)
         });
         let (ra, feed) = (Arc::new(Ra::new(platform.clone(), dir)?), Feed::new(platform.clone()));
+        let oidc = platform.config.console.oidc.clone().map(|oidc| {
+            Provider::new(oidc, files::parent(dir), platform.config.console_url(api::CALLBACK))
+        });
         let ([api, log, plain], agtp) =
-            api::routers(platform.clone(), ra.clone(), feed.clone(), metrics)
+            api::routers(platform.clone(), ra.clone(), feed.clone(), oidc.transpose()?, metrics)
                 .map_err(Error::store)?;
 
         let mut tasks = JoinSet::new();
@@ -93,6 +97,7 @@ impl ControlPlane {
         tasks.spawn(async move {
             let replicas = &ours.store.replicas;
             tokio::join!(
+                feed.keep_watch(),
                 replicas.keep_in_touch(),
                 keep_relaying(&feed.followers, replicas),
                 replicas.while_leading(periodic)

@@ -16,6 +16,7 @@ mod writer;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
+use scopegate_protocol::api::Page;
 use tokio::{
     sync::{Semaphore, watch},
     task::spawn_blocking,
@@ -142,9 +143,21 @@ impl Store {
 }
 
 /// Turns up to [`PAGE_ROWS`] rows, each with its `id`, into a page.
-pub(crate) fn page<T>(rows: Vec<(u64, T)>) -> scopegate_protocol::api::Page<T> {
-    scopegate_protocol::api::Page {
+pub(crate) fn page<T>(rows: Vec<(u64, T)>) -> Page<T> {
+    Page {
         next: rows.get(PAGE_ROWS - 1).map(|(id, _)| *id),
         items: rows.into_iter().map(|(_, item)| item).collect(),
+    }
+}
+
+/// The rows that a person is shown at once, newest first.
+pub(crate) const SCREEN_ROWS: usize = 50;
+
+/// Turns rows in falling order of `id` into a screenful. Its `next` is for a query's `id < ?`, and
+/// is there only if a row was left over, so fetch one too many.
+pub(crate) fn screen<T>(rows: Vec<(u64, T)>) -> Page<T> {
+    Page {
+        next: (rows.len() > SCREEN_ROWS).then(|| rows[SCREEN_ROWS - 1].0),
+        items: rows.into_iter().take(SCREEN_ROWS).map(|(_, item)| item).collect(),
     }
 }

@@ -134,7 +134,7 @@ fn report(shared: &Shared, peer: SocketAddr, failure: &Failure, findings: &Findi
             tracing::error!(%peer, serial = %certificate.serial, subject = certificate.subject, "{failure}");
         }
     }
-    shared.log.write(&Event::HandshakeFailed {
+    let event = Event::HandshakeFailed {
         peer,
         code: failure.code(),
         message: &failure.to_string(),
@@ -143,7 +143,9 @@ fn report(shared: &Shared, peer: SocketAddr, failure: &Failure, findings: &Findi
             issuer: &it.issuer,
             serial: it.serial,
         }),
-    });
+    };
+    shared.refusals.note(&event);
+    shared.log.write(&event);
 }
 
 /// A TLS 1.3 client sends its request without waiting to be accepted. Closing with that unread

@@ -32,6 +32,7 @@ mod setup;
 mod sources;
 mod threads;
 mod traces;
+mod traffic;
 mod trust;
 mod upkeep;
 mod upstream;

@@ -43,6 +43,7 @@ use crate::{
     sources::Sources,
     threads::Threads,
     traces::{Exporter, Trace},
+    traffic::{self, Samples},
     trust::{self, Replica, Trust, follower::Follower, keys::Keys},
     upkeep,
     worker::Worker,
@@ -74,6 +75,7 @@ pub(crate) struct Shared {
     pub(crate) exporter: Option<Exporter>,
     pub(crate) metrics: Metrics,
     pub(crate) log: DecisionLog,
+    pub(crate) refusals: Samples,
     is_draining: AtomicBool,
     has_successor: AtomicBool,
 }
@@ -93,7 +95,12 @@ impl Shared {
             exporter.record(trace, &request);
         }
         if is_logged {
-            self.log.write(&Event::Request(request));
+            let is_refused = request.decision == "refuse";
+            let event = Event::Request(request);
+            if is_refused {
+                self.refusals.note(&event);
+            }
+            self.log.write(&event);
         }
     }
 }
@@ -175,6 +182,7 @@ impl Gateway {
             handshakes: Handshakes::default(),
             limiter: Limiter::new(),
             standings: Standings::default(),
+            refusals: Samples::default(),
             binding_key: pins.binding_key,
             keys: keys.clone().into(),
             budget: Arc::default(),
@@ -222,7 +230,8 @@ impl Gateway {
                 upkeep::run(ours.clone(), sources),
                 export,
                 ours.standings.keep_fresh(&link, &ours.keys),
-                conduct::keep_reporting(&ours.standings, &link)
+                conduct::keep_reporting(&ours.standings, &link),
+                traffic::keep_reporting(&ours.metrics.requests, &ours.refusals, &link)
             );
         })?;
         let _ = timeout(CATCH_UP, first_attempt.cancelled()).await;

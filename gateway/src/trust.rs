@@ -197,6 +197,7 @@ impl Trust {
                     issued.revoked = true;
                 }
             }
+            Change::KeyWithdrawn => {}
         }
     }
 
@@ -211,7 +212,10 @@ impl Trust {
                         == (*fingerprint, *agent_id, *log_index)
                 })
             }
-            Change::Status { .. } | Change::Anchor { .. } | Change::Notify(_) => true,
+            Change::Status { .. }
+            | Change::Anchor { .. }
+            | Change::Notify(_)
+            | Change::KeyWithdrawn => true,
         }
     }
 

@@ -432,6 +432,11 @@ pub struct ApiKey {
     pub revoked_at: Option<Timestamp>,
 }
 
+impl ApiKey {
+    /// How the identifier starts of a key that stands for a person who signs in with OIDC.
+    pub const PERSON_PREFIX: &str = "oidc_";
+}
+
 /// A new API key, with the only copy of its secret.
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct CreatedKey {
@@ -440,6 +445,15 @@ pub struct CreatedKey {
     pub details: ApiKey,
     /// The bearer token.
     pub secret: Secret,
+}
+
+/// A link that signs one browser in to the console.
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+pub struct ConsoleLink {
+    /// The link.
+    pub url: Secret,
+    /// When it stops working, unless it has been used.
+    pub expires_at: Timestamp,
 }
 
 /// One change that was made with an API key.

@@ -119,6 +119,9 @@ pub enum Change {
     },
     /// A certificate was revoked.
     Notify(#[serde(with = "notify")] Revocation),
+    /// An API key was revoked or a signing key replaced. A gateway only counts it, and so notices
+    /// a control plane that has been restored to before it.
+    KeyWithdrawn,
 }
 
 /// The content of a revocation NOTIFY (CERT 6.2).

@@ -33,6 +33,7 @@ mod size;
 pub mod sse;
 pub mod text;
 mod time;
+pub mod traffic;
 pub mod trust;
 pub mod vac;
 

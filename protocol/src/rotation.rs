@@ -110,15 +110,13 @@ pub struct KeyStatus {
     pub intermediate: String,
 }
 
-/// Some of the holders whose certificates have been revoked for their issuer's compromise.
-#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
+/// A holder that has had no certificate since its issuer's compromise.
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Dispossessed {
-    /// How many certificates. None are left when this is zero.
-    pub certificates: u64,
-    /// The agents among them.
-    pub agents: Vec<AgentId>,
-    /// The gateways among them.
-    pub gateways: Vec<Name>,
+    /// Its name.
+    pub name: Name,
+    /// Its Agent-ID, unless it is a gateway.
+    pub agent_id: Option<AgentId>,
 }
 
 #[cfg(test)]

@@ -9,6 +9,7 @@ mod redact;
 mod schema;
 #[cfg(test)]
 mod tests;
+pub mod timeline;
 
 use serde_json::Value;
 

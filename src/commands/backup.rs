@@ -141,7 +141,7 @@ impl Restore {
             .at(dir)?;
         files::sync_parent(&deployment.path(CONFIG))?;
         output.result(&json!({ "dir": dir, "made_at": made_at }), |_| {
-            format!("Restored the deployment as it was at {}. Start it with `{} serve`.\nAny later revocation is lost. If there was a later change, read \"When the log stops\" in the manual first.", output::time(made_at), deployment.command())
+            format!("Restored the deployment as it was at {}. Start it with `{} serve`.\nAny later revocation is lost, of an API key too, and so is any later rotation. If there was a later change, read \"When the log stops\" in the manual first.", output::time(made_at), deployment.command())
         })
     }
 }

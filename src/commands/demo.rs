@@ -47,6 +47,9 @@ struct Tour {
     dir: PathBuf,
     gateway_url: String,
     steps: Vec<Step>,
+    /// With `--keep`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    console_url: Option<Secret>,
     #[serde(skip)]
     output: Output,
 }
@@ -88,9 +91,16 @@ impl Args {
             dir: dir.path().to_owned(),
             gateway_url: created.gateway_url,
             steps: Vec::new(),
+            console_url: None,
             output,
         };
-        tour.walk(&deployment).await?;
+        let endpoint = own_endpoint(&deployment)?;
+        let secret = Secret::new(&files::read_text(&deployment.path(ADMIN_KEY), files::MAX_BYTES)?);
+        let admin = endpoint.connect_with_secret(secret).await?;
+        tour.walk(&admin, &endpoint.ca).await?;
+        if self.keep {
+            tour.console_url = Some(admin.console_link().await?.url);
+        }
         output.result(&tour, |tour| match self.keep {
             true => tour.things_to_try(&deployment),
             false => {
@@ -107,12 +117,9 @@ impl Args {
 }
 
 impl Tour {
-    async fn walk(&mut self, deployment: &Deployment) -> Result {
-        let endpoint = own_endpoint(deployment)?;
-        let secret = Secret::new(&files::read_text(&deployment.path(ADMIN_KEY), files::MAX_BYTES)?);
-        let admin = endpoint.connect_with_secret(secret).await?;
-        let analyst = self.add_agent(&admin, &endpoint.ca, "analyst").await?;
-        let intern = self.add_agent(&admin, &endpoint.ca, "intern").await?;
+    async fn walk(&mut self, admin: &ControlPlane, ca: &[Digest]) -> Result {
+        let analyst = self.add_agent(admin, ca, "analyst").await?;
+        let intern = self.add_agent(admin, ca, "intern").await?;
         self.show(
             "Start a control plane and a gateway in front of a sample ledger",
             format!("Two agents, analyst and intern, hold ledger:read in zone:finance. The gateway is {}", self.gateway_url),
@@ -263,11 +270,14 @@ impl Tour {
             report::curl_line(&self.dir.join("analyst"), &format!("{}{path}", self.gateway_url))
         };
         format!(
-            "Still running; Ctrl-C stops it and deletes everything. Try:\n  {}\n  {}\n  {} -N\n  {} agent revoke analyst",
+            "Still running; Ctrl-C stops it and deletes everything. Try:\n  {}\n  {}\n  {} -N\n  {scopegate} agent revoke analyst\n\
+             This link opens the console once, after the browser's warning about the demo's own CA:\n  {}\n\
+             For another, run `{scopegate} console`.",
             curl("/ledger/balance"),
             curl("/payments/42"),
             curl("/ledger/events"),
-            deployment.command(),
+            self.console_url.as_ref().map_or("", Secret::expose),
+            scopegate = deployment.command(),
         )
     }
 }

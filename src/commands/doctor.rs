@@ -5,7 +5,7 @@ use std::{os::unix::fs::MetadataExt, path::Path, time::Duration};
 use futures_util::future::join_all;
 use scopegate_client::ControlPlane;
 use scopegate_control_plane::Database;
-use scopegate_protocol::{Period, Timestamp, cert::Certificate, pem};
+use scopegate_protocol::{Period, Timestamp, api::ApiKey, cert::Certificate, pem};
 use serde::Serialize;
 use tokio::{net::TcpStream, time::timeout};
 
@@ -152,7 +152,9 @@ async fn control_plane(admin: &ControlPlane, report: &mut Report) -> Result {
         }
     }
     for key in all_pages(async |after| admin.keys(after).await).await? {
-        if let Some(at) = key.expires_at.filter(|at| key.revoked_at.is_none() && now < *at) {
+        // A person's lasts as long as a session, and comes back at the next sign-in.
+        let is_a_programs = key.revoked_at.is_none() && !key.key.starts_with(ApiKey::PERSON_PREFIX);
+        if let Some(at) = key.expires_at.filter(|at| is_a_programs && now < *at) {
             report.add(
                 "expiry",
                 format!("the API key {}, at {}", key.name, output::time(at)),

@@ -127,6 +127,13 @@ impl Join {
             (None, true) => {
                 // The directory's own pin decides, so a token from elsewhere is not spent.
                 endpoint = deployment.endpoint()?;
+                if !endpoint.ca.contains(&token.ca) {
+                    return Err(Failure::usage(format!(
+                        "the token is for another deployment or, if this one's root was replaced, \
+                         its new ca.pem must first be copied to {}",
+                        deployment.dir().display(),
+                    )));
+                }
                 endpoint.url = self.control_plane.unwrap_or(endpoint.url);
                 node::enrol_gateway(&endpoint, token, deployment).await?
             }

@@ -1,7 +1,6 @@
 //! `scopegate rotate`.
 
 use std::{
-    collections::{BTreeSet, HashSet},
     fs::File,
     io::Write,
     os::unix::fs::OpenOptionsExt,
@@ -17,10 +16,11 @@ use scopegate_protocol::{
     Blob,
     cert::{Certificate, Csr},
     pem,
-    rotation::{KeyStatus, Rotation},
+    rotation::{Dispossessed, KeyStatus, Rotation},
 };
 use serde_json::json;
 
+use super::all_pages;
 use crate::{
     deployment::{CA, CONTROL_PLANE, Deployment, GATEWAY, LOG_KEYS},
     failure::{Failure, Result},
@@ -144,43 +144,45 @@ async fn start_again(
     mut tokens: File,
     output: Output,
 ) -> Result {
-    let (mut agents, mut gateways, mut revoked) = (HashSet::new(), BTreeSet::new(), 0);
-    loop {
-        let batch = admin.revoke_earlier_issuers().await?;
-        if batch.certificates == 0 {
-            break;
-        }
-        revoked += batch.certificates as usize;
-        agents.extend(batch.agents);
-        gateways.extend(batch.gateways);
+    let mut revoked = 0;
+    while let batch @ 1.. = admin.revoke_earlier_issuers().await? {
+        revoked += batch;
     }
-    let (own, mut written) =
-        (scopegate_gateway::enrolled(&deployment.path(GATEWAY)).ok().map(|(name, _)| name), 0);
-    let mut write =
-        |line| writeln!(tokens, "{line}").map(|()| written += 1).map_err(Failure::failed);
-    for name in gateways {
-        let token = admin.gateway_token(&name).await?.token;
-        match Some(&name) == own.as_ref() {
-            true => {
-                _ = node::enrol_gateway(
-                    &deployment.endpoint()?,
-                    token.expose().parse()?,
-                    deployment,
-                )
-                .await?
+    let own = scopegate_gateway::enrolled(&deployment.path(GATEWAY)).ok().map(|(name, _)| name);
+    let mut written = 0;
+    for Dispossessed { name, agent_id } in
+        all_pages(async |after| admin.dispossessed(after).await).await?
+    {
+        let line = match agent_id {
+            Some(agent_id) => match admin.issue(&agent_id.to_string(), &Default::default()).await {
+                Err(Error::Refused { status: 409, problem }) => {
+                    output.note(format_args!("No token for {name}: {}.", problem.message));
+                    continue;
+                }
+                grant => json!(grant?),
+            },
+            None => {
+                let token = admin.gateway_token(&name).await?.token;
+                if Some(&name) == own.as_ref() {
+                    let token = token.expose().parse()?;
+                    node::enrol_gateway(&deployment.endpoint()?, token, deployment).await?;
+                    continue;
+                }
+                json!({ "gateway": name, "token": token })
             }
-            false => write(json!({ "gateway": name, "token": token }))?,
-        }
-    }
-    for agent_id in agents {
-        match admin.issue(&agent_id.to_string(), &Default::default()).await {
-            // It is not active, or was an ANS registration, which has been revoked with its certificate.
-            Err(Error::Refused { status: 409, .. }) => {}
-            grant => write(json!(grant?))?,
-        }
+        };
+        writeln!(tokens, "{line}").map_err(Failure::failed)?;
+        written += 1;
     }
     tokens.sync_all().map_err(Failure::failed)?;
-    output.note(format_args!("Revoked {}, and wrote {}. Agents use theirs with `scopegate enroll --replace`, and gateways with `scopegate gateway join`.", count(revoked, "certificate"), count(written, "token")));
+    output.note(format_args!(
+        "Revoked {}, and wrote {}. Give each holder its token, and this directory's ca.pem in place \
+         of its own. Agents then run `scopegate enroll --replace`, and gateways `scopegate gateway join`.\n\
+         Clients accept the stolen intermediate until its root is replaced and retired; see \"If the \
+         issuing key is stolen\" in the manual.",
+        count(revoked, "certificate"),
+        count(written, "token"),
+    ));
     Ok(())
 }
 

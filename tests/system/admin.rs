@@ -88,12 +88,6 @@ async fn every_route_admits_only_its_roles() {
         ));
     }
 
-    // A secret that has worked once is not turned away for its neighbours' guesses.
-    for secret in callers.iter().filter_map(|(_, _, secret)| secret.as_ref()) {
-        for (method, path) in [("GET", "/v1/whoami"), ("POST", "/v1/enroll/agent")] {
-            world.site.api(secret, method, path, &json!(null)).await;
-        }
-    }
     let document = anonymous.get("/openapi.json", &[]).await.unwrap().json();
     let mut described = Vec::new();
     for (path, methods) in document["paths"].as_object().unwrap() {
@@ -110,14 +104,23 @@ async fn every_route_admits_only_its_roles() {
                 ),
                 security if security[0]["key"].is_array() => described
                     .push((format!("{} {path}", method.to_uppercase()), security.to_string())),
-                _ => {}
+                security if security[0]["token"].is_array() => {
+                    described.push((format!("{} {path}", method.to_uppercase()), "token".into()))
+                }
+                // These two are walked with what they need to get as far as a decision.
+                _ if ["/v1/renew/agent", "/v1/feed"].contains(&&*path) => {}
+                security => described
+                    .push((format!("{} {path}", method.to_uppercase()), security.to_string())),
             }
         }
     }
+    described.push(("POST /v1/renew/agent".into(), "agent gateway".into()));
     assert!(described.len() > 40);
+    let mut by_certificate = 0;
     for (route, admitted) in
         routes.into_iter().chain(described.iter().map(|(route, roles)| (&**route, &**roles)))
     {
+        by_certificate += u32::from(admitted.contains("gateway"));
         let (method, path) = route.split_once(' ').unwrap();
         for (name, client, secret) in &callers {
             let bearer = secret.as_ref().map(|secret| format!("Bearer {secret}"));
@@ -131,7 +134,7 @@ async fn every_route_admits_only_its_roles() {
             );
         }
     }
-    assert_eq!(world.server.metric("api_unlogged_certificates_total").await, 3.0);
+    world.server.counts("api_unlogged_certificates_total", by_certificate).await;
     assert!(world.server.stderr().contains("the CA key may be stolen"));
 }
 
@@ -418,10 +421,11 @@ async fn keys_expire_and_guessing_is_slowed_without_shutting_out_an_admin() {
     let status =
         async |secret: &str| site.api(secret, "GET", "/v1/whoami", &json!(null)).await.status;
     until("it has expired", async || status(brief["secret"].as_str().unwrap()).await == 401).await;
+    let unused = site.json("key add unused --role auditor");
     let mut statuses = Vec::new();
     for guess in 0..25 {
         statuses.push(status(&format!("sgk_{guess}")).await);
     }
     assert_eq!(statuses, [[401; 19].as_slice(), &[429; 6]].concat());
-    assert_eq!(status(site.admin_secret().expose()).await, 200);
+    assert_eq!(status(unused["secret"].as_str().unwrap()).await, 200);
 }

@@ -59,6 +59,29 @@ async fn a_gateway_notices_an_old_backup_and_keeps_the_revocation_that_it_lacks(
 }
 
 #[tokio::test]
+async fn a_gateway_notices_a_backup_from_before_a_key_was_withdrawn() {
+    for withdrawal in ["key revoke leaked", "rotate feed"] {
+        let World { site, server, upstream } = World::start().await;
+        site.run("key add leaked --role admin").ok();
+        let remote = site.add_gateway("remote", &upstream.url());
+        let gateway = remote.serve(&[]).await;
+        site.run("backup old").ok();
+        site.run(withdrawal).ok();
+        gateway.counts("feed_sequence", 1).await;
+        drop(server);
+        fs::remove_dir_all(site.path("")).unwrap();
+        site.run("restore old").ok();
+        let _restored = site.serve(&[]).await;
+        gateway.counts("log_split_view", 1).await;
+
+        gateway.terminate().await;
+        fs::remove_file(remote.path("gateway/trust.log")).unwrap();
+        let _ = fs::remove_file(remote.path("gateway/successions.json"));
+        remote.serve(&[]).await.counts("feed_connected", 1).await;
+    }
+}
+
+#[tokio::test]
 async fn doctor_finds_each_fault_and_names_its_fix() {
     let World { site, server, upstream } = World::start().await;
     site.run("doctor").ok();

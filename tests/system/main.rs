@@ -11,6 +11,8 @@ mod ans;
 mod ans_log;
 mod backup;
 mod cli;
+mod compatibility;
+mod console;
 mod decision;
 mod durability;
 mod feed;

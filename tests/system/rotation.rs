@@ -68,8 +68,13 @@ async fn one_command_replaces_a_stolen_ca_and_its_root_can_then_be_retired() {
     let World { site, server: _server, upstream } = World::start().await;
     let (victim, remote) = (site.agent("victim", ""), site.add_gateway("remote", &upstream.url()));
     let _remote = remote.serve(&[]).await;
+    site.agent("paused", "");
+    site.run("agent suspend paused").ok();
     site.run("rotate root").ok();
-    site.run("rotate intermediate --compromised tokens").ok();
+    site.run("rotate root --retire").fails(1, "rotate intermediate");
+    // The holders of a run whose file was lost are found again.
+    site.run("rotate intermediate --compromised lost").ok();
+    site.run("rotate intermediate --compromised tokens").fails(0, "No token for paused");
     assert_ne!(victim.status(&site, "/").await, Some(200));
     assert_eq!(site.json("cert list")[0]["revocation_reason"], "ca-compromise");
     assert_eq!(
@@ -78,12 +83,14 @@ async fn one_command_replaces_a_stolen_ca_and_its_root_can_then_be_retired() {
     );
 
     let tokens = fs::read_to_string(site.home("tokens")).unwrap();
-    let [gateway, agent]: [Value; 2] =
+    let [agent, gateway]: [Value; 2] =
         Vec::from_iter(tokens.lines().map(|line| serde_json::from_str(line).unwrap()))
             .try_into()
             .unwrap();
+    let join = format!("gateway join --token {}", gateway["token"].as_str().unwrap());
+    remote.run(&join).fails(2, "new ca.pem");
     fs::copy(site.path("ca.pem"), remote.path("ca.pem")).unwrap();
-    remote.run(&format!("gateway join --token {}", gateway["token"].as_str().unwrap())).ok();
+    remote.run(&join).ok();
     fs::copy(site.path("ca.pem"), site.home("victim/ca.pem")).unwrap();
     site.run(&format!(
         "enroll --replace --out victim --token {}",

@@ -170,7 +170,8 @@ impl AgentDir {
                 .is_ok_and(|roots| roots.iter().any(|root| ca.contains(&Digest::of(root))))
         {
             return Err(
-                "it already holds a certificate of another deployment; choose another directory",
+                "it already holds a certificate of another deployment; choose another directory or, if \
+                 the deployment's root was replaced, first copy its new ca.pem here",
             )
             .at(&self.0);
         }

@@ -13,6 +13,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::{
     App,
+    console::Viewer,
     openapi::{Describe, Operation},
 };
 use crate::{
@@ -31,22 +32,26 @@ pub(crate) struct Peer {
     pub(crate) authenticated: CancellationToken,
 }
 
-fn address(parts: &Parts) -> Option<IpAddr> {
+pub(super) fn address(parts: &Parts) -> Option<IpAddr> {
     parts.extensions.get::<Peer>().map(|peer| peer.address)
 }
 
-fn mark_authenticated(parts: &Parts) {
+pub(super) fn mark_authenticated(parts: &Parts) {
     if let Some(peer) = parts.extensions.get::<Peer>() {
         peer.authenticated.cancel();
     }
 }
 
-/// Declares an extractor that admits the API keys of some roles.
+/// Declares an extractor that admits the API keys of some roles, and their console sessions.
 macro_rules! key_extractor {
     ($(#[$doc:meta])* $name:ident: $($role:ident),+) => {
         $(#[$doc])*
         #[allow(dead_code, reason = "some routes need the role and nothing else of the key")]
         pub(super) struct $name(pub(super) ApiKey);
+
+        impl $name {
+            pub(super) const ROLES: &[Role] = &[$(Role::$role),+];
+        }
 
         impl Describe for $name {
             fn describe(operation: &mut Operation<'_>) {
@@ -58,9 +63,7 @@ macro_rules! key_extractor {
             type Rejection = Error;
 
             async fn from_request_parts(parts: &mut Parts, app: &App) -> Result<Self> {
-                let key = api_key(bearer(parts)?, address(parts), app, &[$(Role::$role),+]).await?;
-                mark_authenticated(parts);
-                Ok(Self(key))
+                api_key(parts, app, Self::ROLES).await.map(Self)
             }
         }
     };
@@ -91,21 +94,16 @@ key_extractor!(
     AnyKey: Admin, Issuer, Auditor, Provider
 );
 
-async fn api_key(
-    secret: Secret,
-    address: Option<IpAddr>,
-    app: &App,
-    roles: &[Role],
-) -> Result<ApiKey> {
-    let shown = secret.clone();
-    let key = app
-        .failures
-        .guard(
-            address,
-            &shown,
-            app.platform.store.read(move |sql| access::authenticate(sql, &secret)),
-        )
-        .await?;
+async fn api_key(parts: &mut Parts, app: &App, roles: &[Role]) -> Result<ApiKey> {
+    let key = match parts.extensions.get::<Viewer>() {
+        Some(viewer) => viewer.key.clone(),
+        None => {
+            let secret = bearer(parts)?;
+            let shown = secret.clone();
+            let look_up = app.platform.store.read(move |sql| access::authenticate(sql, &shown));
+            app.failures.guard(address(parts), &secret, look_up).await?
+        }
+    };
     audit::note_key(&key.key);
     if !roles.contains(&key.role) {
         let needed = roles.iter().map(|role| role.as_str()).collect::<Vec<_>>().join(" or ");
@@ -114,6 +112,7 @@ async fn api_key(
             key.role
         )));
     }
+    mark_authenticated(parts);
     Ok(key)
 }
 

@@ -1,4 +1,6 @@
 //! Slowing down an address that keeps showing secrets which are not ours.
+//!
+//! It is slowed and never shut out, because an admin may be behind the same balancer.
 
 use std::{
     collections::{HashMap, HashSet},
@@ -8,12 +10,16 @@ use std::{
 
 use parking_lot::Mutex;
 use scopegate_protocol::{Digest, Secret};
-use tokio::time::Instant;
+use tokio::time::{Instant, sleep_until};
 
 use crate::error::{Error, Result};
 
-const ALLOWED: u32 = 20;
+/// How many different unknown secrets an address may show in a window.
+const ALLOWED: usize = 20;
 const WINDOW: Duration = Duration::from_secs(60);
+/// Beyond that, its lookups are this far apart.
+const SPACING: Duration = Duration::from_millis(50);
+const LONGEST_WAIT: Duration = Duration::from_secs(5);
 const MAX_REMEMBERED: usize = 65_536;
 
 #[derive(Default)]
@@ -22,13 +28,19 @@ pub(super) struct Failures(Mutex<State>);
 #[derive(Default)]
 struct State {
     since: Option<Instant>,
-    by_address: HashMap<Option<IpAddr>, u32>,
-    /// These are always looked up, so that a stranger behind the same balancer cannot shut an admin out.
+    by_address: HashMap<Option<IpAddr>, Guesser>,
+    /// These never wait.
     good: HashSet<Digest>,
 }
 
+#[derive(Default)]
+struct Guesser {
+    unknown: HashSet<Digest>,
+    next_turn: Option<Instant>,
+}
+
 impl Failures {
-    /// Runs `look_up`, unless `address` has failed too often this minute.
+    /// Runs `look_up`, in its turn if `address` has failed too often this minute.
     pub(super) async fn guard<T>(
         &self,
         address: Option<IpAddr>,
@@ -36,24 +48,69 @@ impl Failures {
         look_up: impl Future<Output = Result<T>>,
     ) -> Result<T> {
         let hash = secret.hash();
-        {
-            let mut state = self.0.lock();
-            if state.since.is_none_or(|at| at.elapsed() >= WINDOW)
-                || state.by_address.len() >= MAX_REMEMBERED
-            {
-                (state.since, state.by_address) = (Some(Instant::now()), HashMap::new());
-            }
-            if state.by_address.get(&address) >= Some(&ALLOWED) && !state.good.contains(&hash) {
-                return Err(Error::TooManyFailures);
-            }
+        let turn = self.0.lock().turn(address, &hash)?;
+        if let Some(turn) = turn {
+            sleep_until(turn).await;
         }
-        let (found, mut state) = (look_up.await, self.0.lock());
+        let found = look_up.await;
+        let mut state = self.0.lock();
         match found {
-            Err(Error::Unauthenticated(_)) => *state.by_address.entry(address).or_default() += 1,
+            Err(Error::Unauthenticated(_)) => {
+                state.good.remove(&hash);
+                let unknown = &mut state.by_address.entry(address).or_default().unknown;
+                if unknown.len() == ALLOWED {
+                    return Err(Error::TooManyFailures);
+                }
+                unknown.insert(hash);
+            }
             Ok(_) if state.good.len() >= MAX_REMEMBERED => state.good = HashSet::from([hash]),
             Ok(_) => _ = state.good.insert(hash),
             Err(_) => {}
         }
         found
+    }
+}
+
+impl State {
+    /// When the secret may be looked up, if not at once.
+    fn turn(&mut self, address: Option<IpAddr>, hash: &Digest) -> Result<Option<Instant>> {
+        let now = Instant::now();
+        if self.since.is_none_or(|at| now >= at + WINDOW) || self.by_address.len() >= MAX_REMEMBERED
+        {
+            self.since = Some(now);
+            self.by_address.clear();
+        }
+        let guesser = self.by_address.get_mut(&address);
+        let Some(guesser) =
+            guesser.filter(|it| it.unknown.len() == ALLOWED && !self.good.contains(hash))
+        else {
+            return Ok(None);
+        };
+        let turn = guesser.next_turn.map_or(now, |turn| turn.max(now));
+        if turn > now + LONGEST_WAIT {
+            return Err(Error::TooManyFailures);
+        }
+        guesser.next_turn = Some(turn + SPACING);
+        Ok(Some(turn))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test(start_paused = true)]
+    async fn guesses_are_spaced_and_a_good_secret_still_gets_its_turn() {
+        let failures = Failures::default();
+        let started = Instant::now();
+        for _ in 0..=ALLOWED + 9 {
+            let refusal = async { Err::<(), _>(Error::Unauthenticated("")) };
+            assert!(failures.guard(None, &Secret::generate(), refusal).await.is_err());
+        }
+        let good = Secret::generate();
+        for _ in 0..2 {
+            failures.guard(None, &good, async { Ok(()) }).await.unwrap();
+            assert_eq!(started.elapsed(), SPACING * 10);
+        }
     }
 }

@@ -2,31 +2,29 @@
 
 use std::{convert::Infallible, io};
 
-use super::Peer;
-use axum::extract::FromRequestParts;
 use axum::{
     Json,
     body::Body as RawBody,
-    extract::State,
+    extract::{FromRequestParts, State},
     response::{IntoResponse, Response},
 };
 use bytes::Bytes;
 use futures_util::{TryStreamExt, stream};
-use http::request::Parts;
-use http::{StatusCode, header::CONTENT_TYPE};
+use http::{StatusCode, header::CONTENT_TYPE, request::Parts};
 use schemars::JsonSchema;
 use scopegate_protocol::{
     Blob, Digest, Name,
     api::{Gateway, GatewayEnrolment, Invitation, KeyProof, NewGateway, Page},
     cert::Csr,
     feed::Position,
+    traffic::TrafficReport,
 };
 use serde::Deserialize;
 use tokio::sync::mpsc;
 use tokio_util::io::StreamReader;
 
 use super::{
-    App,
+    App, Peer,
     auth::{Admin, EnrolledGateway, Invited, Overseer},
     extract::{Body, Paging, Path, Query},
     openapi::Describe,
@@ -35,6 +33,7 @@ use crate::{
     error::{Error, Result},
     feed, gateways,
     tokens::{self, Bearer},
+    traffic,
 };
 
 pub(super) async fn add(
@@ -178,6 +177,17 @@ pub(super) async fn snapshot(
     Query(held): Query<Held>,
 ) -> Response {
     streamed(app.feed.snapshot(held.head))
+}
+
+pub(super) async fn report_traffic(
+    gateway: EnrolledGateway,
+    State(app): State<App>,
+    Body(report): Body<TrafficReport>,
+) -> Result<Json<()>> {
+    app.platform
+        .change(move |change| traffic::count(change, &gateway.name, &report))
+        .await
+        .map(Json)
 }
 
 fn streamed(mut frames: mpsc::Receiver<Bytes>) -> Response {

@@ -27,6 +27,7 @@ pub(super) fn routes(routes: Routes) -> Routes {
         .add(Method::POST, "/v1/rotations", rotate)
         .add(Method::POST, "/v1/rotations/request", request)
         .add(Method::POST, "/v1/rotations/compromise", compromise)
+        .add(Method::GET, "/v1/rotations/compromise", dispossessed)
 }
 
 pub(super) async fn successions(State(app): State<App>) -> Result<Response> {
@@ -71,8 +72,15 @@ async fn request(_: Admin, State(app): State<App>) -> Result<Json<KeyProof>> {
         .map(Json)
 }
 
-async fn compromise(_: Admin, State(app): State<App>) -> Result<Json<Dispossessed>> {
-    app.change_and_propagate(rotation::revoke_earlier_issuers)
-        .await
-        .map(|(dispossessed, _)| Json(dispossessed))
+async fn compromise(_: Admin, State(app): State<App>) -> Result<Json<usize>> {
+    let (revoked, _) = app.change_and_propagate(rotation::revoke_earlier_issuers).await?;
+    Ok(Json(revoked))
+}
+
+async fn dispossessed(
+    _: Overseer,
+    State(app): State<App>,
+    Query(paging): Query<Paging>,
+) -> Result<Json<Page<Dispossessed>>> {
+    app.platform.store.read(move |sql| rotation::dispossessed(sql, paging.after)).await.map(Json)
 }

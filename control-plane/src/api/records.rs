@@ -118,7 +118,7 @@ async fn submit(
         .into_response())
 }
 
-async fn search(
+pub(super) async fn search(
     Overseer(key): Overseer,
     State(app): State<App>,
     Body(search): Body<Search>,
@@ -145,7 +145,7 @@ async fn cover(
     .await
 }
 
-async fn segment(
+pub(super) async fn segment(
     Overseer(key): Overseer,
     State(app): State<App>,
     Path((session, number)): Path<(Uuid, u32)>,

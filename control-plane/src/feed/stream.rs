@@ -11,7 +11,7 @@ use scopegate_protocol::{
 use tokio::{
     io::{AsyncRead, AsyncReadExt},
     runtime::Handle,
-    sync::{Semaphore, mpsc},
+    sync::{Semaphore, mpsc, watch},
     time::{Instant, sleep_until},
 };
 
@@ -34,6 +34,8 @@ pub(crate) struct Feed {
     platform: Arc<Platform>,
     pub(crate) followers: Followers,
     snapshots: Semaphore,
+    /// Changes after each commit that a stream has to look at.
+    news: watch::Sender<()>,
 }
 
 impl Feed {
@@ -42,7 +44,31 @@ impl Feed {
             platform,
             followers: Followers::default(),
             snapshots: Semaphore::new(MAX_SNAPSHOTS),
+            news: watch::Sender::new(()),
         })
+    }
+
+    /// Runs until dropped. Most commits, such as gateways' own reports, are nothing to the feed,
+    /// and would otherwise cost a read for every gateway.
+    pub(crate) async fn keep_watch(&self) {
+        let mut commits = self.platform.store.commits();
+        let mut last = None;
+        while commits.changed().await.is_ok() {
+            let rotations = self.platform.keys().successions.len();
+            let read = self.platform.store.read(move |sql| {
+                let cosigned: Vec<u64> = sql.all(
+                    "SELECT size FROM log_cosignatures ORDER BY tree, witness",
+                    &[],
+                    |row| row.at(0),
+                )?;
+                Ok((super::head(sql)?, AGTP.next_position(sql)?, cosigned, rotations))
+            });
+            let state = read.await.ok();
+            if state.is_none() || state != last {
+                last = state;
+                self.news.send_replace(());
+            }
+        }
     }
 
     /// Starts a stream for the gateway `name`, which lasts while `certificate` stays good.
@@ -141,11 +167,11 @@ impl Feed {
         certificate: Arc<Certificate>,
         mut progress: Progress,
     ) -> Result<std::convert::Infallible> {
-        let mut commits = self.platform.store.commits();
+        let mut news = self.news.subscribe();
         let mut heartbeat_due = Instant::now();
         let (mut last_cosigned, announced) = (Vec::new(), self.platform.keys().successions.len());
         loop {
-            commits.mark_unchanged();
+            news.mark_unchanged();
             if self.platform.keys().successions.len() != announced {
                 return Err(Error::Busy("the keys are changing, and it is to fetch the new ones"));
             }
@@ -179,7 +205,7 @@ impl Feed {
                 heartbeat_due = Instant::now() + HEARTBEAT;
             }
             tokio::select! {
-                changed = commits.changed() => changed.map_err(Error::store)?,
+                changed = news.changed() => changed.map_err(Error::store)?,
                 () = sleep_until(heartbeat_due) => {}
             }
         }

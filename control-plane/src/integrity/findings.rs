@@ -18,7 +18,7 @@ use crate::{
     error::{Error, Result},
     notices,
     platform::Change,
-    store::{self, PAGE_ROWS, Sql},
+    store::{self, PAGE_ROWS, Row, SCREEN_ROWS, Sql},
 };
 
 /// Findings are public, so an old one must not be able to count again.
@@ -127,24 +127,29 @@ pub(crate) fn settle(
         .map(drop)
 }
 
+const SELECT: &str =
+    "SELECT id, name, state, reported_at, signed FROM findings JOIN monitors ON key_hash = monitor";
+
 pub(crate) fn list(sql: &Sql, agent_id: Option<AgentId>, after: u64) -> Result<Page<Published>> {
     let filter = if agent_id.is_some() { "agent_id = ?1" } else { "?1 IS NULL" };
+    let query = format!("{SELECT} WHERE {filter} AND id > ?2 ORDER BY id LIMIT ?3");
+    Ok(store::page(sql.all(&query, &[&agent_id, &after, &PAGE_ROWS], read)?))
+}
+
+/// The latest of those that still stand.
+pub(crate) fn open(sql: &Sql, now: Timestamp) -> Result<Page<Published>> {
     let query = format!(
-        "SELECT id, name, state, reported_at, signed FROM findings JOIN monitors ON key_hash = monitor WHERE {filter} AND id > ?2 ORDER BY id LIMIT ?3"
+        "{SELECT} WHERE state = 'confirmed' OR (state = 'unconfirmed' AND reported_at >= ?1)
+         ORDER BY id DESC LIMIT ?2"
     );
-    Ok(store::page(sql.all(&query, &[&agent_id, &after, &PAGE_ROWS], |row| {
-        let (id, signed): (_, String) = (row.at(0)?, row.at(4)?);
-        let (finding, _) =
-            Finding::read(&signed).ok_or_else(|| Error::store("a finding is damaged"))?;
-        Ok((
-            id,
-            Published {
-                id,
-                monitor: row.at(1)?,
-                state: current(row.at(2)?, row.at(3)?, Timestamp::now()),
-                finding,
-                signed,
-            },
-        ))
-    })?))
+    Ok(store::screen(sql.all(&query, &[&(now - STANDS_FOR), &(SCREEN_ROWS + 1)], read)?))
+}
+
+fn read(row: &Row<'_>) -> Result<(u64, Published)> {
+    let id = row.at(0)?;
+    let signed: String = row.at(4)?;
+    let (finding, _) =
+        Finding::read(&signed).ok_or_else(|| Error::store("a finding is damaged"))?;
+    let state = current(row.at(2)?, row.at(3)?, Timestamp::now());
+    Ok((id, Published { id, monitor: row.at(1)?, state, finding, signed }))
 }

@@ -6,6 +6,7 @@ use arc_swap::ArcSwap;
 use scopegate_protocol::{
     Blob, Name, Period, Timestamp,
     cert::{Certificate, ClientChainVerifier, Purpose},
+    feed,
     key::{Signer, VerifyingKey},
     pem,
     rotation::{Generation, Rotation, Succession},
@@ -182,13 +183,21 @@ impl Keys {
                 Material::Roots
             }
             Rotation::RetireRoots => {
-                roots = vec![keys.issuer().root.clone()];
+                if roots.first() != Some(&keys.issuer().root) {
+                    return Err(Error::conflict(
+                        "root-in-use",
+                        "certificates are still issued under an earlier root; run \
+                         `scopegate rotate intermediate` first",
+                    ));
+                }
+                roots.truncate(1);
                 check_unused(sql, &keys, now)?;
                 Material::Roots
             }
         };
         next.roots = pem::encode_certificates(&roots);
         let succession = Succession::sign(&next, &*keys.governance_key, &*keys.log_key)?;
+        crate::feed::publish(sql, &feed::Change::KeyWithdrawn)?;
         sql.execute(
             "INSERT INTO rotations VALUES (?1, ?2, ?3)",
             &[&next.number, &Json(succession), &Json(material)],

@@ -3,7 +3,7 @@
 use std::{sync::Arc, time::Duration};
 
 use scopegate_protocol::{
-    AgentId, Timestamp,
+    Timestamp,
     ans::Uuid,
     api::{ApiKey, Page, Reason},
     vac::custody::{Access, Found, Order, Search},
@@ -59,13 +59,9 @@ pub(crate) fn trail(sql: &Sql, after: u64) -> Result<Page<Access>> {
     })?))
 }
 
-/// A partner's agent is in no registry of ours, so an Agent-ID is taken as it is.
-fn agent_id(sql: &Sql, key: &ApiKey, reference: &str) -> Result<AgentId> {
-    reference.parse().or_else(|_| registry::find(sql, key, reference).map(|agent| agent.agent_id))
-}
-
 pub(crate) fn search(sql: &Sql, key: &ApiKey, search: &Search) -> Result<Page<Found>> {
-    let agent = search.agent.as_deref().map(|agent| agent_id(sql, key, agent)).transpose()?;
+    let agent =
+        search.agent.as_deref().map(|agent| registry::any_agent_id(sql, key, agent)).transpose()?;
     let when = |is_given: bool, condition: &str, number: u8| {
         if is_given { format!("{condition} ?{number}") } else { format!("?{number} IS NULL") }
     };
@@ -123,7 +119,7 @@ pub(crate) async fn order(
         let sql = change.sql;
         let subject = match order.subject.parse::<Uuid>() {
             Ok(id) if sql.value("SELECT count(*) FROM records WHERE session_id = ?1", &[&id])? => id.to_string(),
-            _ => agent_id(sql, &key, &order.subject)?.to_string(),
+            _ => registry::any_agent_id(sql, &key, &order.subject)?.to_string(),
         };
         let count = |condition: &str| sql.value::<u64>(&format!("SELECT count(*) FROM records r WHERE {OF_SUBJECT} AND erased_at IS NULL {condition}"), &[&subject]);
         let name = match action {

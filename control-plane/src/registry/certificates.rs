@@ -14,7 +14,7 @@ use crate::{
     ca::{self, Holder, Order, Signed},
     error::{Error, Result},
     platform::Change,
-    store::{self, PAGE_ROWS, Row, Sql},
+    store::{self, PAGE_ROWS, Row, SCREEN_ROWS, Sql},
     tokens::{self, Bearer},
 };
 
@@ -163,21 +163,21 @@ pub(crate) fn revoke(
     serial: Serial,
     reason: RevocationReason,
 ) -> Result<CertificateRecord> {
-    let find = || {
-        let query = format!("{SELECT} WHERE c.serial = ?1");
-        let found = change.sql.optional(&query, &[&serial], |row| {
-            check_limits(actor, row)?;
-            read(row, change.now)
-        })?;
-        found.ok_or_else(|| {
-            Error::NotFound(format!(
-                "no agent's certificate has the serial {serial}; see `scopegate cert list`"
-            ))
-        })
-    };
-    find()?;
+    find(change.sql, actor, serial)?;
     ca::revoke(change, serial, reason)?;
-    find()
+    find(change.sql, actor, serial)
+}
+
+pub(crate) fn find(sql: &Sql, actor: &ApiKey, serial: Serial) -> Result<CertificateRecord> {
+    let found = sql.optional(&format!("{SELECT} WHERE c.serial = ?1"), &[&serial], |row| {
+        check_limits(actor, row)?;
+        read(row, Timestamp::now())
+    })?;
+    found.ok_or_else(|| {
+        Error::NotFound(format!(
+            "no agent's certificate has the serial {serial}; see `scopegate cert list`"
+        ))
+    })
 }
 
 pub(crate) fn list(
@@ -186,18 +186,59 @@ pub(crate) fn list(
     agent: Option<AgentId>,
     after: u64,
 ) -> Result<Page<CertificateRecord>> {
-    let now = Timestamp::now();
-    // Two queries, so that one agent's certificates are found by index.
-    let filter = if agent.is_some() { "c.agent_id = ?1" } else { "?1 IS NULL" };
-    let query = format!("{SELECT} WHERE {filter} AND c.id > ?2 ORDER BY c.id LIMIT ?3");
-    let page = store::page(sql.all(&query, &[&agent, &after, &PAGE_ROWS], |row| {
-        let visible = match check_limits(actor, row) {
-            Err(Error::Forbidden(_)) => None,
-            other => Some(other.and_then(|()| read(row, now))?),
-        };
-        Ok((row.get("id")?, visible))
-    })?);
-    Ok(Page { items: page.items.into_iter().flatten().collect(), next: page.next })
+    let query = format!("{SELECT} WHERE {} AND c.id > ?2 ORDER BY c.id LIMIT ?3", of_agent(agent));
+    Ok(visible(store::page(
+        sql.all(&query, &[&agent, &after, &PAGE_ROWS], |row| read_for(actor, row))?,
+    )))
+}
+
+/// Newest first.
+pub(crate) fn latest(
+    sql: &Sql,
+    actor: &ApiKey,
+    agent: Option<AgentId>,
+    before: u64,
+) -> Result<Page<CertificateRecord>> {
+    let query =
+        format!("{SELECT} WHERE {} AND c.id < ?2 ORDER BY c.id DESC LIMIT ?3", of_agent(agent));
+    let rows =
+        sql.all(&query, &[&agent, &before, &(SCREEN_ROWS + 1)], |row| read_for(actor, row))?;
+    Ok(visible(store::screen(rows)))
+}
+
+/// Those that run out by `deadline` with nothing to follow them, soonest first.
+pub(crate) fn expiring(
+    sql: &Sql,
+    actor: &ApiKey,
+    deadline: Timestamp,
+) -> Result<Page<CertificateRecord>> {
+    let query = format!(
+        "{SELECT} WHERE c.revoked_at IS NULL AND c.not_after >= ?1 AND c.not_after <= ?2 AND NOT EXISTS (
+             SELECT 1 FROM certificates later WHERE later.agent_id = c.agent_id
+             AND later.profile = c.profile AND later.revoked_at IS NULL AND later.not_after > c.not_after
+         ) ORDER BY c.not_after LIMIT ?3"
+    );
+    let rows =
+        sql.all(&query, &[&Timestamp::now(), &deadline, &PAGE_ROWS], |row| read_for(actor, row))?;
+    Ok(visible(store::page(rows)))
+}
+
+/// Two conditions, so that one agent's certificates are found by index.
+fn of_agent(agent: Option<AgentId>) -> &'static str {
+    if agent.is_some() { "c.agent_id = ?1" } else { "?1 IS NULL" }
+}
+
+/// A row's `id`, and its certificate if `actor` may see that.
+fn read_for(actor: &ApiKey, row: &Row<'_>) -> Result<(u64, Option<CertificateRecord>)> {
+    let record = match check_limits(actor, row) {
+        Err(Error::Forbidden(_)) => None,
+        other => Some(other.and_then(|()| read(row, Timestamp::now()))?),
+    };
+    Ok((row.get("id")?, record))
+}
+
+fn visible<T>(page: Page<Option<T>>) -> Page<T> {
+    Page { items: page.items.into_iter().flatten().collect(), next: page.next }
 }
 
 fn check_limits(actor: &ApiKey, row: &Row<'_>) -> Result<()> {

@@ -7,17 +7,16 @@ use scopegate_protocol::{
 };
 use serde_json::json;
 
+use super::history;
 use crate::{
     Config, ca,
     error::{Error, Result},
-    notices,
+    gateways, notices,
     platform::Change,
     registry,
     store::{Json, Sql},
 };
 
-/// How long a process that has gone quiet could still repeat its last report.
-const REPORTERS_KEPT: Period = Period::days(30);
 const WARNINGS_REMEMBERED: Period = Period::days(30);
 
 pub(crate) fn assess(
@@ -91,12 +90,7 @@ pub(crate) fn count(change: &Change<'_>, gateway: &Name, report: &ConductReport)
             ConductReport::MAX_AGENTS
         )));
     }
-    sql.execute(
-        "DELETE FROM reporters WHERE gateway = ?1 AND seen_at < ?2",
-        &[gateway, &(now - REPORTERS_KEPT.duration())],
-    )?;
-    let advance = "INSERT INTO reporters VALUES (?1, ?2, ?3, ?4) ON CONFLICT (gateway, reporter) DO UPDATE SET sequence = excluded.sequence, seen_at = excluded.seen_at WHERE reporters.sequence < excluded.sequence";
-    if sql.execute(advance, &[gateway, &report.reporter, &report.sequence, &now])? == 0 {
+    if !gateways::is_new_report(change, gateway, report.reporter, report.sequence)? {
         return Ok(());
     }
     for &(agent_id, allowed, violations) in &report.agents {
@@ -105,8 +99,11 @@ pub(crate) fn count(change: &Change<'_>, gateway: &Name, report: &ConductReport)
         counts.allowed += f64::from(allowed);
         counts.violations += f64::from(violations);
         let save = "INSERT INTO conduct SELECT agent_id, ?2 FROM agents WHERE agent_id = ?1 ON CONFLICT (agent_id) DO UPDATE SET counts = excluded.counts";
-        if sql.execute(save, &[&agent_id, &Json(counts)])? == 1 && violations > 0 {
-            enforce(change, agent_id)?;
+        match (sql.execute(save, &[&agent_id, &Json(counts)])?, violations) {
+            // It is not one of ours.
+            (0, _) => {}
+            (_, 0) => history::note_if_due(change, agent_id)?,
+            _ => enforce(change, agent_id)?,
         }
     }
     Ok(())
@@ -119,6 +116,7 @@ pub(crate) fn enforce(change: &Change<'_>, agent_id: AgentId) -> Result<()> {
         return Ok(());
     };
     let assessment = assess(sql, config, &agent, now)?;
+    history::note(change, agent_id, assessment.score)?;
     let violations = assessment.evidence.conduct.map_or(0.0, |it| it.violations.round());
     if assessment.score > rule.revoke_at_score
         && rule.revoke_at_violations.is_none_or(|limit| violations < limit.get().into())

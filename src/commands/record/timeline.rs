@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use scopegate_client::files::{self, AtPath, FileError};
 use scopegate_protocol::{
     text,
-    vac::{self, Encoding, Envelope, Record},
+    vac::{self, Encoding, Envelope, Record, timeline::Line},
 };
 use serde_json::Value;
 
@@ -107,26 +107,9 @@ fn timeline(record: &Record, is_full: bool) -> String {
     };
     let mut lines =
         vec![text::printable(&format!("== session {}: {}", record.session_id(), about.trim()))];
-    for (depth, entry) in record.entries() {
-        let words =
-            ["event-type", "name", "target", "subject", "status"].map(|name| plain(&entry[name]));
-        let content = ["content", "input", "output", "data"]
-            .into_iter()
-            .map(|name| plain(&entry[name]))
-            .find(|it| !it.is_empty())
-            .unwrap_or_default();
-        let time = vac::time(&entry["timestamp"]).map_or("-".into(), |time| time.to_string());
-        let heading = format!(
-            "{time:24}  {}{} {}",
-            "  ".repeat(depth),
-            plain(&entry["type"]),
-            words
-                .iter()
-                .filter(|it| !it.is_empty())
-                .map(String::as_str)
-                .collect::<Vec<_>>()
-                .join(" ")
-        );
+    for Line { depth, time, kind, heading, content, .. } in vac::timeline::lines(record) {
+        let time = time.map_or("-".into(), |time| time.to_string());
+        let heading = format!("{time:24}  {}{kind} {heading}", "  ".repeat(depth));
         let short: String = content.chars().take(SHORT_CHARS).collect();
         match (is_full, short.len() < content.len()) {
             (true, _) => lines.extend(
@@ -144,14 +127,6 @@ fn timeline(record: &Record, is_full: bool) -> String {
     lines.iter().flat_map(|line| [line.trim_end(), "\n"]).collect()
 }
 
-/// Text as it is, the text of content blocks, and anything else as JSON.
-fn plain(value: &Value) -> String {
-    match value {
-        Value::Null => String::new(),
-        Value::String(text) => text.clone(),
-        Value::Array(blocks) if blocks.iter().all(|block| block["text"].is_string()) => {
-            blocks.iter().map(|block| plain(&block["text"])).collect::<Vec<_>>().join("\n")
-        }
-        other => other.to_string(),
-    }
+fn plain(value: &Value) -> &str {
+    value.as_str().unwrap_or_default()
 }

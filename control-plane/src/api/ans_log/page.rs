@@ -1,5 +1,6 @@
 //! A badge for people to read.
 
+use maud::{DOCTYPE, PreEscaped, html};
 use serde_json::Value;
 
 const STYLE: &str = ":root{color-scheme:light dark}body{font:16px/1.5 system-ui,sans-serif;max-width:46rem;margin:2rem auto;padding:0 1rem}\
@@ -23,25 +24,26 @@ const FACTS: [(&str, &str); 12] = [
 
 pub(super) fn render(badge: &Value) -> String {
     let text = |pointer| {
-        badge
-            .pointer(pointer)
-            .map(|value| escape(&value.as_str().map_or_else(|| value.to_string(), String::from)))
-            .filter(|text| !text.is_empty())
+        let value = badge.pointer(pointer)?;
+        Some(value.as_str().map_or_else(|| value.to_string(), String::from))
+            .filter(|it| !it.is_empty())
     };
-    let facts: String = FACTS
-        .iter()
-        .filter_map(|(label, pointer)| {
-            Some(format!("<dt>{label}</dt><dd>{}</dd>\n", text(pointer)?))
-        })
-        .collect();
     let name = text("/payload/producer/event/agent/name").unwrap_or_default();
-    format!(
-        "<!doctype html>\n<html lang=\"en\"><meta charset=\"utf-8\"><meta name=\"viewport\" content=\"width=device-width\">\n\
-         <title>{name}: ANS badge</title><style>{STYLE}</style>\n<h1><bdi>{name}</bdi></h1>\n<dl>\n{facts}</dl>\n\
-         <p>A registration shows who controls a domain, and says nothing of how its agent behaves.</p></html>\n"
-    )
-}
-
-fn escape(text: &str) -> String {
-    text.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;").replace('"', "&quot;")
+    let page = html! {
+        (DOCTYPE)
+        html lang="en" {
+            meta charset="utf-8";
+            meta name="viewport" content="width=device-width";
+            title { (name) ": ANS badge" }
+            style { (PreEscaped(STYLE)) }
+            h1 { bdi { (name) } }
+            dl {
+                @for (label, pointer) in FACTS {
+                    @if let Some(value) = text(pointer) { dt { (label) } dd { (value) } }
+                }
+            }
+            p { "A registration shows who controls a domain, and says nothing of how its agent behaves." }
+        }
+    };
+    page.into_string()
 }

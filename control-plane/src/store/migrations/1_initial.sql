@@ -70,6 +70,14 @@ CREATE INDEX certificates_by_lineage ON certificates (lineage, not_after) WHERE 
 CREATE INDEX certificates_by_gateway ON certificates (gateway) WHERE gateway IS NOT NULL;
 
 CREATE INDEX certificates_revoked ON certificates (not_after) WHERE revoked_at IS NOT NULL;
+CREATE INDEX certificates_expiring ON certificates (not_after) WHERE revoked_at IS NULL;
+
+-- An agent's statements of status and revocation. Its Genesis and certificates have their own places.
+CREATE TABLE agent_statements (
+    agent_id TEXT NOT NULL REFERENCES agents (agent_id),
+    position INTEGER NOT NULL,
+    PRIMARY KEY (agent_id, position)
+) STRICT;
 
 -- An entity that registers ANS names. Each has an ACME account of its own, so that a challenge
 -- which one has met can never be handed to another.
@@ -220,6 +228,14 @@ CREATE TABLE conduct (
     counts   TEXT NOT NULL
 ) STRICT;
 
+-- An agent's latest scores, at most one for each minute.
+CREATE TABLE score_history (
+    agent_id TEXT NOT NULL REFERENCES agents (agent_id),
+    at       INTEGER NOT NULL,
+    score    TEXT NOT NULL,
+    PRIMARY KEY (agent_id, at)
+) STRICT;
+
 -- The last report that was counted from each gateway process.
 CREATE TABLE reporters (
     gateway  TEXT NOT NULL,
@@ -337,4 +353,27 @@ CREATE TABLE audit_trail (
     address TEXT,
     action  TEXT NOT NULL,
     details TEXT NOT NULL
+) STRICT;
+
+-- A one-time link, or the session that it was exchanged for.
+CREATE TABLE console_sessions (
+    id          INTEGER PRIMARY KEY,
+    secret_hash TEXT NOT NULL UNIQUE,
+    key_id      TEXT NOT NULL REFERENCES api_keys (key_id),
+    is_link     INTEGER NOT NULL,
+    expires_at  INTEGER NOT NULL
+) STRICT;
+
+-- All gateways' decisions in the minute that starts `at`.
+CREATE TABLE traffic (
+    at      INTEGER PRIMARY KEY,
+    allowed INTEGER NOT NULL,
+    refused INTEGER NOT NULL
+) STRICT;
+
+CREATE TABLE refusals (
+    id       INTEGER PRIMARY KEY,
+    gateway  TEXT NOT NULL,
+    agent_id TEXT,
+    sample   TEXT NOT NULL
 ) STRICT;

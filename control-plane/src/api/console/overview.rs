@@ -1,0 +1,178 @@
+//! The first page, and the gateways.
+
+use std::{cmp::Reverse, time::Duration};
+
+use axum::{Extension, Json, extract::State};
+use maud::{Markup, html};
+use scopegate_protocol::{
+    Period, Timestamp,
+    ans::integrity::Published,
+    api::{self, Gateway},
+};
+
+use super::{
+    Page, Section, Viewer, certificates, chart,
+    form::Fields,
+    parts::{self, badge, foreign, number, or_none, table, time},
+};
+use crate::{
+    api::{
+        App,
+        auth::{Overseer, Reader},
+        extract::{Paging, Query},
+    },
+    error::Result,
+    integrity::findings,
+    registry, traffic,
+};
+
+const EXPIRY_NOTICE: Period = Period::days(14);
+/// The rows of each table.
+const SHOWN: usize = 8;
+
+/// Each with its value in the query, its words, and the minutes and number of its bars.
+const RANGES: [(&str, &str, u64, u32); 3] =
+    [("hour", "Last hour", 1, 60), ("day", "Last day", 20, 72), ("week", "Last week", 120, 84)];
+
+pub(super) async fn show(
+    Reader(key): Reader,
+    Extension(viewer): Extension<Viewer>,
+    State(app): State<App>,
+    query: Fields,
+) -> Result<Page> {
+    let deadline = Timestamp::now() + EXPIRY_NOTICE.duration();
+    let expiring = app
+        .platform
+        .store
+        .read(move |sql| registry::certificates::expiring(sql, &key, deadline))
+        .await?;
+    let fleet = match viewer.oversees() {
+        true => fleet(&viewer, &app, query.text("range")).await?,
+        false => html! {},
+    };
+    let content = html! {
+        @if let Err(stopped) = app.platform.log_guard.check_running() { (parts::problem(&stopped.to_string())) }
+        (fleet)
+        section {
+            h2 { "Certificates about to expire " span .quiet { (count(&expiring)) } }
+            (certificates::table(first(&expiring.items), &viewer, "None runs out within 14 days without a successor."))
+        }
+    };
+    Ok(Page::new(Section::Overview, "Overview", content))
+}
+
+/// What only those who oversee are shown.
+async fn fleet(viewer: &Viewer, app: &App, range: &str) -> Result<Markup> {
+    let (range, words, minutes, bars) =
+        RANGES.into_iter().find(|it| it.0 == range).unwrap_or(RANGES[0]);
+    let gateways = all_gateways(Overseer(viewer.key.clone()), app).await?;
+    let read = app.platform.store.read(move |sql| {
+        let now = Timestamp::now();
+        Ok((
+            traffic::spans(sql, now, Duration::from_secs(minutes * 60), bars)?,
+            findings::open(sql, now)?,
+        ))
+    });
+    let (spans, findings) = read.await?;
+    let connected = gateways.iter().filter(|it| it.connected).count();
+    let tile = |label: &str, value: String| html! { div { dt { (label) } dd { (value) } } };
+    let period = words.to_lowercase();
+    Ok(html! {
+        dl .tiles {
+            (tile(&format!("Allowed, {period}"), number(spans.iter().map(|it| it.allowed).sum())))
+            (tile(&format!("Refused, {period}"), number(spans.iter().map(|it| it.refused).sum())))
+            (tile("Gateways connected", format!("{connected} of {}", gateways.len())))
+            (tile("Open findings", count(&findings)))
+        }
+        section {
+            div .heading {
+                h2 { "Requests " span .key.allowed { "allowed" } span .key.refused { "refused" } }
+                nav .tabs aria-label="Period" {
+                    @for (value, words, ..) in RANGES {
+                        a href={ "?range=" (value) } aria-current=[(value == range).then_some("true")] { (words) }
+                    }
+                }
+            }
+            (chart::traffic(&spans))
+        }
+        section {
+            h2 { "Gateways" }
+            (gateway_table(first(&gateways)))
+            @if gateways.len() > SHOWN { p .more { a href="/console/gateways" { "All " (gateways.len()) } } }
+        }
+        section { h2 { "Open findings" } (finding_table(first(&findings.items))) }
+    })
+}
+
+pub(super) async fn gateways(overseer: Overseer, State(app): State<App>) -> Result<Page> {
+    let content = html! { section { (gateway_table(&all_gateways(overseer, &app).await?)) } };
+    Ok(Page::new(Section::Gateways, "Gateways", content))
+}
+
+/// Those that most need attention come first.
+async fn all_gateways(Overseer(key): Overseer, app: &App) -> Result<Vec<Gateway>> {
+    let mut gateways = Vec::new();
+    let mut next = Some(0);
+    while let Some(after) = next {
+        let Json(page) = crate::api::gateways::list(
+            Overseer(key.clone()),
+            State(app.clone()),
+            Query(Paging { after }),
+        )
+        .await?;
+        gateways.extend(page.items);
+        next = page.next;
+    }
+    gateways.sort_by_key(|it| (it.connected, Reverse(it.behind)));
+    Ok(gateways)
+}
+
+fn gateway_table(gateways: &[Gateway]) -> Markup {
+    let columns = ["Name", "Status", "Changes behind", "Since", "Certificate expires"];
+    table(&columns, gateways, "No gateways.", |gateway| {
+        let status = match gateway {
+            Gateway { behind: Some(0), .. } => "current",
+            Gateway { connected: true, .. } => "behind",
+            Gateway { not_after: None, .. } => "not enrolled",
+            _ => "offline",
+        };
+        html! {
+            td { bdi { (gateway.name) } }
+            td { (badge(status)) }
+            td { (or_none(gateway.behind)) }
+            @for moment in [gateway.last_seen, gateway.not_after] {
+                td { (moment.map_or_else(|| or_none(moment), time)) }
+            }
+        }
+    })
+}
+
+fn finding_table(findings: &[Published]) -> Markup {
+    let columns = ["Seen", "Agent", "State", "Check", "Found", "Monitor"];
+    table(
+        &columns,
+        findings,
+        "No monitor has an open finding.",
+        |Published { finding, state, monitor, .. }| {
+            html! {
+                td { (time(finding.event_timestamp)) }
+                td .wraps { (finding.ans_name) }
+                td { (badge(state.as_str())) }
+                td { (finding.check.record_type) }
+                td .wraps {
+                    (foreign(&finding.check.actual_value))
+                    small { "Expected " (foreign(&finding.check.expected_value)) }
+                }
+                td { bdi { (monitor) } }
+            }
+        },
+    )
+}
+
+fn first<T>(items: &[T]) -> &[T] {
+    &items[..items.len().min(SHOWN)]
+}
+
+fn count<T>(page: &api::Page<T>) -> String {
+    format!("{}{}", page.items.len(), if page.next.is_some() { "+" } else { "" })
+}

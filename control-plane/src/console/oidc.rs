@@ -1,0 +1,225 @@
+//! Signing in with OpenID Connect: the authorization code flow, with PKCE and a nonce.
+//!
+//! All that one attempt needs is derived from a secret in the browser's cookie, so nothing is stored
+//! for a stranger, and any replica can finish what another began.
+
+mod claims;
+
+use std::{
+    net::IpAddr,
+    path::{Path, PathBuf},
+    sync::Arc,
+    time::Duration,
+};
+
+use base64::{Engine, engine::general_purpose::STANDARD};
+use bytes::Bytes;
+use http::{Request, Uri, header, request};
+use parking_lot::Mutex;
+use rustls::pki_types::CertificateDer;
+use scopegate_client::{WebClient, files};
+use scopegate_protocol::{Blob, Digest, InvalidValue, Secret, Timestamp, text};
+use serde::{Deserialize, de::DeserializeOwned};
+use serde_json::Value;
+use tokio::{sync::Semaphore, time::Instant};
+
+use self::claims::Group;
+pub(crate) use self::claims::Person;
+use crate::error::{Error, Result};
+
+const MAX_REPLY_BYTES: usize = 256 * 1024;
+/// Anyone can begin to sign in, and must not be able to flood the provider by it.
+const MAX_CALLS: usize = 8;
+const REDISCOVER_AFTER: Duration = Duration::from_secs(300);
+
+/// The `[control_plane.console.oidc]` table.
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Config {
+    issuer: Endpoint,
+    client_id: String,
+    /// By default there is no secret, as for a public client.
+    client_secret_file: Option<PathBuf>,
+    /// The provider's CA. By default the system's.
+    ca_file: Option<PathBuf>,
+    /// What to ask for beside `openid`. By default `email` and `profile`.
+    scopes: Option<Vec<String>>,
+    /// The ID token's list of groups. By default `groups`.
+    groups_claim: Option<String>,
+    /// The first that a person is in gives the role.
+    groups: Vec<Group>,
+}
+
+/// A URL of the provider, exactly as it was written. It is `https`, unless it is on this machine.
+#[derive(Clone, Debug, Deserialize)]
+#[serde(try_from = "String")]
+struct Endpoint(String);
+
+#[derive(Deserialize)]
+struct Discovery {
+    issuer: String,
+    authorization_endpoint: Endpoint,
+    token_endpoint: Endpoint,
+    jwks_uri: Endpoint,
+}
+
+pub(crate) struct Provider {
+    config: Config,
+    redirect_uri: String,
+    client_secret: Option<Secret>,
+    roots: Option<Vec<CertificateDer<'static>>>,
+    discovered: Mutex<Option<(Instant, Arc<Discovery>)>>,
+    calls: Semaphore,
+}
+
+impl Provider {
+    /// Files are named from `dir`.
+    pub(crate) fn new(config: Config, dir: &Path, redirect_uri: String) -> Result<Self> {
+        if config.groups.is_empty() {
+            return Err(Error::Invalid(
+                "list some groups in [control_plane.console.oidc], or nobody can sign in".into(),
+            ));
+        }
+        config.groups.iter().try_for_each(Group::check)?;
+        let secret =
+            config.client_secret_file.as_ref().map(|file| files::read_text(&dir.join(file), 4096));
+        let roots = config.ca_file.as_ref().map(|file| files::read_certificates(&dir.join(file)));
+        Ok(Self {
+            client_secret: secret.transpose()?.map(|text| Secret::new(&text)),
+            roots: roots.transpose()?,
+            discovered: Mutex::default(),
+            calls: Semaphore::new(MAX_CALLS),
+            redirect_uri,
+            config,
+        })
+    }
+
+    /// Where to send the browser that holds `attempt`.
+    pub(crate) async fn begin(&self, attempt: &Secret) -> Result<String> {
+        let scopes = self.config.scopes.as_ref().map_or("email profile".into(), |it| it.join(" "));
+        let challenge = Blob(Digest::of(derive(attempt, "verifier").as_bytes()).0.into());
+        let query = encode(&[
+            ("response_type", "code"),
+            ("client_id", &self.config.client_id),
+            ("redirect_uri", &self.redirect_uri),
+            ("scope", format!("openid {scopes}").trim_end()),
+            ("state", &derive(attempt, "state")),
+            ("nonce", &derive(attempt, "nonce")),
+            ("code_challenge", &challenge.to_string()),
+            ("code_challenge_method", "S256"),
+        ]);
+        let Endpoint(url) = &self.discover().await?.authorization_endpoint;
+        Ok(format!("{url}{}{query}", if url.contains('?') { '&' } else { '?' }))
+    }
+
+    /// Who came back with `state` and `code`.
+    pub(crate) async fn finish(&self, attempt: &Secret, state: &str, code: &str) -> Result<Person> {
+        if Digest::of(state.as_bytes()) != Digest::of(derive(attempt, "state").as_bytes()) {
+            return Err(Error::Unauthenticated(
+                "this browser did not begin that sign-in; start again",
+            ));
+        }
+        let discovery = self.discover().await?;
+        let mut request = Request::builder()
+            .method("POST")
+            .header(header::CONTENT_TYPE, "application/x-www-form-urlencoded");
+        if let Some(secret) = &self.client_secret {
+            // RFC 6749 2.3.1: each is form-encoded first, which leaves no other `=`.
+            let pair = encode(&[(&self.config.client_id, secret.expose())]).replace('=', ":");
+            request =
+                request.header(header::AUTHORIZATION, format!("Basic {}", STANDARD.encode(pair)));
+        }
+        let form = encode(&[
+            ("grant_type", "authorization_code"),
+            ("code", code),
+            ("redirect_uri", &self.redirect_uri),
+            ("client_id", &self.config.client_id),
+            ("code_verifier", &derive(attempt, "verifier")),
+        ]);
+        let tokens: Value = self.call(&discovery.token_endpoint.0, request, form).await?;
+        // Fetched each time, so that the provider's rotation of keys needs nothing from us.
+        let keys = self.call(&discovery.jwks_uri.0, Request::builder(), String::new()).await?;
+        let id_token = tokens["id_token"].as_str().unwrap_or_default();
+        claims::verify(id_token, &keys, &self.config, &derive(attempt, "nonce"), Timestamp::now())
+    }
+
+    async fn discover(&self) -> Result<Arc<Discovery>> {
+        let known = self.discovered.lock().clone();
+        if let Some((_, discovery)) = known.filter(|(at, _)| at.elapsed() < REDISCOVER_AFTER) {
+            return Ok(discovery);
+        }
+        let Endpoint(issuer) = &self.config.issuer;
+        let url = format!("{}/.well-known/openid-configuration", issuer.trim_end_matches('/'));
+        let discovery: Arc<Discovery> = self.call(&url, Request::builder(), String::new()).await?;
+        if discovery.issuer != *issuer {
+            let theirs = text::excerpt(&discovery.issuer);
+            return Err(failed(format!(
+                "it calls itself {theirs:?}; set `issuer` to exactly that"
+            )));
+        }
+        *self.discovered.lock() = Some((Instant::now(), discovery.clone()));
+        Ok(discovery)
+    }
+
+    async fn call<T: DeserializeOwned>(
+        &self,
+        url: &str,
+        request: request::Builder,
+        body: String,
+    ) -> Result<T> {
+        let _turn = self.calls.try_acquire().map_err(|_| Error::Busy("too many are signing in"))?;
+        let url: Uri = url.parse().map_err(failed)?;
+        let (Some(scheme), Some(authority), Some(target)) =
+            (url.scheme(), url.authority(), url.path_and_query())
+        else {
+            return Err(failed("one of its URLs is incomplete"));
+        };
+        let server = format!("{scheme}://{authority}").parse().map_err(failed)?;
+        let client = WebClient::new(server, self.roots.as_deref()).map_err(failed)?;
+        let request = request.uri(target.as_str()).body(Bytes::from(body)).map_err(failed)?;
+        let reply = client
+            .fetch(request, MAX_REPLY_BYTES)
+            .await
+            .map_err(|why| failed(text::with_causes(&why)))?;
+        if !reply.status().is_success() {
+            let said: Value = serde_json::from_slice(reply.body()).unwrap_or_default();
+            let code = text::excerpt(said["error"].as_str().unwrap_or("no reason"));
+            return Err(failed(format!("{} answered {}, with {code}", url.path(), reply.status())));
+        }
+        serde_json::from_slice(reply.body()).map_err(failed)
+    }
+}
+
+impl TryFrom<String> for Endpoint {
+    type Error = InvalidValue;
+
+    fn try_from(text: String) -> Result<Self, InvalidValue> {
+        let is_local = |host: &str| {
+            host == "localhost"
+                || host.trim_matches(['[', ']']).parse().is_ok_and(|ip: IpAddr| ip.is_loopback())
+        };
+        let is_safe = text.parse().is_ok_and(|url: Uri| match url.scheme_str() {
+            Some("http") => url.host().is_some_and(is_local),
+            scheme => scheme == Some("https"),
+        });
+        match is_safe {
+            true => Ok(Self(text)),
+            false => {
+                Err(InvalidValue::new("URL", &text, "use https, unless it is on this machine"))
+            }
+        }
+    }
+}
+
+/// A value that gives away neither the attempt's secret nor any other derived from it.
+fn derive(attempt: &Secret, purpose: &str) -> String {
+    Digest::of_parts(&[purpose.as_bytes(), attempt.expose().as_bytes()]).to_string()
+}
+
+fn encode(pairs: &[(&str, &str)]) -> String {
+    serde_urlencoded::to_string(pairs).expect("pairs of strings are a form")
+}
+
+fn failed(cause: impl ToString) -> Error {
+    Error::Unavailable(format!("the identity provider failed: {}", cause.to_string()))
+}

@@ -1,0 +1,160 @@
+//! Checking an ID token (OpenID Connect Core 3.1.3.7), and giving its subject a role.
+
+use std::time::Duration;
+
+use scopegate_protocol::{
+    Digest, Name, ScopeSet, Timestamp, Zone,
+    api::{ApiKey, Role},
+    jws::{self, Jws},
+    text,
+};
+use serde::Deserialize;
+use serde_json::Value;
+
+use super::Config;
+use crate::error::{Error, Result};
+
+const CLOCK_SKEW: Duration = Duration::from_secs(60);
+const MAX_KEYS: usize = 32;
+
+/// A `[[control_plane.console.oidc.groups]]` table.
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Group {
+    name: String,
+    pub(crate) role: Role,
+    pub(crate) scopes: Option<ScopeSet>,
+    pub(crate) zones: Option<Vec<Zone>>,
+}
+
+/// Someone whom the provider vouches for.
+pub(crate) struct Person {
+    /// From the issuer and the subject, which alone never change or pass to another.
+    pub(crate) key_id: String,
+    pub(crate) name: Name,
+    pub(crate) group: Group,
+}
+
+impl Group {
+    pub(super) fn check(&self) -> Result<()> {
+        let rule = match self.role {
+            Role::Provider => "give it the role admin, issuer or auditor",
+            Role::Admin | Role::Auditor if self.scopes.is_some() || self.zones.is_some() => {
+                "only an issuer can be limited to scopes or zones"
+            }
+            _ => return Ok(()),
+        };
+        Err(Error::Invalid(format!("the OIDC group {:?} is refused: {rule}", self.name)))
+    }
+}
+
+/// `keys` is the provider's JWK Set.
+pub(super) fn verify(
+    id_token: &str,
+    keys: &Value,
+    config: &Config,
+    nonce: &str,
+    now: Timestamp,
+) -> Result<Person> {
+    let refuse = |why: &str| Error::Forbidden(format!("the provider's ID token is refused: {why}"));
+    let token: Jws = id_token.parse().map_err(|_| refuse("it is not a signed JWT"))?;
+    let mut keys = values(&keys["keys"]).iter().take(MAX_KEYS).filter_map(jws::public_key_of);
+    if !keys.any(|key| token.is_over(&token.payload, &key)) {
+        return Err(refuse(
+            "none of the provider's keys signed it with RS256, ES256, ES384 or EdDSA",
+        ));
+    }
+    let claims: Value = serde_json::from_slice(&token.payload).unwrap_or_default();
+    let time =
+        |name: &str| claims[name].as_f64().map(|seconds| Timestamp::from_seconds(seconds as u64));
+    let is_ours = |party: &Value| *party == config.client_id;
+    let audience = values(&claims["aud"]);
+    let is_for_us =
+        audience.iter().any(is_ours) && claims.get("azp").map_or(audience.len() == 1, is_ours);
+    let is_current = time("exp").is_some_and(|end| now < end + CLOCK_SKEW)
+        && time("nbf").is_none_or(|start| start <= now + CLOCK_SKEW);
+    for (holds, otherwise) in [
+        (claims["iss"] == config.issuer.0, "it is from another issuer"),
+        (is_for_us, "it is for another client"),
+        (claims["nonce"] == nonce, "it is from another sign-in"),
+        (is_current, "it is not valid now; check the clocks"),
+    ] {
+        if !holds {
+            return Err(refuse(otherwise));
+        }
+    }
+    let subject = claims["sub"]
+        .as_str()
+        .filter(|it| !it.is_empty())
+        .ok_or_else(|| refuse("it names nobody"))?;
+
+    let claim = config.groups_claim.as_deref().unwrap_or("groups");
+    let group = config
+        .groups
+        .iter()
+        .find(|group| values(&claims[claim]).iter().any(|name| *name == group.name));
+    let group = group.ok_or_else(|| {
+        Error::Forbidden(format!(
+            "none of your groups, in the ID token's claim {claim:?}, has a role here; ask an admin"
+        ))
+    })?;
+    let id = Digest::of_parts(&[config.issuer.0.as_bytes(), b" ", subject.as_bytes()]);
+    // People can often choose these, so the name also shows the start of the identifier.
+    let label =
+        claims["email"].as_str().or(claims["preferred_username"].as_str()).unwrap_or(subject);
+    let name = format!("{:.52} ({id:.8})", text::printable(label));
+    Ok(Person {
+        key_id: format!("{}{id:.32}", ApiKey::PERSON_PREFIX),
+        name: name.trim().parse().map_err(Error::store)?,
+        group: group.clone(),
+    })
+}
+
+/// A claim that is one value or a list of them.
+fn values(claim: &Value) -> &[Value] {
+    claim.as_array().map_or(std::slice::from_ref(claim), Vec::as_slice)
+}
+
+#[cfg(test)]
+mod tests {
+    use scopegate_protocol::key::{PrivateKey, VerifyingKey};
+    use serde_json::json;
+
+    use super::*;
+
+    #[test]
+    fn a_token_counts_only_if_it_is_the_providers_for_this_client_now() {
+        let [key, other] = [(); 2].map(|()| PrivateKey::generate_ed25519().unwrap());
+        let public = VerifyingKey::of(&key).unwrap().to_string();
+        let keys = json!({ "keys": [{ "kty": "OKP", "crv": "Ed25519", "x": public }] });
+        let groups =
+            json!([{ "name": "pki", "role": "admin" }, { "name": "staff", "role": "auditor" }]);
+        let config = json!({ "issuer": "https://id.test", "client_id": "us", "groups": groups });
+        let config: Config = serde_json::from_value(config).unwrap();
+        let role = |key: &PrivateKey, claim: &str, value: Value| {
+            let mut claims = json!({ "iss": "https://id.test", "aud": "us", "sub": "7", "nonce": "n", "exp": 1000, "groups": "staff" });
+            claims[claim] = value;
+            let token = Jws::sign(json!({}), claims.to_string().as_bytes(), key).unwrap();
+            verify(&token, &keys, &config, "n", Timestamp::from_seconds(900))
+                .ok()
+                .map(|it| it.group.role)
+        };
+        assert_eq!(role(&key, "email", json!(" \u{202e}".repeat(99))), Some(Role::Auditor));
+        assert_eq!(role(&key, "groups", json!(["staff", "pki"])), Some(Role::Admin));
+        assert_eq!(role(&other, "email", json!("a@id.test")), None);
+        for (claim, value) in [
+            ("iss", json!("https://id.test/")),
+            ("aud", json!("them")),
+            ("aud", json!(["us", "them"])),
+            ("azp", json!("them")),
+            ("nonce", json!("m")),
+            ("exp", json!(800)),
+            ("exp", json!(null)),
+            ("nbf", json!(999)),
+            ("sub", json!("")),
+            ("groups", json!(["guests"])),
+        ] {
+            assert_eq!(role(&key, claim, value), None, "{claim}");
+        }
+    }
+}
