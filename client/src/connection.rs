@@ -10,7 +10,7 @@ use hyper::{
     client::conn::{http1, http2},
 };
 use hyper_util::rt::{TokioExecutor, TokioIo};
-use rustls::ClientConfig;
+use rustls::{ClientConfig, pki_types::CertificateDer};
 use tokio::{net::TcpStream, sync::Mutex, task::JoinHandle};
 use tokio_rustls::{TlsConnector, client::TlsStream};
 use tokio_util::either::Either;
@@ -132,6 +132,11 @@ pub async fn connect_tls(
 ) -> Result<TlsStream<TcpStream>, Error> {
     within(CONNECT_TIMEOUT, Box::pin(async { secure(&url.0, tls, dial(&url.0).await?).await }))
         .await
+}
+
+/// The server's own certificate.
+pub(crate) fn shown_certificate(stream: &TlsStream<TcpStream>) -> Option<&CertificateDer<'static>> {
+    stream.get_ref().1.peer_certificates()?.first()
 }
 
 async fn dial(server: &Server) -> Result<TcpStream, Error> {

@@ -16,7 +16,12 @@ use tokio::{net::TcpStream, time::timeout};
 use tokio_rustls::client::TlsStream;
 
 use crate::{
-    Body, Connection, Error, connection::secure, dns::Dns, error::within, tls, url::Server,
+    Body, Connection, Error,
+    connection::{secure, shown_certificate},
+    dns::Dns,
+    error::within,
+    tls,
+    url::Server,
     web::read_body,
 };
 
@@ -197,11 +202,7 @@ impl Fetcher {
         tls: Arc<ClientConfig>,
     ) -> Result<CertificateDer<'static>, FetchError> {
         let stream = self.connect(server, tls).await?;
-        stream
-            .get_ref()
-            .1
-            .peer_certificates()
-            .and_then(<[_]>::first)
+        shown_certificate(&stream)
             .cloned()
             .ok_or_else(|| FetchError::Refused("it showed no certificate".into()))
     }

@@ -9,7 +9,6 @@ mod witness;
 use std::ops::Range;
 
 use bytes::Bytes;
-use http::Request;
 use rustls::pki_types::CertificateDer;
 use scopegate_protocol::{
     Blob, Digest,
@@ -104,7 +103,8 @@ impl Log {
         let web = WebClient::new(url, roots)?;
         let keys = match pinned {
             Some(keys) => keys,
-            None => serde_json::from_slice(&get(&web, "/keys").await?).checking("the key set")?,
+            None => serde_json::from_slice(&web.get("/keys", MAX_REPLY_BYTES).await?)
+                .checking("the key set")?,
         };
         let mut log = Self { web, keys };
         match log.follow_rotations().await {
@@ -221,12 +221,6 @@ impl Log {
     }
 
     async fn get(&self, path: &str) -> Result<Bytes, Error> {
-        get(&self.web, path).await
+        self.web.get(path, MAX_REPLY_BYTES).await
     }
-}
-
-async fn get(web: &WebClient, path: &str) -> Result<Bytes, Error> {
-    let request = Request::get(path).body(Bytes::new()).map_err(Error::bad_input)?;
-    let (head, body) = web.fetch(request, MAX_REPLY_BYTES).await?.into_parts();
-    if head.status.is_success() { Ok(body) } else { Err(Error::refusal(head.status, &body)) }
 }

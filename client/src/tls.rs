@@ -18,7 +18,7 @@ use rustls::{
 };
 use scopegate_protocol::{CONTROL_PLANE_NAME, Digest, cert::Certificate};
 
-use crate::{Error, RotatingIdentity};
+use crate::{Error, RotatingIdentity, url::Server};
 
 /// The ALPN names of HTTP/2 and HTTP/1.1, in our order of preference.
 pub const HTTP_PROTOCOLS: [&[u8]; 2] = [b"h2", b"http/1.1"];
@@ -68,25 +68,21 @@ pub fn web_client(
     if store.is_empty() {
         return Err(Error::bad_input("this system lists no CAs; name a file of them"));
     }
-    let builder = ClientConfig::builder_with_provider(provider().clone());
-    Ok(finish(
-        builder
-            .with_safe_default_protocol_versions()
-            .map_err(Error::bad_input)?
-            .with_root_certificates(store),
-        identity,
-    ))
+    Ok(finish(web_builder()?.with_root_certificates(store), identity))
+}
+
+/// A [`web_client`] with no identity, unless `server` is spoken to in the clear.
+pub(crate) fn for_server(
+    server: &Server,
+    roots: Option<&[CertificateDer<'_>]>,
+) -> Result<Option<Arc<ClientConfig>>, Error> {
+    server.is_secure.then(|| web_client(roots, None).map(Arc::new)).transpose()
 }
 
 /// A client that only wants to see which certificate a server holds the key of. It must send nothing.
 pub(crate) fn onlooker() -> Result<ClientConfig, Error> {
-    let builder = ClientConfig::builder_with_provider(provider().clone())
-        .with_safe_default_protocol_versions()
-        .map_err(Error::bad_input)?;
-    Ok(finish(
-        builder.dangerous().with_custom_certificate_verifier(Arc::new(Recogniser::AnyCertificate)),
-        None,
-    ))
+    let verifier = Arc::new(Recogniser::AnyCertificate);
+    Ok(finish(web_builder()?.dangerous().with_custom_certificate_verifier(verifier), None))
 }
 
 /// `roots`, and those of the system's CAs that can be used.
@@ -127,6 +123,11 @@ pub fn root_store(roots: &[CertificateDer<'_>]) -> Result<RootCertStore, Error> 
 fn client_builder() -> ConfigBuilder<ClientConfig, WantsVerifier> {
     let builder = ClientConfig::builder_with_provider(provider().clone());
     builder.with_protocol_versions(&[&TLS13]).expect(SUPPORTS_TLS13)
+}
+
+fn web_builder() -> Result<ConfigBuilder<ClientConfig, WantsVerifier>, Error> {
+    let builder = ClientConfig::builder_with_provider(provider().clone());
+    builder.with_safe_default_protocol_versions().map_err(Error::bad_input)
 }
 
 fn finish(

@@ -25,8 +25,7 @@ pub struct WebClient {
 impl WebClient {
     /// A client of `url` that trusts `roots`, or else the system's CAs.
     pub fn new(url: WebUrl, roots: Option<&[CertificateDer<'_>]>) -> Result<Self, Error> {
-        let tls =
-            url.server.is_secure.then(|| tls::web_client(roots, None).map(Arc::new)).transpose()?;
+        let tls = tls::for_server(&url.server, roots)?;
         Ok(Self { url, tls, connection: Mutex::default() })
     }
 
@@ -37,6 +36,13 @@ impl WebClient {
             url,
             connection: Mutex::default(),
         }
+    }
+
+    /// The body at `path`, of at most `limit` bytes. Any status but success is an error.
+    pub(crate) async fn get(&self, path: &str, limit: usize) -> Result<Bytes, Error> {
+        let request = Request::get(path).body(Bytes::new()).map_err(Error::bad_input)?;
+        let (head, body) = self.fetch(request, limit).await?.into_parts();
+        if head.status.is_success() { Ok(body) } else { Err(Error::refusal(head.status, &body)) }
     }
 
     /// Sends `request`, whose URI is added to the base URL unless it is `/`, and reads at most `limit` bytes back.

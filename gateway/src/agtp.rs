@@ -51,8 +51,7 @@ pub(crate) async fn serve(connection: &Rc<Connection>, stream: Stream) {
             Err(error) => (None, refuse_unread(connection, &error)),
         };
         // A busy connection is never idle, so it would otherwise be cut mid-request at the deadline.
-        let is_last =
-            request.is_none() || connection.closes_soon() || connection.worker.shared.is_draining();
+        let is_last = request.is_none() || connection.takes_no_more_requests();
         if is_last {
             response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
         }

@@ -238,6 +238,11 @@ impl Connection {
         self.order.get() == Order::Close
     }
 
+    /// Whether the response being made should be its last, which the caller must then be told.
+    pub(crate) fn takes_no_more_requests(&self) -> bool {
+        self.closes_soon() || self.worker.shared.is_draining()
+    }
+
     /// Whether the protocol is between requests, has been for a while, and has nothing left to send.
     pub(crate) fn may_park(&self) -> bool {
         self.order.get() == Order::Park && self.is_flushed.get() && self.head.get() == Head::Awaited

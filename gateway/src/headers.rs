@@ -101,9 +101,7 @@ pub(crate) fn prepare_request(
 
 /// Tells an HTTP/1.1 caller not to send another request, if the connection will not take one.
 pub(crate) fn announce_close(headers: &mut HeaderMap, connection: &Connection) {
-    if connection.protocol() == Protocol::Http1
-        && (connection.closes_soon() || connection.worker.shared.is_draining())
-    {
+    if connection.protocol() == Protocol::Http1 && connection.takes_no_more_requests() {
         headers.insert(header::CONNECTION, HeaderValue::from_static("close"));
     }
 }

@@ -24,6 +24,7 @@ mod payload;
 mod problem;
 mod proxy;
 mod recorder;
+mod reminder;
 mod routing;
 mod scores;
 mod server;

@@ -30,6 +30,8 @@ use tokio::sync::Notify;
 use self::chains::KnownChains;
 pub(crate) use self::{disk::displace, replica::Replica};
 
+/// How far ahead of ours the clock of a control plane, or of a partner's log, may be.
+pub(crate) const MAX_CLOCK_LEAD: Duration = Duration::from_secs(300);
 /// How long a handshake waits for the feed to bring a certificate that was just issued.
 const FEED_WAIT: Duration = Duration::from_millis(2500);
 /// Longer than a heartbeat spends between being signed and being read.

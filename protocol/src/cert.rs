@@ -19,6 +19,7 @@ use x509_parser::{
     time::ASN1Time,
 };
 
+pub(crate) use self::verify::verified_client;
 pub use self::{
     build::{Extension, Purpose, Subject, Template},
     claims::{AgentClaims, AgtpExtension},

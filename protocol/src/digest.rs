@@ -3,6 +3,7 @@
 use std::{fmt, io, marker::PhantomData, str::FromStr};
 
 use aws_lc_rs::digest::{Context, SHA256};
+use base64::{Engine, engine::general_purpose::STANDARD};
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 
 use crate::{Blob, InvalidValue, macros::Parse};
@@ -38,6 +39,15 @@ impl Digest {
         let mut digits = [0; 64];
         hex::encode_to_slice(self.0, &mut digits).expect("32 bytes make 64 digits");
         digits
+    }
+
+    /// The form that checkpoints and proofs use.
+    pub(crate) fn to_base64(self) -> String {
+        STANDARD.encode(self.0)
+    }
+
+    pub(crate) fn from_base64(text: &str) -> Option<Self> {
+        STANDARD.decode(text).ok()?.try_into().ok().map(Self)
     }
 }
 

@@ -11,7 +11,7 @@ use x509_parser::{prelude::FromDer, public_key::PublicKey, x509::SubjectPublicKe
 
 use crate::{
     Blob, Digest, InvalidValue, Timestamp,
-    cert::{Certificate, ClientChainVerifier},
+    cert::{self, Certificate},
     json,
     key::{Algorithm, KeyError, Signer},
 };
@@ -66,11 +66,8 @@ impl Jws {
             .map(|der| Some(CertificateDer::from(STANDARD.decode(der.as_str()?).ok()?)));
         let chain: Vec<_> = chain.collect::<Option<_>>().unwrap_or_default();
         let (der, intermediates) = chain.split_first().ok_or("it carries no certificate")?;
-        let leaf = Certificate::parse(der).map_err(|why| why.to_string())?;
-        ClientChainVerifier::new(roots)
-            .map_err(|why| why.to_string())?
-            .verify(&leaf, der, intermediates, at)
-            .map_err(|why| why.to_string())?;
+        let leaf =
+            cert::verified_client(der, intermediates, roots, at).map_err(|why| why.to_string())?;
         if self.is_over(payload, &leaf.public_key) {
             Ok(leaf)
         } else {

@@ -13,6 +13,7 @@ pub mod ans;
 pub mod api;
 mod blob;
 mod canonical;
+mod cbor;
 pub mod cert;
 mod digest;
 pub mod feed;

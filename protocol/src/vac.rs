@@ -17,7 +17,7 @@ pub use self::{
     envelope::{Envelope, Signing},
     redact::Redactor,
 };
-use crate::{Timestamp, json, text};
+use crate::{Timestamp, cbor, json, text};
 
 /// The version of the schema that is written.
 pub const VERSION: &str = "3.0.0-draft";
@@ -72,7 +72,7 @@ impl Record {
     pub fn to_bytes(&self, encoding: Encoding) -> Vec<u8> {
         match encoding {
             Encoding::Json => encoding::reference_json(&self.0),
-            Encoding::Cbor => encoding::cbor(&self.0),
+            Encoding::Cbor => cbor::to_bytes(&self.0),
         }
     }
 

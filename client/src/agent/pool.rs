@@ -29,7 +29,11 @@ use tokio::net::TcpStream;
 use tokio_rustls::client::TlsStream;
 
 use super::assurance::Assurance;
-use crate::{Error, HttpsUrl, connect_tls, tls::HTTP_PROTOCOLS};
+use crate::{
+    Error, HttpsUrl,
+    connection::{connect_tls, shown_certificate},
+    tls::HTTP_PROTOCOLS,
+};
 
 /// Well within a gateway's `idle_timeout`, so that no request crosses with its close.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(30);
@@ -94,13 +98,9 @@ impl Connector {
             return connect_tls(&url, self.tls).await;
         };
         let stream = assurance.connect(&url, self.tls).await?;
-        let shown = stream
-            .get_ref()
-            .1
-            .peer_certificates()
-            .and_then(<[_]>::first)
-            .map(|der| Digest::of(der));
-        assurance.check_shown(server, shown.unwrap_or_default()).await.map(|()| stream)
+        let shown = shown_certificate(&stream).map(|der| Digest::of(der));
+        assurance.check_shown(server, shown.unwrap_or_default()).await?;
+        Ok(stream)
     }
 }
 

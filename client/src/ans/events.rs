@@ -2,8 +2,6 @@
 
 use std::collections::HashSet;
 
-use bytes::Bytes;
-use http::Request;
 use rustls::pki_types::CertificateDer;
 use scopegate_protocol::{
     Timestamp,
@@ -63,13 +61,8 @@ impl EventStream {
     ) -> Result<(Timestamp, HashSet<String>), Error> {
         let Position(read) = position;
         loop {
-            let request = Request::get(format!("/v1/events?limit=200&cursor={}", read.size()))
-                .body(Bytes::new())
-                .map_err(Error::bad_input)?;
-            let (head, body) = self.client.fetch(request, MAX_PAGE_BYTES).await?.into_parts();
-            if !head.status.is_success() {
-                return Err(Error::refusal(head.status, &body));
-            }
+            let path = format!("/v1/events?limit=200&cursor={}", read.size());
+            let body = self.client.get(&path, MAX_PAGE_BYTES).await?;
             let page: Page = serde_json::from_slice(&body).map_err(Error::bad_reply)?;
             let (root, signed_at) =
                 self.keys.verify_root(&page.root_signature).map_err(Error::bad_reply)?;

@@ -33,7 +33,7 @@ pub struct Offer {
 pub async fn survey(url: &str, roots: Option<&[CertificateDer<'_>]>) -> Result<Vec<Offer>, Error> {
     let (server, target) = Server::split(url)
         .ok_or_else(|| Error::bad_input("write the server's URL like http://127.0.0.1:9000/mcp"))?;
-    let tls = server.is_secure.then(|| tls::web_client(roots, None).map(Arc::new)).transpose()?;
+    let tls = tls::for_server(&server, roots)?;
     let mut client = Client {
         server,
         tls,

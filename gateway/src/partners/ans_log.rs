@@ -23,19 +23,15 @@ use scopegate_protocol::{
     cert::Certificate,
     text,
 };
-use tokio::{
-    sync::watch,
-    time::{Instant, sleep},
+use tokio::{sync::watch, time::sleep};
+
+use crate::{
+    Config, config::PartnerRa, reminder::Reminder, sources::Sources, trust::MAX_CLOCK_LEAD,
 };
 
-use crate::{Config, config::PartnerRa, sources::Sources};
-
 const POLL_EVERY: Duration = Duration::from_secs(1);
-const REPEAT_WARNING_AFTER: Duration = Duration::from_secs(60);
 const MAX_NAMES: usize = 1_000_000;
 const MAX_HOLDERS_OF_A_NAME: usize = 8;
-/// How far ahead of ours the partner's clock may be.
-const MAX_CLOCK_LEAD: Duration = Duration::from_secs(300);
 
 pub(crate) struct AnsLog {
     made_of: (PartnerRa, LogKeys, Vec<CertificateDer<'static>>),
@@ -95,13 +91,13 @@ impl AnsLog {
 
     /// Runs until dropped. `withdrawn` is told when trust is taken away.
     pub(crate) async fn follow(self: Arc<Self>, withdrawn: watch::Sender<()>) {
-        let (mut position, mut warned_at) = (Position::default(), None::<Instant>);
+        let mut position = Position::default();
+        let mut reminder = Reminder::default();
         loop {
             match self.catch_up(&mut position, &withdrawn).await {
-                Ok(()) => warned_at = None,
-                Err(why) if warned_at.is_none_or(|at| at.elapsed() >= REPEAT_WARNING_AFTER) => {
+                Ok(()) => reminder.reset(),
+                Err(why) if reminder.take_turn() => {
                     tracing::warn!(log = %self.made_of.0.log, "not following a partner's ANS log, and retrying: {}", text::printable(&why));
-                    warned_at = Some(Instant::now());
                 }
                 Err(_) => {}
             }

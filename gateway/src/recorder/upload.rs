@@ -5,28 +5,27 @@ use std::{fs, time::Duration};
 use bytes::Bytes;
 use scopegate_client::{Error, files::AtPath};
 use scopegate_protocol::{Timestamp, text, vac::Signing};
-use tokio::time::{Instant, sleep};
+use tokio::time::sleep;
 
 use super::{Recorder, segment};
+use crate::reminder::Reminder;
 
 const LOOK_EVERY: Duration = Duration::from_millis(100);
 const PAUSE_AFTER_FAILURE: Duration = Duration::from_secs(1);
-const REPEAT_WARNING_AFTER: Duration = Duration::from_secs(60);
 
 /// Runs until dropped.
 pub(super) async fn keep_sending(recorder: &Recorder) {
-    let mut warned_at = None::<Instant>;
+    let mut reminder = Reminder::default();
     loop {
         match send_next(recorder).await {
             Ok(true) => {}
             Ok(false) => sleep(LOOK_EVERY).await,
             Err(error) => {
-                if warned_at.is_none_or(|at| at.elapsed() >= REPEAT_WARNING_AFTER) {
+                if reminder.take_turn() {
                     tracing::warn!(
                         "records are waiting in the spool: {}",
                         text::with_causes(&error)
                     );
-                    warned_at = Some(Instant::now());
                 }
                 sleep(PAUSE_AFTER_FAILURE).await;
             }

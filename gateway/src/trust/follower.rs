@@ -17,12 +17,12 @@ use super::{
     Replica,
     replica::{Compaction, Rejected},
 };
-use crate::server::Shared;
+use crate::{reminder::Reminder, server::Shared};
 
 const FIRST_RETRY: Duration = Duration::from_millis(50);
 /// Short, because revocations cannot arrive while the gateway waits.
 const LONGEST_RETRY: Duration = Duration::from_secs(1);
-const REPEAT_WARNING_AFTER: Duration = Duration::from_secs(60);
+const RETRY_COMPACTION_AFTER: Duration = Duration::from_secs(60);
 /// A worker that cannot close a session in this time is stuck; the change goes unacknowledged.
 const CLOSE_TIMEOUT: Duration = Duration::from_secs(10);
 const FORGET_EXPIRED_EVERY: Duration = Duration::from_secs(3600);
@@ -66,22 +66,22 @@ impl Follower {
 
     async fn keep_following(&self) -> Infallible {
         let mut retry = FIRST_RETRY;
-        let mut warned_at: Option<Instant> = None;
+        let mut reminder = Reminder::default();
         loop {
             self.publish_metrics();
             let Err(why) = self.follow().await;
             let metrics = &self.shared.metrics;
             if metrics.feed_connected.get() == 1 {
                 metrics.feed_connected.set(0);
-                (retry, warned_at) = (FIRST_RETRY, None);
+                retry = FIRST_RETRY;
+                reminder.reset();
             }
             self.react(&why);
-            if warned_at.is_none_or(|at| at.elapsed() >= REPEAT_WARNING_AFTER) {
+            if reminder.take_turn() {
                 tracing::warn!(
                     "not following the trust feed, and retrying: {}",
                     text::with_causes(&why)
                 );
-                warned_at = Some(Instant::now());
             }
             self.first_attempt.cancel();
             // Jitter keeps a fleet from returning all at once.
@@ -183,7 +183,7 @@ impl Follower {
                 && let Err(why) = self.compact_if_due().await
             {
                 tracing::warn!("cannot shorten the saved trust state: {}", text::with_causes(&why));
-                sleep(REPEAT_WARNING_AFTER).await;
+                sleep(RETRY_COMPACTION_AFTER).await;
             }
         }
     }

@@ -10,7 +10,6 @@ mod tests;
 use std::{
     path::{Path, PathBuf},
     sync::Arc,
-    time::Duration,
 };
 
 use scopegate_client::files::{self, Access, AtPath, FileError};
@@ -24,7 +23,7 @@ use scopegate_protocol::{
 
 pub(super) use self::compaction::Compaction;
 use super::{
-    Trust,
+    MAX_CLOCK_LEAD, Trust,
     disk::{self, Log, NewLog, Reader},
     keys::Keys,
 };
@@ -32,9 +31,6 @@ use crate::{
     recorder::Notice,
     sessions::{Cut, Session, Sessions},
 };
-
-/// How far ahead of ours the control plane's clock may be.
-const MAX_CLOCK_LEAD: Duration = Duration::from_secs(300);
 
 pub(crate) struct Replica {
     trust: Arc<Trust>,

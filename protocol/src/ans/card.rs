@@ -12,6 +12,7 @@ use super::{
 };
 use crate::{
     Digest, Timestamp,
+    cbor::{X5CHAIN, parameter},
     cert::Certificate,
     json,
     key::{KeyError, Signer},
@@ -20,7 +21,6 @@ use crate::{
 /// Where an agent serves it.
 pub const PATH: &str = "/.well-known/ans/trust-card.json";
 
-const X5CHAIN: i64 = 33;
 const RECEIPTS: i64 = 394;
 
 /// A card whose signature and receipt have been checked.
@@ -72,9 +72,9 @@ impl TrustCard {
         let first = |value: &'_ Cbor| {
             value.as_bytes().or_else(|| value.as_array()?.first()?.as_bytes()).cloned()
         };
-        let parts = cose::parameter(&envelope.protected.header, X5CHAIN)
+        let parts = parameter(&envelope.protected.header, X5CHAIN)
             .and_then(first)
-            .zip(cose::parameter(&envelope.unprotected, RECEIPTS).and_then(first));
+            .zip(parameter(&envelope.unprotected, RECEIPTS).and_then(first));
         let (signer, receipt) = parts
             .ok_or_else(|| Unproven::because("it lacks a certificate or a stapled receipt"))?;
         let signer = Certificate::parse(&signer).map_err(Unproven::because)?;

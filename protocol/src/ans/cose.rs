@@ -1,8 +1,8 @@
 //! The ES256 COSE_Sign1 envelope of ANS's receipts, status tokens and Trust Cards.
 
 use coset::{
-    Algorithm as CoseAlgorithm, CborSerializable, CoseSign1, CoseSign1Builder, Header,
-    HeaderBuilder, Label, TaggedCborSerializable, cbor::Value, iana,
+    Algorithm as CoseAlgorithm, CborSerializable, CoseSign1, CoseSign1Builder, HeaderBuilder,
+    TaggedCborSerializable, iana,
 };
 
 use super::Unproven;
@@ -54,20 +54,4 @@ pub(super) fn verify<'a>(envelope: &'a CoseSign1, public_key: &[u8]) -> Result<&
         "its signature does not verify",
     )?;
     envelope.payload.as_deref().ok_or_else(|| Unproven::because("it has no payload"))
-}
-
-pub(super) fn parameter(header: &Header, label: i64) -> Option<&Value> {
-    header.rest.iter().find(|(found, _)| *found == Label::Int(label)).map(|(_, value)| value)
-}
-
-pub(super) fn map(members: impl IntoIterator<Item = (i64, Value)>) -> Value {
-    Value::Map(members.into_iter().map(|(label, value)| (label.into(), value)).collect())
-}
-
-pub(super) fn member(map: &Value, label: i64) -> Option<&Value> {
-    map.as_map()?.iter().find(|(found, _)| *found == Value::from(label)).map(|(_, value)| value)
-}
-
-pub(super) fn number(value: &Value) -> Option<u64> {
-    value.as_integer()?.try_into().ok()
 }

@@ -110,15 +110,9 @@ impl LogKeys {
         let jws: Jws = jws.parse().map_err(Unproven::because)?;
         let key = self.signer_of(&jws, &jws.payload)?;
         let checkpoint: Checkpoint = json::strict(&jws.payload).map_err(Unproven::because)?;
-        let hash = STANDARD
-            .decode(checkpoint.root_hash)
-            .ok()
-            .and_then(|hash| hash.try_into().ok())
-            .filter(|_| checkpoint.origin == key.origin);
-        let hash =
-            Digest(hash.ok_or_else(|| {
-                Unproven::because("the checkpoint is malformed, or another log's")
-            })?);
+        let hash = Digest::from_base64(&checkpoint.root_hash)
+            .filter(|_| checkpoint.origin == key.origin)
+            .ok_or_else(|| Unproven::because("the checkpoint is malformed, or another log's"))?;
         Ok((
             Root { size: checkpoint.treesize, hash },
             Timestamp::from_seconds(checkpoint.timestamp),
@@ -227,7 +221,7 @@ impl LogSigner<'_> {
 
     /// A checkpoint as a JWS, and as a C2SP signed note that also carries that JWS.
     pub fn checkpoint(self, root: Root) -> Result<(String, String), KeyError> {
-        let (origin, hash) = (&self.public.origin, STANDARD.encode(root.hash.0));
+        let (origin, hash) = (&self.public.origin, root.hash.to_base64());
         let claims = json!({ "origin": origin, "treesize": root.size, "rootHash": hash, "timestamp": self.now.seconds(), "checkpointFormat": "c2sp/v1" });
         let (jws, body) = (
             Jws::sign(self.header(), &json::canonical(&claims), self.key)?,

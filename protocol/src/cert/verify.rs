@@ -126,6 +126,18 @@ impl ClientChainVerifier {
     }
 }
 
+/// Reads the client certificate in `der`, if its chain to one of `roots` is valid at `at`.
+pub(crate) fn verified_client(
+    der: &[u8],
+    intermediates: &[CertificateDer<'_>],
+    roots: &[CertificateDer<'_>],
+    at: Timestamp,
+) -> Result<Certificate, ChainError> {
+    let leaf = Certificate::parse(der)?;
+    ClientChainVerifier::new(roots)?.verify(&leaf, der, intermediates, at)?;
+    Ok(leaf)
+}
+
 fn check_intermediates(
     path: &VerifiedPath<'_>,
     mut not_after: Timestamp,

@@ -1,6 +1,6 @@
 //! Deterministic CBOR (RFC 8949 section 4.2), and strict reading.
 
-use coset::cbor::{Value, de, ser};
+use coset::cbor::{Value, de};
 use serde::{Serialize, de::DeserializeOwned};
 
 use super::LogError;
@@ -18,9 +18,7 @@ pub(super) fn encode(mut value: Value) -> Vec<u8> {
         members
             .sort_by_cached_key(|(key, _)| key.as_text().map(|text| (text.len(), text.to_owned())));
     }
-    let mut bytes = Vec::new();
-    ser::into_writer(&value, &mut bytes).expect("writing to a Vec cannot fail");
-    bytes
+    crate::cbor::to_bytes(&value)
 }
 
 /// Reads exactly one item.

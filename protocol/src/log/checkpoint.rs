@@ -142,7 +142,7 @@ pub struct Checkpoint {
 impl Checkpoint {
     /// Makes the checkpoint of `root`, signed by the log that `name` describes.
     pub fn sign(root: Root, name: &NoteKey, key: &dyn Signer) -> Result<Self, KeyError> {
-        let text = format!("{}\n{}\n{}\n", name.name, root.size, STANDARD.encode(root.hash.0));
+        let text = format!("{}\n{}\n{}\n", name.name, root.size, root.hash.to_base64());
         let lines = vec![name.line(&key.sign(text.as_bytes())?)];
         Ok(Self { origin: name.name.clone(), root, text, lines })
     }
@@ -198,7 +198,8 @@ impl FromStr for Checkpoint {
             let (text, signatures) = note.split_once("\n\n")?;
             let mut fields = text.split('\n');
             let origin = fields.next().filter(|origin| !origin.is_empty())?.to_owned();
-            let root = Root { size: decimal(fields.next()?)?, hash: hash(fields.next()?)? };
+            let root =
+                Root { size: decimal(fields.next()?)?, hash: Digest::from_base64(fields.next()?)? };
             let lines: Vec<_> = signatures.split_inclusive('\n').map(str::to_owned).collect();
             let is_signed = (1..=MAX_SIGNATURES + 2).contains(&lines.len())
                 && lines.iter().all(|line| split_line(line).is_some());
@@ -221,10 +222,6 @@ fn decimal(text: &str) -> Option<u64> {
     text.parse().ok().filter(|number: &u64| number.to_string() == text)
 }
 
-fn hash(text: &str) -> Option<Digest> {
-    STANDARD.decode(text).ok()?.try_into().ok().map(Digest)
-}
-
 /// The body of a witness's `add-checkpoint` call.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct AddCheckpoint {
@@ -239,7 +236,7 @@ pub struct AddCheckpoint {
 impl fmt::Display for AddCheckpoint {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         writeln!(f, "old {}", self.old_size)?;
-        self.path.iter().try_for_each(|hash| writeln!(f, "{}", STANDARD.encode(hash.0)))?;
+        self.path.iter().try_for_each(|hash| writeln!(f, "{}", hash.to_base64()))?;
         write!(f, "\n{}", self.checkpoint)
     }
 }
@@ -252,7 +249,7 @@ impl FromStr for AddCheckpoint {
             let (head, note) = body.split_once("\n\n")?;
             let mut lines = head.split('\n');
             let old_size = decimal(lines.next()?.strip_prefix("old ")?)?;
-            let path: Vec<_> = lines.map(hash).collect::<Option<_>>()?;
+            let path: Vec<_> = lines.map(Digest::from_base64).collect::<Option<_>>()?;
             (path.len() < 64).then_some(Self { old_size, path, checkpoint: note.parse().ok()? })
         };
         parse().ok_or_else(|| LogError::malformed("not an add-checkpoint request"))

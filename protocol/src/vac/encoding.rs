@@ -50,12 +50,6 @@ pub(super) fn exact_canonical(value: &Value) -> Option<Vec<u8>> {
     is_exact(value).then(|| crate::json::canonical(value))
 }
 
-pub(super) fn cbor(value: &impl Serialize) -> Vec<u8> {
-    let mut bytes = Vec::new();
-    cbor::into_writer(value, &mut bytes).expect("writing to a Vec cannot fail");
-    bytes
-}
-
 pub(super) fn read_cbor(mut bytes: &[u8]) -> Result<Value, RecordError> {
     let value = cbor::de::from_reader_with_recursion_limit(&mut bytes, MAX_DEPTH)
         .ok()

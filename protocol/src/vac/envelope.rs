@@ -1,8 +1,8 @@
 //! `signed-agent-record`: a COSE_Sign1 with its payload attached or detached.
 
 use coset::{
-    Algorithm as CoseAlgorithm, CoseSign1, CoseSign1Builder, HeaderBuilder, Label,
-    TaggedCborSerializable, cbor::Value as Cbor, iana,
+    Algorithm as CoseAlgorithm, CoseSign1, CoseSign1Builder, HeaderBuilder, TaggedCborSerializable,
+    cbor::Value as Cbor, iana,
 };
 use rustls::pki_types::CertificateDer;
 use serde_json::{Value, json};
@@ -10,13 +10,12 @@ use serde_json::{Value, json};
 use super::{Encoding, Record, RecordError, encoding};
 use crate::{
     Digest, Timestamp,
-    cert::{Certificate, ClientChainVerifier},
+    cbor::{CLAIMS, X5CHAIN, member, number, parameter},
+    cert::{self, Certificate},
     jws,
     key::{Algorithm, KeyError, Signer},
 };
 
-const CLAIMS: i64 = 15;
-const X5CHAIN: i64 = 33;
 const TRACE_METADATA: i64 = 100;
 const ISSUED_AT: i64 = 6;
 const ALGORITHMS: [(Algorithm, iana::Algorithm); 4] = [
@@ -123,40 +122,19 @@ impl Envelope {
 
     /// The client certificate that it carries, which must have been valid under `roots` when it signed.
     pub fn signer(&self, roots: &[CertificateDer<'_>]) -> Result<Certificate, RecordError> {
-        let protected = |label| {
-            self.0
-                .protected
-                .header
-                .rest
-                .iter()
-                .find(|(found, _)| *found == Label::Int(label))
-                .map(|(_, value)| value)
-        };
-        let chain = protected(X5CHAIN).and_then(Cbor::as_array).into_iter().flatten();
+        let header = &self.0.protected.header;
+        let chain = parameter(header, X5CHAIN).and_then(Cbor::as_array).into_iter().flatten();
         let chain: Vec<_> =
             chain.filter_map(|der| Some(CertificateDer::from(&der.as_bytes()?[..]))).collect();
-        let signed_at = || {
-            protected(CLAIMS)?
-                .as_map()?
-                .iter()
-                .find(|(claim, _)| *claim == ISSUED_AT.into())?
-                .1
-                .as_integer()?
-                .try_into()
-                .ok()
+        let signed_at =
+            parameter(header, CLAIMS).and_then(|claims| number(member(claims, ISSUED_AT)?));
+        let (Some((der, intermediates)), Some(seconds)) = (chain.split_first(), signed_at) else {
+            return Err(RecordError::because(
+                "it carries no certificate and time, so its signer's public key is needed",
+            ));
         };
-        let ((der, intermediates), seconds) =
-            chain.split_first().zip(signed_at()).ok_or_else(|| {
-                RecordError::because(
-                    "it carries no certificate and time, so its signer's public key is needed",
-                )
-            })?;
-        let leaf = Certificate::parse(der).map_err(RecordError::because)?;
-        let trusted = ClientChainVerifier::new(roots).map_err(RecordError::because)?;
-        trusted
-            .verify(&leaf, der, intermediates, Timestamp::from_seconds(seconds))
+        cert::verified_client(der, intermediates, roots, Timestamp::from_seconds(seconds))
             .map_err(RecordError::because)
-            .map(|_| leaf)
     }
 
     /// Checks that the key with this SubjectPublicKeyInfo signed the attached record, or the
@@ -214,13 +192,7 @@ impl Envelope {
 
     /// Trace metadata is not signed, so nothing is taken from it. One that would mislead another reader is refused.
     fn check_metadata(&self, record: &Record, hash: Digest) -> Result<(), RecordError> {
-        let metadata = self
-            .0
-            .unprotected
-            .rest
-            .iter()
-            .find(|(label, _)| *label == Label::Int(TRACE_METADATA))
-            .and_then(|(_, value)| value.as_map());
+        let metadata = parameter(&self.0.unprotected, TRACE_METADATA).and_then(Cbor::as_map);
         let stated =
             |name: &str| metadata?.iter().find(|(key, _)| key.as_text() == Some(name))?.1.as_text();
         let is_sha_256 = stated("content-hash-alg").is_none_or(|name| name == "sha-256");

@@ -1,4 +1,4 @@
-use std::fs;
+use std::{fs, time::Duration};
 
 use scopegate_protocol::{
     PlatformKeys,

@@ -1,6 +1,5 @@
 //! An entry with its proof, as JSON (ANS A.4).
 
-use base64::{Engine, engine::general_purpose::STANDARD};
 use serde::Deserialize;
 use serde_json::{Value, json};
 
@@ -36,7 +35,7 @@ impl Inclusion {
             })
         };
         envelope["inclusionProof"] = proof(Digest::to_string);
-        envelope["merkleProof"] = proof(|hash| STANDARD.encode(hash.0));
+        envelope["merkleProof"] = proof(|hash| hash.to_base64());
         Ok(envelope)
     }
 
@@ -72,9 +71,7 @@ impl LogKeys {
         let proof =
             Proof::deserialize(badge.get("inclusionProof").unwrap_or(&badge["merkleProof"]))
                 .map_err(|_| Unproven::because("it has no inclusion proof under a signed root"))?;
-        let hash = |text: &String| {
-            text.parse().ok().or_else(|| Some(Digest(STANDARD.decode(text).ok()?.try_into().ok()?)))
-        };
+        let hash = |text: &String| text.parse().ok().or_else(|| Digest::from_base64(text));
         let path = proof
             .path
             .iter()

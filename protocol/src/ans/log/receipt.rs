@@ -5,15 +5,12 @@ use coset::{HeaderBuilder, cbor::Value};
 use super::{Inclusion, LogKeys, LogSigner, Proven};
 use crate::{
     Digest,
-    ans::{
-        Unproven,
-        cose::{self, map, member, number},
-    },
+    ans::{Unproven, cose},
+    cbor::{CLAIMS, map, member, number, parameter},
     key::KeyError,
     log::merkle::Root,
 };
 
-const CLAIMS: i64 = 15;
 const STRUCTURE: i64 = 395;
 const PROOF: i64 = 396;
 const RFC_9162: u64 = 1;
@@ -46,15 +43,15 @@ impl LogKeys {
         let header = &envelope.protected.header;
         let key = self.by_id(&header.key_id)?;
         let leaf = cose::verify(&envelope, &key.public_key)?;
-        let issuer = cose::parameter(header, CLAIMS).and_then(|claims| member(claims, 1));
+        let issuer = parameter(header, CLAIMS).and_then(|claims| member(claims, 1));
         Unproven::unless(
             issuer.is_none_or(|issuer| issuer.as_text() == Some(&key.origin)),
             "its issuer is not its key's log",
         )?;
 
         let read = || {
-            cose::parameter(header, STRUCTURE).and_then(number).filter(|it| *it == RFC_9162)?;
-            let (proof, hash) = (cose::parameter(&envelope.unprotected, PROOF)?, |it: &Value| {
+            parameter(header, STRUCTURE).and_then(number).filter(|it| *it == RFC_9162)?;
+            let (proof, hash) = (parameter(&envelope.unprotected, PROOF)?, |it: &Value| {
                 Some(Digest(it.as_bytes()?[..].try_into().ok()?))
             });
             let root = Root { size: number(member(proof, -1)?)?, hash: hash(member(proof, -4)?)? };

@@ -11,11 +11,11 @@ use super::{LogKeys, LogSigner, STATUS_TOKEN_TYPE};
 use crate::{
     Digest, Timestamp,
     ans::{
-        AnsName, Unproven, Uuid,
-        cose::{self, map, member, number},
+        AnsName, Unproven, Uuid, cose,
         event::{IDENTITY_TYPE, SERVER_TYPE, Standing, read_fingerprint},
         fingerprint,
     },
+    cbor::{map, member, number, to_bytes},
     key::KeyError,
 };
 
@@ -73,12 +73,7 @@ impl LogSigner<'_> {
         let is_empty = |value: &Value| {
             value.as_array().is_some_and(Vec::is_empty) || value.as_map().is_some_and(Vec::is_empty)
         };
-        let mut payload = Vec::new();
-        cbor::into_writer(
-            &map(members.into_iter().filter(|(_, value)| !is_empty(value))),
-            &mut payload,
-        )
-        .expect("writing to a Vec cannot fail");
+        let payload = to_bytes(&map(members.into_iter().filter(|(_, value)| !is_empty(value))));
         let protected = HeaderBuilder::new()
             .content_type(STATUS_TOKEN_TYPE.into())
             .key_id(self.public.id().into());

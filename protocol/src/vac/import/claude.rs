@@ -7,8 +7,8 @@ use serde_json::{Value, json};
 use super::{
     Item,
     session::{
-        Session, Sessions, event, present, reasoning, take, take_list, take_text, take_time,
-        tool_call, tool_result, usage, with_children, with_native,
+        Session, Sessions, event, present, reasoning, take, take_kind, take_list, take_text,
+        take_time, tool_call, tool_result, usage, with_children, with_native,
     },
 };
 use crate::vac::items;
@@ -40,7 +40,7 @@ pub(super) fn read(lines: Vec<Item>, sessions: &mut Sessions) {
                     .is_none_or(|id| last_lines.get(id) == Some(&place));
                 message(session, &role, time, line, counts_usage)
             }
-            None => event(&take_text(&mut line, "type").unwrap_or("unknown".into()), time, line),
+            None => event(&take_kind(&mut line), time, line),
         };
         session.entries.push(entry);
     }

@@ -7,8 +7,8 @@ use serde_json::{Value, json};
 use super::{
     Item,
     session::{
-        Session, Sessions, event, present, reasoning, take, take_list, take_text, take_time,
-        tool_call, tool_result, with_native,
+        Session, Sessions, event, present, reasoning, take, take_kind, take_list, take_text,
+        take_time, tool_call, tool_result, with_native,
     },
 };
 use crate::vac::items;
@@ -35,11 +35,8 @@ pub(super) fn read(lines: Vec<Item>, sessions: &mut Sessions) {
         let Some(mut line) = sessions.object(line) else {
             continue;
         };
-        let (kind, time, mut payload) = (
-            take_text(&mut line, "type").unwrap_or("unknown".into()),
-            take_time(&mut line, "timestamp"),
-            take(&mut line, "payload"),
-        );
+        let (kind, time, mut payload) =
+            (take_kind(&mut line), take_time(&mut line, "timestamp"), take(&mut line, "payload"));
         let session = sessions
             .at(payload["id"].as_str().filter(|_| kind == "session_meta").map(String::from));
         let entry = match &*kind {
@@ -85,8 +82,7 @@ fn item(
     mut item: Value,
     patches: &mut HashMap<String, String>,
 ) -> Value {
-    let (kind, call_id) =
-        (take_text(&mut item, "type").unwrap_or("unknown".into()), take_text(&mut item, "call_id"));
+    let (kind, call_id) = (take_kind(&mut item), take_text(&mut item, "call_id"));
     let entry = if kind == "message" {
         let model = session.model().filter(|_| item["role"] == "assistant");
         let mut entry = present(
@@ -138,7 +134,7 @@ fn item(
 }
 
 fn shown(time: Option<Value>, mut payload: Value) -> Value {
-    let entry = match &*take_text(&mut payload, "type").unwrap_or("unknown".into()) {
+    let entry = match &*take_kind(&mut payload) {
         kind @ ("user_message" | "agent_message") => present(
             json!({ "type": if kind == "user_message" { "user" } else { "assistant" }, "timestamp": time, "content": take(&mut payload, "message") }),
         ),

@@ -5,8 +5,8 @@ use serde_json::{Value, json};
 use super::{
     Item,
     session::{
-        Session, Sessions, event, present, reasoning, take, take_list, take_text, take_time,
-        tool_call, tool_result, usage, with_children, with_native,
+        Session, Sessions, event, present, reasoning, take, take_kind, take_list, take_text,
+        take_time, tool_call, tool_result, usage, with_children, with_native,
     },
 };
 
@@ -29,10 +29,7 @@ pub(super) fn read(documents: Vec<Item>, sessions: &mut Sessions) {
 }
 
 fn entry(session: &mut Session, mut message: Value) -> Value {
-    let (kind, time) = (
-        take_text(&mut message, "type").unwrap_or("unknown".into()),
-        take_time(&mut message, "timestamp"),
-    );
+    let (kind, time) = (take_kind(&mut message), take_time(&mut message, "timestamp"));
     let model = take_text(&mut message, "model");
     session.note_model(model.as_deref());
     let thought = |mut it| {

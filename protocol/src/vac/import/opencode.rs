@@ -9,8 +9,8 @@ use serde_json::{Value, json};
 use super::{
     Item,
     session::{
-        Session, Sessions, event, present, reasoning, take, take_list, take_text, tool_call,
-        tool_result, usage, with_children, with_native,
+        Session, Sessions, event, present, reasoning, take, take_kind, take_list, take_text,
+        tool_call, tool_result, usage, with_children, with_native,
     },
 };
 use crate::vac::items;
@@ -94,7 +94,7 @@ fn message(session: &mut Session, mut info: Value, parts: Vec<Value>) -> Value {
 }
 
 fn part(session: &mut Session, model: Option<&str>, mut part: Value) -> Vec<Value> {
-    match &*take_text(&mut part, "type").unwrap_or("unknown".into()) {
+    match &*take_kind(&mut part) {
         "reasoning" => vec![with_native(
             reasoning(time(&part, "start").as_ref(), None, None, take(&mut part, "text")),
             part,

@@ -125,6 +125,11 @@ pub(super) fn take_text(value: &mut Value, name: &str) -> Option<String> {
     take_if(value, name, Value::is_string)?.as_str().map(String::from)
 }
 
+/// Takes the member `type`.
+pub(super) fn take_kind(value: &mut Value) -> String {
+    take_text(value, "type").unwrap_or_else(|| "unknown".into())
+}
+
 pub(super) fn take_time(value: &mut Value, name: &str) -> Option<Value> {
     take_if(value, name, is_time)
 }
