@@ -4,11 +4,15 @@ mod dir;
 mod events;
 mod index;
 mod registrar;
+mod report;
+mod target;
 mod verify;
 
 pub use self::{
     dir::{AnsDir, Kind, Progress, Registered},
     events::{EventStream, Position},
     index::{Index, Listing},
-    verify::{Level, Outcome, Report, Step, Target, Verifier},
+    report::{Level, Outcome, Report, Step},
+    target::Target,
+    verify::Verifier,
 };

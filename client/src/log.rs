@@ -2,6 +2,7 @@
 //! until it has been checked against the log's keys.
 
 mod monitor;
+mod owners;
 mod stats;
 mod verify;
 mod witness;
@@ -22,7 +23,8 @@ use scopegate_protocol::{
 };
 
 pub use self::{
-    monitor::{Monitor, OwnerWatch},
+    monitor::Monitor,
+    owners::OwnerWatch,
     stats::Stats,
     verify::{Verified, verify_offline},
     witness::{Witness, WitnessRefusal},

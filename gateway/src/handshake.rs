@@ -2,6 +2,7 @@
 
 mod admission;
 mod failure;
+mod pending;
 mod proxy_protocol;
 mod tls;
 
@@ -22,6 +23,7 @@ use self::tls::{FINDINGS, Findings};
 pub(crate) use self::{
     admission::{Admitted, Credential},
     failure::Failure,
+    pending::PendingHandshakes,
     tls::server_configs,
 };
 use crate::{

@@ -1,8 +1,7 @@
 //! Accepting connections and handing each to the least busy worker.
 
 use std::{
-    net::{IpAddr, SocketAddr},
-    num::NonZeroU32,
+    net::SocketAddr,
     sync::{
         Arc,
         atomic::{AtomicUsize, Ordering},
@@ -10,7 +9,6 @@ use std::{
     time::Duration,
 };
 
-use dashmap::DashMap;
 use prometheus::IntGauge;
 use tokio::{net::TcpListener, sync::mpsc};
 
@@ -64,38 +62,6 @@ impl Drop for Slot {
     fn drop(&mut self) {
         self.load.fetch_sub(1, Ordering::Relaxed);
         self.total.dec();
-    }
-}
-
-/// The handshakes under way, by the address that they come from.
-#[derive(Default)]
-pub(crate) struct Handshakes(DashMap<IpAddr, u32>);
-
-/// Counts a handshake until it is dropped.
-pub(crate) struct Pending<'a>(&'a Handshakes, IpAddr);
-
-impl Handshakes {
-    /// `None` if `address` already has `limit` of them.
-    pub(crate) fn count(&self, address: IpAddr, limit: NonZeroU32) -> Option<Pending<'_>> {
-        // One IPv6 host has a whole /64 to choose from.
-        let address = match address.to_canonical() {
-            IpAddr::V6(address) => IpAddr::V6((address.to_bits() >> 64 << 64).into()),
-            address => address,
-        };
-        let mut count = self.0.entry(address).or_default();
-        (*count < limit.get()).then(|| {
-            *count += 1;
-            Pending(self, address)
-        })
-    }
-}
-
-impl Drop for Pending<'_> {
-    fn drop(&mut self) {
-        self.0.0.remove_if_mut(&self.1, |_, count| {
-            *count -= 1;
-            *count == 0
-        });
     }
 }
 

@@ -1,5 +1,7 @@
 //! Starting and stopping a gateway.
 
+mod shared;
+
 use std::{
     cell::RefCell,
     fs::File,
@@ -16,25 +18,24 @@ use std::{
 
 use arc_swap::ArcSwap;
 use prometheus::Registry;
-use rustls::ServerConfig;
 use scopegate_client::{Endpoint, Link, Resources, RotatingIdentity};
-use scopegate_protocol::{BindingKey, Timestamp, cert::ClientChainVerifier};
+use scopegate_protocol::{Timestamp, cert::ClientChainVerifier};
 use tokio::{
     sync::{Notify, watch},
     time::{sleep, timeout},
 };
 use tokio_util::{sync::CancellationToken, task::AbortOnDropHandle};
 
+pub(crate) use self::shared::Shared;
 use crate::{
     Config, Error,
     agtp::Attributor,
-    budget::Budget,
     conduct,
-    decision_log::{DecisionLog, Event, RequestEvent},
+    decision_log::DecisionLog,
     enrolment::{self, Pins},
-    handshake,
+    handshake::{self, PendingHandshakes},
     limiter::Limiter,
-    listener::{self, Handshakes, Inbox, Port},
+    listener::{self, Inbox, Port},
     metrics::Metrics,
     recorder::Recorder,
     scores::Standings,
@@ -42,9 +43,9 @@ use crate::{
     setup::Setup,
     sources::Sources,
     threads::Threads,
-    traces::{Exporter, Trace},
+    traces::Exporter,
     traffic::{self, Samples},
-    trust::{self, Replica, Trust, follower::Follower, keys::Keys},
+    trust::{self, Replica, Trust, follower::Follower},
     upkeep,
     worker::Worker,
 };
@@ -53,57 +54,6 @@ use crate::{
 const CATCH_UP: Duration = Duration::from_secs(3);
 /// How long it waits for cut sessions to close, or for its last spans to be sent.
 const LAST_WORDS: Duration = Duration::from_secs(2);
-
-/// What every thread of a gateway can reach.
-pub(crate) struct Shared {
-    pub(crate) config: Config,
-    pub(crate) setup: Arc<ArcSwap<Setup>>,
-    pub(crate) setup_changed: watch::Sender<()>,
-    pub(crate) reload: Notify,
-    /// By [`Port`].
-    pub(crate) tls: [Arc<ServerConfig>; 2],
-    pub(crate) trust: Arc<Trust>,
-    pub(crate) keys: ArcSwap<Keys>,
-    pub(crate) sessions: Arc<Sessions>,
-    pub(crate) handshakes: Handshakes,
-    pub(crate) limiter: Limiter,
-    pub(crate) standings: Standings,
-    pub(crate) recorder: Arc<Recorder>,
-    pub(crate) binding_key: BindingKey,
-    pub(crate) budget: Arc<Budget>,
-    pub(crate) attributor: Option<Attributor>,
-    pub(crate) exporter: Option<Exporter>,
-    pub(crate) metrics: Metrics,
-    pub(crate) log: DecisionLog,
-    pub(crate) refusals: Samples,
-    is_draining: AtomicBool,
-    has_successor: AtomicBool,
-}
-
-impl Shared {
-    pub(crate) fn is_draining(&self) -> bool {
-        self.is_draining.load(Ordering::Relaxed)
-    }
-
-    pub(crate) fn has_successor(&self) -> bool {
-        self.has_successor.load(Ordering::Relaxed)
-    }
-
-    /// Passes a finished request to its trace, if it has one, and to the log, if it `is_logged`.
-    pub(crate) fn record(&self, request: RequestEvent<'_>, trace: Option<&Trace>, is_logged: bool) {
-        if let (Some(exporter), Some(trace)) = (&self.exporter, trace) {
-            exporter.record(trace, &request);
-        }
-        if is_logged {
-            let is_refused = request.decision == "refuse";
-            let event = Event::Request(request);
-            if is_refused {
-                self.refusals.note(&event);
-            }
-            self.log.write(&event);
-        }
-    }
-}
 
 /// A running gateway. Dropping it stops it.
 pub struct Gateway {
@@ -179,7 +129,7 @@ impl Gateway {
             setup_changed: watch::Sender::new(()),
             reload: Notify::new(),
             sessions: Sessions::new(resources.is_successor()),
-            handshakes: Handshakes::default(),
+            handshakes: PendingHandshakes::default(),
             limiter: Limiter::new(),
             standings: Standings::default(),
             refusals: Samples::default(),

@@ -17,6 +17,7 @@ use x509_parser::{
     extensions::{GeneralName, ParsedExtension},
     prelude::FromDer,
     time::ASN1Time,
+    x509::SubjectPublicKeyInfo,
 };
 
 pub(crate) use self::verify::verified_client;
@@ -161,6 +162,17 @@ impl Certificate {
     /// Whether its key may sign certificates.
     pub fn is_authority(&self) -> bool {
         self.key_usage.is_some_and(|usage| usage.key_cert_sign())
+    }
+
+    /// Whether the certificate in `der` names this one as its issuer, and bears its signature.
+    pub fn issued(&self, der: &[u8]) -> bool {
+        let (Ok((_, certificate)), Ok((_, key))) =
+            (X509Certificate::from_der(der), SubjectPublicKeyInfo::from_der(&self.public_key))
+        else {
+            return false;
+        };
+        certificate.issuer().as_raw() == self.subject_der
+            && certificate.verify_signature(Some(&key)).is_ok()
     }
 
     /// The SHA-256 of its SubjectPublicKeyInfo, by which a key is pinned.

@@ -29,7 +29,8 @@ fn check_snapshot(name: &str, current: &str) {
 fn outline(site: &Site, command: &str) -> String {
     let help = site.run(&format!("{command} -h")).ok();
     // What is indented further is the rest of a description.
-    let entries = help.lines().filter(|line| line.starts_with("  ") && !line.starts_with("       "));
+    let entries =
+        help.lines().filter(|line| line.starts_with("  ") && !line.starts_with("       "));
     let entries = entries.map(|line| line.trim().split("  ").next().unwrap());
     let (own, below): (Vec<_>, Vec<_>) = entries.partition(|it| it.starts_with(['-', '<', '[']));
     let below = below.into_iter().filter(|name| *name != "help");

@@ -1,11 +1,9 @@
 //! Verifying a server through three channels: PKI, DANE and the transparency log (ANS 4.1.1).
 
-use std::{fmt, str::FromStr};
-
 use scopegate_protocol::{
-    Digest, InvalidValue, Timestamp,
+    Timestamp,
     ans::{
-        AnsName, Domain, Version,
+        AnsName,
         card::{self, TrustCard},
         dns::Pointer,
         event::Event,
@@ -15,159 +13,12 @@ use scopegate_protocol::{
     cert::Certificate,
     json,
 };
-use serde::Serialize;
 use serde_json::Value;
 
-use crate::{
-    dns::Dnssec,
-    fetch::{FetchError, Fetcher},
-    url::Server,
-};
+use super::{Level, Outcome, Report, Step, Target};
+use crate::{dns::Dnssec, fetch::Fetcher, url::Server};
 
 const MAX_BYTES: usize = 1 << 20;
-
-/// How much a client has verified. Each level includes those below it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
-#[serde(rename_all = "lowercase")]
-pub enum Level {
-    /// A trusted CA vouches for the certificate.
-    Bronze,
-    /// So does DNSSEC.
-    Silver,
-    /// So does a trusted log.
-    Gold,
-}
-
-impl FromStr for Level {
-    type Err = InvalidValue;
-
-    fn from_str(text: &str) -> Result<Self, InvalidValue> {
-        let level = [Self::Bronze, Self::Silver, Self::Gold]
-            .into_iter()
-            .find(|level| level.to_string().eq_ignore_ascii_case(text));
-        level.ok_or_else(|| InvalidValue::new("level", text, "use bronze, silver or gold"))
-    }
-}
-
-impl fmt::Display for Level {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        fmt::Debug::fmt(self, f)
-    }
-}
-
-/// What one step found.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
-#[serde(rename_all = "lowercase")]
-pub enum Outcome {
-    /// The channel vouches for the server.
-    Passed,
-    /// The channel is not set up, at one end or the other.
-    Absent,
-    /// The channel did not answer, which is a downgrade.
-    Unreachable,
-    /// The channel contradicts the server, which then has no level at all.
-    Failed,
-}
-
-/// One step, with its evidence.
-#[derive(Clone, Debug, Serialize)]
-#[non_exhaustive]
-pub struct Step {
-    /// What it found.
-    pub outcome: Outcome,
-    /// How.
-    pub evidence: String,
-}
-
-impl Step {
-    fn new(outcome: Outcome, evidence: impl ToString) -> Self {
-        Self { outcome, evidence: evidence.to_string() }
-    }
-
-    fn failed(evidence: impl ToString) -> Self {
-        Self::new(Outcome::Failed, evidence)
-    }
-}
-
-impl From<FetchError> for Step {
-    fn from(error: FetchError) -> Self {
-        Self::new(
-            if matches!(error, FetchError::Unreachable(_)) {
-                Outcome::Unreachable
-            } else {
-                Outcome::Failed
-            },
-            error,
-        )
-    }
-}
-
-/// All that was found of one server.
-#[derive(Clone, Debug, Serialize)]
-#[non_exhaustive]
-pub struct Report {
-    /// The server, as a host and port.
-    pub server: String,
-    /// When.
-    pub time: Timestamp,
-    /// `None` if it must not be trusted.
-    pub level: Option<Level>,
-    /// Whether a channel did not answer, so that less was checked than should have been.
-    pub is_downgraded: bool,
-    /// The `_ans` record that was chosen.
-    pub discovery: Option<Pointer>,
-    /// The hash of the certificate that was verified.
-    pub certificate: Option<Digest>,
-    /// Step 1.
-    pub pki: Step,
-    /// Step 2.
-    pub dane: Step,
-    /// Step 3.
-    pub log: Step,
-}
-
-/// What to verify: a host, `host:port`, an `https` URL or an ANS name.
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub struct Target {
-    /// By default that of its `_ans` record's URL, or of its registered endpoint, or 443.
-    pub port: Option<u16>,
-    /// `a2a`, `mcp` or `http`. By default any.
-    pub protocol: Option<String>,
-    host: Domain,
-    version: Option<Version>,
-}
-
-impl FromStr for Target {
-    type Err = InvalidValue;
-
-    fn from_str(text: &str) -> Result<Self, InvalidValue> {
-        if text.starts_with("ans://") {
-            return text.parse().map(|AnsName { version, host }| Self {
-                host,
-                version: Some(version),
-                port: None,
-                protocol: None,
-            });
-        }
-        let server = Server::split(&if text.contains("://") {
-            text.into()
-        } else {
-            format!("https://{text}")
-        })
-        .filter(|(it, _)| it.is_secure);
-        let (server, _) = server.ok_or_else(|| {
-            InvalidValue::new("agent", text, "give a host, an https URL or an ANS name")
-        })?;
-        let port = server.authority.port_u16().or(text.contains("://").then_some(server.port));
-        Ok(Self {
-            host: server.name.to_str().to_ascii_lowercase().parse()?,
-            version: None,
-            port,
-            protocol: None,
-        })
-    }
-}
 
 /// Verifies servers against the logs whose keys it holds.
 #[derive(Clone, Debug)]

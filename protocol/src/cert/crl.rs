@@ -3,8 +3,7 @@
 use std::collections::HashSet;
 
 use x509_parser::{
-    certificate::X509Certificate, prelude::FromDer, revocation_list::CertificateRevocationList,
-    x509::SubjectPublicKeyInfo,
+    prelude::FromDer, revocation_list::CertificateRevocationList, x509::SubjectPublicKeyInfo,
 };
 
 use super::{Certificate, Serial, timestamp};
@@ -76,18 +75,5 @@ impl Crl {
     /// Whether it lists the certificate that its issuer gave this serial number.
     pub fn revokes(&self, serial: Serial) -> bool {
         self.revoked.contains(&serial)
-    }
-}
-
-impl Certificate {
-    /// Whether the certificate in `der` names this one as its issuer, and bears its signature.
-    pub fn issued(&self, der: &[u8]) -> bool {
-        let (Ok((_, certificate)), Ok((_, key))) =
-            (X509Certificate::from_der(der), SubjectPublicKeyInfo::from_der(&self.public_key))
-        else {
-            return false;
-        };
-        certificate.issuer().as_raw() == self.subject_der
-            && certificate.verify_signature(Some(&key)).is_ok()
     }
 }

@@ -5,6 +5,7 @@
 mod attribution;
 mod claude;
 mod codex;
+mod entry;
 mod framing;
 mod gemini;
 mod opencode;

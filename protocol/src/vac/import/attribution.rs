@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 
 use serde_json::{Value, json};
 
-use super::session::present;
+use super::entry::present;
 use crate::Digest;
 
 #[derive(Default)]

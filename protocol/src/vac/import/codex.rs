@@ -6,10 +6,11 @@ use serde_json::{Value, json};
 
 use super::{
     Item,
-    session::{
-        Session, Sessions, event, present, reasoning, take, take_kind, take_list, take_text,
-        take_time, tool_call, tool_result, with_native,
+    entry::{
+        event, present, reasoning, take, take_kind, take_list, take_text, take_time, tool_call,
+        tool_result, with_native,
     },
+    session::{Session, Sessions},
 };
 use crate::vac::items;
 

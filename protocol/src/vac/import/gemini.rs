@@ -4,10 +4,11 @@ use serde_json::{Value, json};
 
 use super::{
     Item,
-    session::{
-        Session, Sessions, event, present, reasoning, take, take_kind, take_list, take_text,
-        take_time, tool_call, tool_result, usage, with_children, with_native,
+    entry::{
+        event, present, reasoning, take, take_kind, take_list, take_text, take_time, tool_call,
+        tool_result, usage, with_children, with_native,
     },
+    session::{Session, Sessions},
 };
 
 pub(super) fn read(documents: Vec<Item>, sessions: &mut Sessions) {

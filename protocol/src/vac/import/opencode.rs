@@ -8,10 +8,11 @@ use serde_json::{Value, json};
 
 use super::{
     Item,
-    session::{
-        Session, Sessions, event, present, reasoning, take, take_kind, take_list, take_text,
-        tool_call, tool_result, usage, with_children, with_native,
+    entry::{
+        event, present, reasoning, take, take_kind, take_list, take_text, tool_call, tool_result,
+        usage, with_children, with_native,
     },
+    session::{Session, Sessions},
 };
 use crate::vac::items;
 
