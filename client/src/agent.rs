@@ -107,10 +107,9 @@ impl Agent {
         let current = self.current();
         check_unexpired(&current.certificate)?;
         if self.assurance.is_some() {
-            self.check_server(
-                &HttpsUrl::split(&request.uri().to_string()).map_err(Error::bad_input)?.0,
-            )
-            .await?;
+            let (server, _) =
+                HttpsUrl::split(&request.uri().to_string()).map_err(Error::bad_input)?;
+            self.check_server(&server).await?;
         }
         current.pool.send(request.map(|body| body.map_err(Into::into).boxed_unsync())).await
     }
@@ -143,12 +142,15 @@ impl Agent {
             return error.into();
         }
         let mut held = self.certificate();
-        let (mut due, mut pause) = (renewal_time(&held), CHECK_EVERY);
+        let mut due = renewal_time(&held);
+        let mut pause = CHECK_EVERY;
         loop {
             if self.dir.certificate().is_ok_and(|saved| saved.serial != held.serial)
                 && let Ok(new) = self.reload()
             {
-                (due, pause, held) = (renewal_time(&new), CHECK_EVERY, new);
+                due = renewal_time(&new);
+                pause = CHECK_EVERY;
+                held = new;
                 changed(&held).await;
             }
             if let Err(expired) = check_unexpired(&held) {

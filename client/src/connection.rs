@@ -91,7 +91,10 @@ impl Connection {
             Sender::Http1(sender) => {
                 request.headers_mut().insert(HOST, host);
                 let mut sender = sender.lock().await;
-                async { sender.ready().await.map(|()| sender.send_request(request))?.await }.await
+                match sender.ready().await {
+                    Ok(()) => sender.send_request(request).await,
+                    Err(error) => Err(error),
+                }
             }
             Sender::Http2(sender) => {
                 let uri = format!(

@@ -98,13 +98,11 @@ impl Dns {
                 builder = builder.with_trust_anchor(anchors.clone());
             }
             let options = builder.options_mut();
-            (
-                options.validate,
-                options.edns0,
-                options.cache_size,
-                options.timeout,
-                options.attempts,
-            ) = (validates, true, 0, QUERY_TIMEOUT, 1);
+            options.validate = validates;
+            options.edns0 = true;
+            options.cache_size = 0;
+            options.timeout = QUERY_TIMEOUT;
+            options.attempts = 1;
             options.use_hosts_file = if servers.is_empty() && !validates {
                 ResolveHosts::Auto
             } else {
@@ -123,12 +121,8 @@ impl Dns {
             }
             _ => None,
         };
-        Ok(lookup(&self.plain, name, RecordType::TXT)
-            .await?
-            .1
-            .into_iter()
-            .filter_map(text)
-            .collect())
+        let (_, records) = lookup(&self.plain, name, RecordType::TXT).await?;
+        Ok(records.into_iter().filter_map(text).collect())
     }
 
     /// The addresses of `host`, IPv4 first.
@@ -148,15 +142,12 @@ impl Dns {
 
     /// The name servers of the zone that `host` is in, sorted. A top-level domain's are not its own.
     pub async fn name_servers(&self, host: &str) -> Result<Vec<String>, NoAnswer> {
-        for zone in std::iter::successors(Some(host), |name| Some(name.split_once('.')?.1))
-            .filter(|name| name.contains('.'))
-        {
+        for zone in and_parents(host).filter(|name| name.contains('.')) {
             let is_own = |record: &&Record| {
                 record.name.to_ascii().trim_end_matches('.').eq_ignore_ascii_case(zone)
             };
-            let mut servers: Vec<_> = lookup(&self.plain, zone, RecordType::NS)
-                .await?
-                .1
+            let (_, records) = lookup(&self.plain, zone, RecordType::NS).await?;
+            let mut servers: Vec<_> = records
                 .iter()
                 .filter(is_own)
                 .map(|it| it.data.to_string().to_ascii_lowercase())
@@ -182,10 +173,13 @@ impl Dns {
     /// Asks for each key and delegation between `name` and a trust anchor. Validation calls one that
     /// it could not get broken, and this tells the two apart.
     pub async fn fetch_chain(&self, name: &str) -> Result<(), NoAnswer> {
-        let is_anchor = |record: &Record| matches!(&record.data, RData::DNSSEC(DNSSECRData::DNSKEY(key)) if self.anchors.contains_with_name(key.public_key(), &(&record.name).into()));
-        for zone in
-            std::iter::successors(Some(name), |name| Some(name.split_once('.')?.1)).chain([""])
-        {
+        let is_anchor = |record: &Record| match &record.data {
+            RData::DNSSEC(DNSSECRData::DNSKEY(key)) => {
+                self.anchors.contains_with_name(key.public_key(), &(&record.name).into())
+            }
+            _ => false,
+        };
+        for zone in and_parents(name).chain([""]) {
             if lookup(&self.plain, zone, RecordType::DNSKEY).await?.1.iter().any(is_anchor) {
                 break;
             }
@@ -214,6 +208,11 @@ impl std::fmt::Debug for Dns {
     }
 }
 
+/// `name`, then each name above it, short of the root.
+fn and_parents(name: &str) -> impl Iterator<Item = &str> {
+    std::iter::successors(Some(name), |name| Some(name.split_once('.')?.1))
+}
+
 async fn lookup(
     resolver: &TokioResolver,
     name: &str,
@@ -226,10 +225,8 @@ async fn lookup(
         Proof::Bogus => Dnssec::SignedBroken,
         Proof::Insecure | Proof::Indeterminate => Dnssec::NotSigned,
     };
-    match tokio::time::timeout(LOOKUP_TIMEOUT, resolver.lookup(absolute, kind))
-        .await
-        .map_err(|error| failed(&error))?
-    {
+    let answer = tokio::time::timeout(LOOKUP_TIMEOUT, resolver.lookup(absolute, kind)).await;
+    match answer.map_err(|error| failed(&error))? {
         Ok(found) => {
             // An alias on the way must validate too.
             let proofs: Vec<_> = found

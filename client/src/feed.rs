@@ -81,14 +81,7 @@ impl ControlPlane {
 
     /// Fetches a snapshot without evidence, for a gateway that is shortening what it has on disk.
     pub async fn snapshot(&self, held_head: &Blob) -> Result<Frames, Error> {
-        Ok(Frames::of(
-            self.send(
-                Method::GET,
-                &format!("/v1/feed/snapshot?head={held_head}"),
-                CONTENT_TYPE,
-                Body::default(),
-            )
-            .await?,
-        ))
+        let path = format!("/v1/feed/snapshot?head={held_head}");
+        Ok(Frames::of(self.send(Method::GET, &path, CONTENT_TYPE, Body::default()).await?))
     }
 }

@@ -104,12 +104,9 @@ impl Fetcher {
                     .body(Body::default())
                     .map_err(Error::bad_input)?;
                 let response = connection.send(request).await?;
-                url = match response
-                    .headers()
-                    .get(header::LOCATION)
-                    .filter(|_| response.status().is_redirection())
-                    .map(|it| it.to_str().unwrap_or_default())
-                {
+                let location = response.headers().get(header::LOCATION);
+                let location = location.filter(|_| response.status().is_redirection());
+                url = match location.map(|it| it.to_str().unwrap_or_default()) {
                     None => return Ok(read_body(response, limit).await?),
                     Some(path) if path.starts_with('/') && !path.starts_with("//") => {
                         format!("{server}{path}")
@@ -172,14 +169,11 @@ impl Fetcher {
     }
 
     fn tls_for(&self, server: &Server) -> Result<Option<Arc<ClientConfig>>, FetchError> {
-        server
-            .is_secure
-            .then(|| {
-                self.tls.clone().ok_or_else(|| {
-                    FetchError::Refused("this system lists no CAs; name a file of them".into())
-                })
-            })
-            .transpose()
+        if !server.is_secure {
+            return Ok(None);
+        }
+        let no_cas = || FetchError::Refused("this system lists no CAs; name a file of them".into());
+        self.tls.clone().map(Some).ok_or_else(no_cas)
     }
 
     async fn dial(&self, server: &Server) -> Result<TcpStream, FetchError> {
@@ -197,10 +191,9 @@ impl Fetcher {
             false => FetchError::NotAllowed(host.into()),
         };
         for address in addresses.into_iter().filter(|address| may_dial(*address, &self.allowed)) {
-            match timeout(CONNECT_TIMEOUT, TcpStream::connect((address, server.port)))
-                .await
-                .unwrap_or_else(|late| Err(late.into()))
-            {
+            let dialled =
+                timeout(CONNECT_TIMEOUT, TcpStream::connect((address, server.port))).await;
+            match dialled.unwrap_or_else(|late| Err(late.into())) {
                 Ok(tcp) => return Ok(tcp),
                 Err(error) => {
                     failure = FetchError::Unreachable(format!("cannot reach {server}: {error}"))

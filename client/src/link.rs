@@ -45,15 +45,17 @@ impl Link {
     }
 
     async fn connection(&self) -> Result<Arc<ControlPlane>, Error> {
-        let (mut open, identity) = (self.open.lock().await, self.identity.current());
+        let mut open = self.open.lock().await;
+        let identity = self.identity.current();
         let endpoint = self.endpoint.borrow().clone();
-        match open.as_ref().filter(|(made_with, _)| Arc::ptr_eq(made_with, &identity)) {
-            Some((_, connection)) => Ok(connection.clone()),
-            None => Ok(open
-                .insert((identity, endpoint.connect_as(self.identity.clone()).await?.into()))
-                .1
-                .clone()),
+        if let Some((made_with, connection)) = &*open
+            && Arc::ptr_eq(made_with, &identity)
+        {
+            return Ok(connection.clone());
         }
+        let connection = Arc::new(endpoint.connect_as(self.identity.clone()).await?);
+        *open = Some((identity, connection.clone()));
+        Ok(connection)
     }
 }
 

@@ -123,7 +123,9 @@ impl Log {
             Err(Error::Refused { status: 404, .. } | Error::BadReply(_)) => Vec::new(),
             reply => serde_json::from_slice(&reply?).checking("the list of successions")?,
         };
-        successions.iter().for_each(|succession| _ = succession.apply(&mut self.keys));
+        for succession in &successions {
+            succession.apply(&mut self.keys);
+        }
         Ok(())
     }
 
@@ -144,11 +146,15 @@ impl Log {
         earlier: &SignedHead,
         later: &SignedHead,
     ) -> Result<(), AuditError> {
-        let (a, b) = (earlier.root(), later.root());
+        let a = earlier.root();
+        let b = later.root();
         // A tree never shrinks, so no proof could excuse that.
         let has_shrunk = b.size < a.size && later.head().timestamp > earlier.head().timestamp;
         let heads = || [earlier.clone(), later.clone()].into();
-        match if has_shrunk { Ok(false) } else { self.is_one_history(a, b).await } {
+        if has_shrunk {
+            return Err(AuditError::SplitView(heads()));
+        }
+        match self.is_one_history(a, b).await {
             Ok(true) => Ok(()),
             Ok(false) => Err(AuditError::SplitView(heads())),
             Err(_) => Err(AuditError::Unproved(heads())),
@@ -213,13 +219,13 @@ impl Log {
     /// The first of the entries in `range`, and at least one.
     async fn entries(&self, range: Range<u64>) -> Result<Vec<Blob>, AuditError> {
         let reply = self.get(&format!("/entries?start={}&end={}", range.start, range.end)).await?;
-        let is_some_of_them =
-            |entries: &Vec<Blob>| (1..=range.end - range.start).contains(&(entries.len() as u64));
-        let entries = wire::decode(&reply).and_then(|entries| match is_some_of_them(&entries) {
-            true => Ok(entries),
-            false => Err(LogError::Mismatch("it has none, or more than were asked for")),
-        });
-        entries.checking("a page of entries")
+        const WHAT: &str = "a page of entries";
+        let entries: Vec<Blob> = wire::decode(&reply).checking(WHAT)?;
+        if !(1..=range.end - range.start).contains(&(entries.len() as u64)) {
+            return Err(LogError::Mismatch("it has none, or more than were asked for"))
+                .checking(WHAT);
+        }
+        Ok(entries)
     }
 
     async fn get(&self, path: &str) -> Result<Bytes, Error> {

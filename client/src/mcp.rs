@@ -35,53 +35,55 @@ impl Session {
     /// A request without a message.
     pub(crate) fn request(&self, method: Method, url: &Uri) -> Request<Full<Bytes>> {
         let mut request = Request::default();
-        (*request.method_mut(), *request.uri_mut()) = (method, url.clone());
+        *request.method_mut() = method;
+        *request.uri_mut() = url.clone();
         let accept = Some(HeaderValue::from_static("application/json, text/event-stream"));
         for (name, value) in [
             (&header::ACCEPT, &accept),
             (&mcp::SESSION_ID, &self.id),
             (&mcp::PROTOCOL_VERSION, &self.version),
         ] {
-            request.headers_mut().extend(value.clone().map(|value| (name.clone(), value)));
+            if let Some(value) = value {
+                request.headers_mut().insert(name, value.clone());
+            }
         }
         request
     }
 
     /// The request that carries `message`, whose text is `bytes`.
     pub(crate) fn post(&self, url: &Uri, message: &Value, bytes: Bytes) -> Request<Full<Bytes>> {
-        let (mut request, params) =
-            (self.request(Method::POST, url).map(|_| bytes.into()), &message["params"]);
+        let mut request = self.request(Method::POST, url).map(|_| bytes.into());
+        let params = &message["params"];
         let headers = request.headers_mut();
         headers.insert(header::CONTENT_TYPE, HeaderValue::from_static("application/json"));
-        if let (Some(version), Some(method)) =
-            (params["_meta"][VERSION_KEY].as_str(), message["method"].as_str())
+        let Some(version) = params["_meta"][VERSION_KEY].as_str() else {
+            return request;
+        };
+        let Some(method) = message["method"].as_str() else {
+            return request;
+        };
+        headers.insert(&mcp::PROTOCOL_VERSION, encode_header(version));
+        headers.insert(&mcp::METHOD, encode_header(method));
+        if let Some(name) =
+            ["name", "uri", "taskId"].iter().find_map(|member| params[member].as_str())
         {
-            headers.insert(&mcp::PROTOCOL_VERSION, encode_header(version));
-            headers.insert(&mcp::METHOD, encode_header(method));
-            if let Some(name) =
-                ["name", "uri", "taskId"].iter().find_map(|member| params[member].as_str())
-            {
-                headers.insert(&mcp::NAME, encode_header(name));
-                for (pointer, header) in self
-                    .parameters
-                    .get(name)
-                    .filter(|_| method == "tools/call")
-                    .into_iter()
-                    .flatten()
-                {
-                    let argument = params["arguments"].pointer(pointer).filter(|it| !it.is_null());
-                    headers.extend(argument.map(|it| {
-                        (
-                            header.clone(),
-                            encode_header(
-                                &it.as_str().map_or_else(|| it.to_string(), String::from),
-                            ),
-                        )
-                    }));
-                }
+            headers.insert(&mcp::NAME, encode_header(name));
+            if method == "tools/call" {
+                self.repeat_arguments(name, &params["arguments"], headers);
             }
         }
         request
+    }
+
+    fn repeat_arguments(&self, tool: &str, arguments: &Value, headers: &mut HeaderMap) {
+        for (pointer, header) in self.parameters.get(tool).into_iter().flatten() {
+            let value = match arguments.pointer(pointer) {
+                None | Some(Value::Null) => continue,
+                Some(Value::String(text)) => encode_header(text),
+                Some(other) => encode_header(&other.to_string()),
+            };
+            headers.insert(header, value);
+        }
     }
 
     /// Learns from the `result` of a request for `method`, and from its response's headers.
@@ -89,16 +91,14 @@ impl Session {
         if method == "initialize"
             && let Some(version) = result["protocolVersion"].as_str()
         {
-            (self.id, self.version) =
-                (headers.get(&mcp::SESSION_ID).cloned(), Some(encode_header(version)));
+            self.id = headers.get(&mcp::SESSION_ID).cloned();
+            self.version = Some(encode_header(version));
         }
         for tool in
             result["tools"].as_array().filter(|_| method == "tools/list").into_iter().flatten()
         {
-            let (name, repeated) = (
-                tool["name"].as_str().unwrap_or_default(),
-                repeated_arguments(&tool["inputSchema"], ""),
-            );
+            let name = tool["name"].as_str().unwrap_or_default();
+            let repeated = repeated_arguments(&tool["inputSchema"], "");
             self.parameters.remove(name);
             if !repeated.is_empty() && self.parameters.len() < MAX_TOOLS_WITH_HEADERS {
                 self.parameters.insert(name.into(), repeated);

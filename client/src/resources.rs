@@ -55,7 +55,8 @@ impl Resources {
                 socket.listen(BACKLOG)?
             }
         };
-        self.keep(&listener).map(|()| listener)
+        self.keep(&listener)?;
+        Ok(listener)
     }
 
     /// Claims `directory` until the returned file, and any successor's copy of it, is closed.
@@ -64,7 +65,8 @@ impl Resources {
             Some(inherited) => inherited.into(),
             None => files::lock(directory)?,
         };
-        self.keep(&lock).map(|()| lock).at(directory)
+        self.keep(&lock).at(directory)?;
+        Ok(lock)
     }
 
     /// Whether the predecessor holds the lock of a directory other than these, which means that it

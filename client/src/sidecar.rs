@@ -47,7 +47,8 @@ impl Sidecar {
 
     /// Serves until dropped.
     pub async fn serve(self, listener: Listener) {
-        let (sidecar, mut connections) = (Arc::new(self), JoinSet::new());
+        let sidecar = Arc::new(self);
+        let mut connections = JoinSet::new();
         loop {
             while connections.try_join_next().is_some() {}
             if connections.len() >= MAX_CONNECTIONS {
@@ -55,9 +56,8 @@ impl Sidecar {
             }
             match listener.accept().await {
                 Ok(stream) => {
-                    _ = connections.spawn(
-                        sidecar.clone().connection(stream, listener.is_reachable_by_browsers()),
-                    )
+                    let checks_host = listener.is_reachable_by_browsers();
+                    connections.spawn(sidecar.clone().connection(stream, checks_host));
                 }
                 Err(error) => {
                     tracing::warn!("the sidecar cannot accept a connection: {error}");
@@ -73,7 +73,8 @@ impl Sidecar {
         checks_host: bool,
     ) -> Option<()> {
         // No browser can send these bytes first, because a method has no slash.
-        let (mut first, (mut reader, writer)) = ([0; 5], tokio::io::split(stream));
+        let mut first = [0; 5];
+        let (mut reader, writer) = tokio::io::split(stream);
         timeout(IDLE_TIMEOUT, reader.read_exact(&mut first)).await.ok()?.ok()?;
         let stream = tokio::io::join(Cursor::new(first).chain(reader), writer);
         match &first {

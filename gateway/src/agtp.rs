@@ -34,7 +34,8 @@ pub(crate) async fn serve(connection: &Rc<Connection>, stream: Stream) {
     let server_id = stream.server_name().and_then(|name| name.try_into().ok());
     let server_id = server_id.unwrap_or(HeaderValue::from_static("scopegate"));
     let limits = connection.worker.routing().limits.agtp();
-    let (mut wire, max_body) = (Server::new(stream, limits), Size(limits.body_bytes as u64));
+    let mut wire = Server::new(stream, limits);
+    let max_body = Size(limits.body_bytes as u64);
     loop {
         if wire.has_unread() {
             connection.head_begun();
@@ -76,21 +77,19 @@ async fn answer(
         request.headers_mut().insert(&headers::REQUEST_ID, id);
     }
     let (head, body) = proxy::handle(connection, request).await.ok()?.into_parts();
-    let ((status, code), message) = match body.into_whole(connection.share(), max_body).await {
+    let (why, message) = match body.into_whole(connection.share(), max_body).await {
         Ok(body) => return Some(Response::from_parts(head, body)),
-        Err(Unheld::OverBudget) => (
-            Interruption::ResponseOverBudget.status_and_code(),
-            Interruption::ResponseOverBudget.to_string(),
-        ),
+        Err(Unheld::OverBudget) => {
+            (Interruption::ResponseOverBudget, Interruption::ResponseOverBudget.to_string())
+        }
         Err(_) => (
-            Interruption::UpstreamFailed.status_and_code(),
+            Interruption::UpstreamFailed,
             "the upstream's response broke off, or is longer than max_agtp_body".into(),
         ),
     };
-    Some(
-        Problem { status, code, message: &message, id: head.headers.get(&headers::REQUEST_ID)? }
-            .into_json(()),
-    )
+    let (status, code) = why.status_and_code();
+    let id = head.headers.get(&headers::REQUEST_ID)?;
+    Some(Problem { status, code, message: &message, id }.into_json(()))
 }
 
 fn refuse_unread(connection: &Connection, error: &AgtpError) -> Response<Bytes> {

@@ -72,12 +72,8 @@ impl Share {
         let Some(held) = add(held, self.most_for_agent) else {
             return false;
         };
-        if self
-            .budget
-            .total
-            .fetch_update(Relaxed, Relaxed, |total| add(total, self.most_in_all))
-            .is_err()
-        {
+        let total = &self.budget.total;
+        if total.fetch_update(Relaxed, Relaxed, |total| add(total, self.most_in_all)).is_err() {
             return false;
         }
         entry.insert(held);
@@ -109,7 +105,8 @@ impl Share {
         body: B,
         Size(limit): Size,
     ) -> Result<Bytes, Unheld<B::Error>> {
-        let (mut body, mut whole) = (pin!(body), Vec::new());
+        let mut body = pin!(body);
+        let mut whole = Vec::new();
         while let Some(frame) = body.frame().await {
             let Ok(data) = frame.map_err(Unheld::Broken)?.into_data() else {
                 continue;

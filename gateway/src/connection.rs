@@ -176,7 +176,9 @@ impl Connection {
 
     /// Notes that its score is in use, so that it is kept recent.
     pub(crate) fn use_score(&self, now: Timestamp) {
-        self.due_for_score(now).inspect(|standing| self.worker.shared.standings.want(standing));
+        if let Some(standing) = self.due_for_score(now) {
+            self.worker.shared.standings.want(standing);
+        }
     }
 
     pub(crate) fn count_allowed(&self) {
@@ -185,9 +187,9 @@ impl Connection {
 
     /// Adds `violations`, and the allowed requests so far, to its agent's tally.
     pub(crate) fn tally(&self, violations: u32) {
-        self.standing
-            .as_ref()
-            .inspect(|standing| standing.tally.add(self.untallied.take(), violations));
+        if let Some(standing) = &self.standing {
+            standing.tally.add(self.untallied.take(), violations);
+        }
     }
 
     /// How long ago all that this caller's standing rests on was last confirmed.
@@ -361,7 +363,8 @@ impl Drop for Connection {
         self.worker.connections.remove(self.place);
         self.tally(0);
         if let Some(code) = self.session.why_cut().map(Cut::code) {
-            let (shared, info) = (&self.worker.shared, &self.session.info);
+            let shared = &self.worker.shared;
+            let info = &self.session.info;
             // The feed announces our own agents' revocations.
             if self.credential.ca.is_some()
                 && self.session.why_cut() == Some(Cut::CertificateRevoked)

@@ -83,7 +83,8 @@ impl DecisionLog {
     /// Starts the thread, which ends once the log is dropped and its last lines are written.
     pub(crate) fn start(mut sink: Box<dyn Write + Send>, dropped: IntCounter) -> io::Result<Self> {
         let buffer = Arc::new(Mutex::new(Vec::new()));
-        let (pending, lost) = (buffer.clone(), dropped.clone());
+        let pending = buffer.clone();
+        let lost = dropped.clone();
         thread::Builder::new().name("decision-log".into()).spawn(move || {
             let mut lines = Vec::new();
             let mut is_last = false;
@@ -131,7 +132,8 @@ impl DecisionLog {
     fn handshake_line_is_due(&self) -> bool {
         let (started, count) = &mut *self.handshake_lines.lock();
         if started.elapsed() >= Duration::from_secs(1) {
-            (*started, *count) = (Instant::now(), 0);
+            *started = Instant::now();
+            *count = 0;
         }
         *count = count.saturating_add(1);
         *count <= HANDSHAKE_LINES_PER_SECOND

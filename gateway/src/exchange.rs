@@ -203,21 +203,17 @@ impl Exchange {
             .iter()
             .map(|scopes| (AUTHORITY_SCOPE.clone(), scopes.clone()))
             .collect();
-        match routing.policy.decide(
-            &self.connection.caller,
-            conditions,
-            self.summary.as_request(&claims),
-        ) {
+        let request = self.summary.as_request(&claims);
+        match routing.policy.decide(&self.connection.caller, conditions, request) {
             // Its message was never read, and now would have to be.
             Ok(allowed) if allowed.unapplied_rules.is_some() && !allowed.route.shadow => {
                 self.stop(Interruption::PolicyChanged)
             }
             Ok(allowed) => {
                 self.deadlines.set(Deadlines::of(allowed.route, routing, &self.connection));
-                self.summary
-                    .inspection
-                    .iter()
-                    .for_each(|inspection| inspection.follow(allowed.route));
+                if let Some(inspection) = &self.summary.inspection {
+                    inspection.follow(allowed.route);
+                }
             }
             Err((refusal, _)) => {
                 self.cause.borrow_mut().get_or_insert_with(|| refusal.to_string());
@@ -230,7 +226,8 @@ impl Exchange {
         if self.has_progressed.replace(false) {
             self.quiet_since.set(now);
         }
-        let (quiet, deadlines) = (now - self.quiet_since.get(), self.deadlines.get());
+        let quiet = now - self.quiet_since.get();
+        let deadlines = self.deadlines.get();
         let (limit, why) = match self.status.get().is_some() || self.awaits_caller.get() {
             true => (deadlines.stream_idle, Interruption::IdleTimeout),
             false => {
@@ -262,12 +259,13 @@ impl Exchange {
 
     /// Records why the exchange cannot go on. The first reason stands, and is returned.
     pub(crate) fn interrupt(&self, why: Interruption) -> Interruption {
-        self.interruption.get().unwrap_or_else(|| {
-            self.interruption.set(Some(why));
-            self.connection.request_ended();
-            self.task.borrow().wake_by_ref();
-            why
-        })
+        if let Some(first) = self.interruption.get() {
+            return first;
+        }
+        self.interruption.set(Some(why));
+        self.connection.request_ended();
+        self.task.borrow().wake_by_ref();
+        why
     }
 
     fn upstream_failed(&self, error: &upstream::Error) -> Interruption {
@@ -326,7 +324,8 @@ impl Drop for Exchange {
                 session.why_cut().map(Cut::code)
             }
         };
-        let (shared, trace) = (&worker.shared, self.summary.trace.as_deref());
+        let shared = &worker.shared;
+        let trace = self.summary.trace.as_deref();
         if let Some(code) = code {
             shared.metrics.interrupted.with_label_values(&[self.route().name(), code]).inc();
         }

@@ -43,18 +43,20 @@ pub(crate) async fn accept(
     mut tcp: TcpStream,
     mut peer: SocketAddr,
 ) -> Option<(TlsStream<TcpStream>, Admitted)> {
-    let (shared, setup) = (&*worker.shared, worker.routing());
+    let shared = &*worker.shared;
+    let setup = worker.routing();
     let deadline = Instant::now() + setup.limits.handshake_timeout.duration();
     let refuse = |peer, failure| report(shared, peer, &failure, &Findings::default());
-    if setup
-        .proxy_protocol_from
-        .iter()
-        .any(|balancer| balancer.0.contains(&peer.ip().to_canonical()))
-    {
-        let source = timeout_at(deadline, proxy_protocol::read(&mut tcp))
-            .await
-            .unwrap_or(Err(Failure::Timeout));
-        peer = source.map_err(|failure| refuse(peer, failure)).ok()?.unwrap_or(peer);
+    let address = peer.ip().to_canonical();
+    if setup.proxy_protocol_from.iter().any(|balancer| balancer.0.contains(&address)) {
+        let header = timeout_at(deadline, proxy_protocol::read(&mut tcp)).await;
+        match header.unwrap_or(Err(Failure::Timeout)) {
+            Ok(source) => peer = source.unwrap_or(peer),
+            Err(failure) => {
+                refuse(peer, failure);
+                return None;
+            }
+        }
     }
     let Some(_pending) = shared.handshakes.count(peer.ip(), setup.limits.handshakes_per_address)
     else {
@@ -66,38 +68,27 @@ pub(crate) async fn accept(
     let handshake = FINDINGS.scope(RefCell::default(), async {
         let accept =
             TlsAcceptor::from(shared.tls[port as usize].clone()).accept(tcp).into_fallible();
-        (
-            timeout_at(deadline, in_turns(&worker.handshake_turns, accept)).await,
-            FINDINGS.with(RefCell::take),
-        )
+        let accepted = timeout_at(deadline, in_turns(&worker.handshake_turns, accept)).await;
+        (accepted, FINDINGS.with(RefCell::take))
     });
     let (accepted, mut findings) = handshake.await;
     let (failure, tcp) = match accepted {
-        Ok(Ok(mut stream)) => match admission::admit(
-            worker,
-            port,
-            stream.get_ref().1,
-            peer,
-            &mut findings.certificate,
-        )
-        .await
-        {
-            Ok(admitted) => {
-                let is_resumed =
-                    stream.get_ref().1.handshake_kind() == Some(HandshakeKind::Resumed);
-                shared
-                    .metrics
-                    .handshakes
-                    .with_label_values(&[if is_resumed { "resumed" } else { "full" }])
-                    .inc();
-                return Some((stream, admitted));
+        Ok(Ok(mut stream)) => {
+            let (_, tls) = stream.get_ref();
+            match admission::admit(worker, port, tls, peer, &mut findings.certificate).await {
+                Ok(admitted) => {
+                    let is_resumed = tls.handshake_kind() == Some(HandshakeKind::Resumed);
+                    let code = if is_resumed { "resumed" } else { "full" };
+                    shared.metrics.handshakes.with_label_values(&[code]).inc();
+                    return Some((stream, admitted));
+                }
+                Err(failure) => {
+                    // Once the handshake is over, close_notify is the only alert that rustls will send.
+                    let _ = timeout(LINGER, stream.shutdown()).await;
+                    (failure, Some(stream.into_inner().0))
+                }
             }
-            Err(failure) => {
-                // Once the handshake is over, close_notify is the only alert that rustls will send.
-                let _ = timeout(LINGER, stream.shutdown()).await;
-                (failure, Some(stream.into_inner().0))
-            }
-        },
+        }
         Ok(Err((error, tcp))) => {
             (findings.failure.take().unwrap_or_else(|| error.into()), Some(tcp))
         }

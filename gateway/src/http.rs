@@ -87,8 +87,8 @@ async fn serve_while_busy(connection: &Rc<Connection>, stream: Stream) -> (Strea
 }
 
 pub(crate) async fn serve_http2(connection: &Rc<Connection>, stream: Stream) {
-    let (limits, service) =
-        (connection.worker.routing().limits.clone(), service(connection.clone()));
+    let limits = connection.worker.routing().limits.clone();
+    let service = service(connection.clone());
     // A stream's future is moved several times on its way into a task.
     let boxed = service_fn(move |request| Box::pin(service.call(request)));
     let mut served = pin!(

@@ -3,7 +3,11 @@
 mod card;
 mod events;
 
-use std::{cell::RefCell, rc::Rc, sync::Arc};
+use std::{
+    cell::{Cell, RefCell},
+    rc::Rc,
+    sync::Arc,
+};
 
 use bytes::Bytes;
 use http::{HeaderMap, HeaderValue, Response, header, request::Parts};
@@ -26,24 +30,27 @@ const MAX_CARD: Size = Size(1 << 20);
 
 pub(crate) struct Inspection {
     pub(crate) call: Call,
-    /// The rules of its route in the latest setup, and whether they are only in shadow.
-    rules: RefCell<(Arc<Rules>, bool)>,
+    /// The rules of its route in the latest setup.
+    rules: RefCell<Arc<Rules>>,
+    /// Whether those refuse nothing, because the route is in shadow or no longer has any.
+    is_lenient: Cell<bool>,
 }
 
 impl Inspection {
     pub(crate) fn new(call: Call, rules: &Arc<Rules>, route: &Route) -> Box<Self> {
-        Self { call, rules: (rules.clone(), route.shadow).into() }.into()
+        Box::new(Self { call, rules: rules.clone().into(), is_lenient: route.shadow.into() })
     }
 
     /// Filters the rest of a running stream by the rules that `route` now has.
     pub(crate) fn follow(&self, route: &Route) {
-        self.rules.replace_with(|(old, _)| {
-            route.rules().map_or((old.clone(), true), |new| (new.clone(), route.shadow))
-        });
+        if let Some(rules) = route.rules() {
+            self.rules.replace(rules.clone());
+        }
+        self.is_lenient.set(route.shadow || route.rules().is_none());
     }
 
     pub(crate) fn is_mcp(&self) -> bool {
-        matches!(*self.rules.borrow().0, Rules::Mcp(_))
+        matches!(**self.rules.borrow(), Rules::Mcp(_))
     }
 
     /// Checks the headers of a request whose message is allowed, and makes them fit to forward.
@@ -59,27 +66,18 @@ impl Inspection {
         if !self.is_mcp() {
             return Ok(());
         }
-        let other_spellings: Vec<_> = head
-            .headers
-            .keys()
-            .filter(|name| {
-                name.as_str().starts_with("mcp")
-                    && !name.as_str().starts_with("mcp-param-")
-                    && name.as_str().contains(['_', '.'])
-            })
-            .cloned()
-            .collect();
-        other_spellings.iter().for_each(|name| drop(head.headers.remove(name)));
+        let other_spellings: Vec<_> =
+            head.headers.keys().filter(|name| is_other_spelling(name.as_str())).cloned().collect();
+        for name in other_spellings {
+            head.headers.remove(name);
+        }
         if let Some(header) = mcp::contradicting_header(&head.headers, &self.call) {
             return Err(Refusal::HeaderMismatch { header: header.as_str() });
         }
         // Taking the first removes any others.
         if let Some(bound) = head.headers.remove(&mcp::SESSION_ID) {
-            let session = connection
-                .worker
-                .shared
-                .binding_key
-                .unbind(connection.caller.agent_id, bound.as_bytes());
+            let key = &connection.worker.shared.binding_key;
+            let session = key.unbind(connection.caller.agent_id, bound.as_bytes());
             let session = session.and_then(|id| HeaderValue::from_bytes(id).ok());
             head.headers.insert(&mcp::SESSION_ID, session.ok_or(Refusal::UnknownSession {})?);
         }
@@ -92,7 +90,8 @@ impl Inspection {
         exchange: &Rc<Exchange>,
         response: Response<ResponseBody>,
     ) -> Result<Response<ResponseBody>, Interruption> {
-        let ((mut head, body), connection) = (response.into_parts(), exchange.connection());
+        let (mut head, body) = response.into_parts();
+        let connection = exchange.connection();
         let is_card = self.call.asks.first().is_none_or(|ask| ask.name == a2a::GET_EXTENDED_CARD)
             && !exchange.summary().is_grpc
             && head.status == 200;
@@ -100,11 +99,8 @@ impl Inspection {
             return Ok(Response::from_parts(head, body));
         }
         if let Some(session) = head.headers.remove(&mcp::SESSION_ID) {
-            let bound = connection
-                .worker
-                .shared
-                .binding_key
-                .bind(connection.caller.agent_id, session.as_bytes());
+            let key = &connection.worker.shared.binding_key;
+            let bound = key.bind(connection.caller.agent_id, session.as_bytes());
             head.headers
                 .insert(&mcp::SESSION_ID, bound.try_into().expect("a tag keeps a header valid"));
         }
@@ -146,20 +142,24 @@ impl Inspection {
 
     /// The same check as for a call decides what a listing shows.
     fn filter(&self, exchange: &Exchange, message: &[u8]) -> Result<Option<String>, Unreadable> {
-        let holds =
-            |scope: &Scope| match (&exchange.summary().claimed_scopes, scope.as_str().as_bytes()) {
-                (Some(claimed), scope) => {
-                    Scope::split_list(claimed.as_bytes()).any(|token| token == scope)
-                }
-                (None, scope) => exchange.connection().caller.scopes.contains(scope),
-            };
-        match &*self.rules.borrow() {
-            (_, true) => Ok(None),
-            (rules, false) => {
-                mcp::filter_listing(message, |kind, name| rules.check(kind, name, holds).is_ok())
-            }
+        if self.is_lenient.get() {
+            return Ok(None);
         }
+        let holds = |scope: &Scope| {
+            let scope = scope.as_str().as_bytes();
+            match &exchange.summary().claimed_scopes {
+                Some(claimed) => Scope::split_list(claimed.as_bytes()).any(|token| token == scope),
+                None => exchange.connection().caller.scopes.contains(scope),
+            }
+        };
+        let rules = self.rules.borrow();
+        mcp::filter_listing(message, |kind, name| rules.check(kind, name, holds).is_ok())
     }
+}
+
+/// Whether a server that ignores separators could take this header for one of MCP's own.
+fn is_other_spelling(name: &str) -> bool {
+    name.starts_with("mcp") && !name.starts_with("mcp-param-") && name.contains(['_', '.'])
 }
 
 fn is_json(headers: &HeaderMap) -> bool {

@@ -34,9 +34,10 @@ impl Limiter {
         };
         let route = route.map(|route| self.refilled_at.hasher().hash_one(route.name()));
         let mut counter = self.refilled_at.entry((agent_id, route)).or_default();
-        let next = limit.admit(*counter, self.started.elapsed());
-        next.map(|next| *counter = next)
-            .map_err(|wait| Refusal::RateLimited { retry_after: wait.as_secs_f64().ceil() as u64 })
+        *counter = limit.admit(*counter, self.started.elapsed()).map_err(|wait| {
+            Refusal::RateLimited { retry_after: wait.as_secs_f64().ceil() as u64 }
+        })?;
+        Ok(())
     }
 
     pub(crate) fn forget_full(&self) {

@@ -83,22 +83,15 @@ pub(crate) async fn accept(
                     continue;
                 }
             };
+        let limit = shared.setup.load().limits.connections.get();
         let least_busy = workers.iter().min_by_key(|worker| worker.load.load(Ordering::Relaxed));
-        let is_taken = least_busy
-            .filter(|_| {
-                metrics.connections.get() < shared.setup.load().limits.connections.get().into()
-            })
-            .is_some_and(|worker| {
-                worker
-                    .queue
-                    .try_send(Accepted {
-                        tcp,
-                        peer,
-                        port,
-                        slot: Slot::take(worker, &metrics.connections),
-                    })
-                    .is_ok()
-            });
+        let is_taken = match least_busy {
+            Some(worker) if metrics.connections.get() < limit.into() => {
+                let slot = Slot::take(worker, &metrics.connections);
+                worker.queue.try_send(Accepted { tcp, peer, port, slot }).is_ok()
+            }
+            _ => false,
+        };
         if !is_taken {
             metrics.handshakes.with_label_values(&["too-many-connections"]).inc();
         }

@@ -62,19 +62,11 @@ impl Partner {
             .map(|der| Certificate::parse(der))
             .collect::<Result<Vec<_>, _>>()
             .at(&ca_path)?;
-        let ans_log = ca
-            .ans
-            .as_ref()
-            .map(|ra| {
-                AnsLog::open(
-                    ra,
-                    config,
-                    &anchors,
-                    previous.iter().filter_map(|it| it.ans_log.as_ref()),
-                    sources,
-                )
-            })
-            .transpose()?;
+        let known_logs = previous.iter().filter_map(|it| it.ans_log.as_ref());
+        let ans_log = match &ca.ans {
+            Some(ra) => Some(AnsLog::open(ra, config, &anchors, known_logs, sources)?),
+            None => None,
+        };
         let previous: Vec<_> = previous.iter().filter_map(|it| it.revocations.as_ref()).collect();
         let revocations = ca
             .crl_file
@@ -102,7 +94,8 @@ impl Partner {
         };
         let chains = ClientChainVerifier::new(&anchors).at(&ca_path)?;
         let partner = Self { config: ca.clone(), chains, revocations, agents, ans_log };
-        partner.read_crls(sources).map(|()| partner)
+        partner.read_crls(sources)?;
+        Ok(partner)
     }
 
     /// Takes up what is in its `crl_file` now.
@@ -123,7 +116,8 @@ impl Partner {
         let mut crl_until = None;
         if let Some(revocations) = &self.revocations {
             let Unrevoked { not_after: of_issuers, until } = revocations.check(leaf, der, now)?;
-            (not_after, crl_until) = (not_after.min(of_issuers), Some(until));
+            not_after = not_after.min(of_issuers);
+            crl_until = Some(until);
         }
         let ca = self.config.name.clone();
         let (caller, ans_log) = match (&leaf.claims, &leaf.ans_name, &self.ans_log) {

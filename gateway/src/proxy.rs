@@ -60,7 +60,8 @@ pub(crate) fn handle(
     request: Request<Payload>,
 ) -> impl Future<Output = Answer> + use<> {
     connection.head_received();
-    let (worker, (mut head, body)) = (&connection.worker, request.into_parts());
+    let worker = &connection.worker;
+    let (mut head, body) = request.into_parts();
     let summary = Summary {
         id: headers::request_id(&head.headers).unwrap_or_else(|| worker.new_id()),
         method: head.method.clone(),
@@ -129,9 +130,11 @@ fn decide(connection: &Rc<Connection>, request: Undecided) -> Step {
             conditions,
             summary.as_request(&head.headers),
         );
-        if let Some(Refusal::ScoreStale { .. } | Refusal::ScoreTooLow { .. }) = decided
-            .as_ref()
-            .map_or_else(|(refusal, _)| Some(refusal), |allowed| allowed.would_refuse.as_deref())
+        let objection = match &decided {
+            Ok(allowed) => allowed.would_refuse.as_deref(),
+            Err((refusal, _)) => Some(refusal),
+        };
+        if let Some(Refusal::ScoreStale { .. } | Refusal::ScoreTooLow { .. }) = objection
             && let Some(standing) = connection.due_for_score(now).filter(|_| !has_awaited_score)
         {
             return Step::AwaitScore(
@@ -229,7 +232,8 @@ fn admit(
     {
         return Err(Refusal::RecordingUnavailable {});
     }
-    let (limiter, agent_id) = (&connection.worker.shared.limiter, connection.caller.agent_id);
+    let limiter = &connection.worker.shared.limiter;
+    let agent_id = connection.caller.agent_id;
     let would_refuse = match limiter.admit(agent_id, Some(route), route.rate_limit) {
         Err(refusal) if !route.shadow => return Err(refusal),
         counted => would_refuse.or_else(|| counted.err().map(Box::new)),
@@ -274,10 +278,8 @@ fn authority(head: &Parts) -> HeaderValue {
 
 /// Refuses what could not be forwarded as the same request.
 fn check_framing(head: &Parts) -> Result<(), Refusal> {
-    if headers::list(&head.headers, &header::TRANSFER_ENCODING)
-        .enumerate()
-        .any(|(index, coding)| index > 0 || !coding.eq_ignore_ascii_case(b"chunked"))
-    {
+    let mut codings = headers::list(&head.headers, &header::TRANSFER_ENCODING).enumerate();
+    if codings.any(|(index, coding)| index > 0 || !coding.eq_ignore_ascii_case(b"chunked")) {
         return Err(Refusal::Ambiguous {
             part: "body",
             why: "its transfer coding is not just chunked",

@@ -155,9 +155,10 @@ impl Recorder {
     }
 
     fn write(&self) {
+        let mut spool = self.spool.lock();
         // Taken first, so that every entry which came before a notice is written before it.
-        let (mut spool, notices, mut mail) =
-            (self.spool.lock(), std::mem::take(&mut *self.notices.lock()), Vec::new());
+        let notices = std::mem::take(&mut *self.notices.lock());
+        let mut mail = Vec::new();
         self.inboxes.retain(|subject, inbox| {
             mail.push((subject.clone(), std::mem::take(inbox)));
             false

@@ -84,19 +84,12 @@ impl Gateway {
         ));
         let identity = RotatingIdentity::new(enrolment::load_identity(dir)?);
         let lock = resources.lock(dir)?;
-        let addresses = [
-            (Port::Http, Some(config.listen)),
-            (Port::Agtp, config.agtp.as_ref().map(|agtp| agtp.listen)),
-        ];
-        let listen = |(port, address): (Port, Option<SocketAddr>)| {
-            address.map(|address| {
-                resources
-                    .listen(address)
-                    .map(|it| (port, it))
-                    .map_err(|cause| Error::Listen { address, cause })
-            })
-        };
-        let listeners = addresses.into_iter().filter_map(listen).collect::<Result<Vec<_>, _>>()?;
+        let listen =
+            |address| resources.listen(address).map_err(|cause| Error::Listen { address, cause });
+        let mut listeners = vec![(Port::Http, listen(config.listen)?)];
+        if let Some(agtp) = &config.agtp {
+            listeners.push((Port::Agtp, listen(agtp.listen)?));
+        }
         let address = listeners[0].1.local_addr().map_err(Error::system)?;
 
         let metrics = Metrics::register(metrics).map_err(Error::system)?;
@@ -165,7 +158,8 @@ impl Gateway {
         };
         let renewal =
             enrolment::keep_renewed(dir.to_owned(), endpoint.subscribe(), identity.clone());
-        let (link, recorder) = (link(), shared.recorder.clone());
+        let link = link();
+        let recorder = shared.recorder.clone();
         threads.spawn("recorder".into(), async move || recorder.run().await)?;
         threads
             .spawn("trust-feed".into(), async move || _ = tokio::join!(follower.run(), renewal))?;
@@ -283,10 +277,11 @@ impl Gateway {
 fn start_workers(shared: &Arc<Shared>, threads: &Threads) -> Result<Arc<[Inbox]>, Error> {
     let cores = thread::available_parallelism().map_or(1, usize::from);
     let start = |number| {
-        let ((inbox, accepted), shared) = (Inbox::new(), shared.clone());
+        let (inbox, accepted) = Inbox::new();
+        let shared = shared.clone();
         threads
-            .spawn(format!("worker-{number}"), async move || Worker::run(shared, accepted).await)
-            .map(|()| inbox)
+            .spawn(format!("worker-{number}"), async move || Worker::run(shared, accepted).await)?;
+        Ok(inbox)
     };
     (0..shared.config.workers.map_or(cores, |workers| workers.get().into())).map(start).collect()
 }

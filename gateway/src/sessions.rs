@@ -213,7 +213,14 @@ impl Sessions {
     ) -> Vec<Arc<Session>> {
         let mut sessions: Vec<_> =
             self.by_agent.get(&agent_id).map(|agent| agent.iter().collect()).unwrap_or_default();
-        sessions.retain(|session| why(&session.info).map(|why| session.cut.set(why)).is_some());
+        sessions.retain(|session| {
+            let Some(why) = why(&session.info) else {
+                return false;
+            };
+            // An earlier reason stands. Its worker wakes it, as `cuts` explains.
+            let _ = session.cut.set(why);
+            true
+        });
         if !sessions.is_empty() {
             self.cuts.send_replace(());
         }
@@ -250,12 +257,11 @@ impl Drop for Registration {
         if let Entry::Occupied(mut entry) = self.sessions.by_agent.entry(*agent_id) {
             let agent = entry.get_mut();
             agent.count -= 1;
-            if agent
-                .by_serial
-                .get_mut(serial)
-                .is_some_and(|ids| ids.remove(id).is_some() && ids.is_empty())
-            {
-                agent.by_serial.remove(serial);
+            if let Some(ids) = agent.by_serial.get_mut(serial) {
+                ids.remove(id);
+                if ids.is_empty() {
+                    agent.by_serial.remove(serial);
+                }
             }
             if agent.count == 0 {
                 entry.remove();

@@ -74,8 +74,8 @@ impl Setup {
             clusters.iter().filter(|cluster| cluster.is_empty()).map(|cluster| cluster.resolve()),
         )
         .await;
-        let (limits, proxy_protocol_from) =
-            (config.limits.clone(), config.proxy_protocol_from.clone());
+        let limits = config.limits.clone();
+        let proxy_protocol_from = config.proxy_protocol_from.clone();
         Ok(Self { policy, clusters, limits, certificates, partners, proxy_protocol_from, pins })
     }
 

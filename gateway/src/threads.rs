@@ -27,7 +27,8 @@ impl Threads {
         name: String,
         work: impl AsyncFnOnce() + Send + 'static,
     ) -> Result<(), Error> {
-        let (stop, running) = (self.stop.token().clone(), self.running.token());
+        let stop = self.stop.token().clone();
+        let running = self.running.token();
         let (started, start) = std::sync::mpsc::sync_channel(1);
         let run = move || {
             let _running = running;

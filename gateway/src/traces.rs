@@ -50,17 +50,15 @@ impl Trace {
 /// A `traceparent`, and whether it is sampled.
 fn parse(value: &str) -> Option<(Trace, bool)> {
     fn field<const N: usize>(text: Option<&str>) -> Option<[u8; N]> {
-        let (mut bytes, text) =
-            ([0; N], text.filter(|text| !text.bytes().any(|byte| byte.is_ascii_uppercase()))?);
+        let text = text.filter(|text| !text.bytes().any(|byte| byte.is_ascii_uppercase()))?;
+        let mut bytes = [0; N];
         hex::decode_to_slice(text, &mut bytes).ok().map(|()| bytes)
     }
     let mut fields = value.split('-');
-    let ([version], trace_id, parent_id, [flags]) = (
-        field(fields.next())?,
-        field(fields.next())?,
-        field(fields.next())?,
-        field(fields.next())?,
-    );
+    let [version] = field(fields.next())?;
+    let trace_id = field(fields.next())?;
+    let parent_id = field(fields.next())?;
+    let [flags] = field(fields.next())?;
     // A later version may add fields.
     let is_valid = version != 0xff
         && (version > 0 || fields.next().is_none())

@@ -20,7 +20,8 @@ type Minded = (Tasks<Cluster>, Tasks<AnsLog>);
 /// Runs until dropped. `loaded` is what the current setup was read from.
 pub(crate) async fn run(shared: Arc<Shared>, mut loaded: Sources) {
     let mut minded = take_up(&shared, &shared.setup.load(), Minded::default());
-    let (mut seen, fixed_keys) = (loaded.clone(), FixedKeys::read(&shared.config.file));
+    let mut seen = loaded.clone();
+    let fixed_keys = FixedKeys::read(&shared.config.file);
     loop {
         let is_asked = timeout(LOOK_EVERY, shared.reload.notified()).await.is_ok();
         shared.limiter.forget_full();
@@ -30,8 +31,8 @@ pub(crate) async fn run(shared: Arc<Shared>, mut loaded: Sources) {
         }
 
         loaded = Sources::default();
-        let (current, governance) =
-            (shared.setup.load_full(), shared.keys.load().published.governance);
+        let current = shared.setup.load_full();
+        let governance = shared.keys.load().published.governance;
         let result = match current.reread(&shared.config.file, &governance, &mut loaded).await {
             Ok(setup) => {
                 minded = take_up(&shared, &setup, minded);

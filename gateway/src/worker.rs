@@ -125,7 +125,9 @@ impl Worker {
     }
 
     fn check_deadlines(&self) {
-        let (instant, time, routing) = (Instant::now(), Timestamp::now(), self.routing());
+        let instant = Instant::now();
+        let time = Timestamp::now();
+        let routing = self.routing();
 
         self.exchanges.for_each(|exchange| exchange.check_deadlines(instant, time));
         self.connections

@@ -217,7 +217,9 @@ fn check_asserted_identity<'a>(
     headers: &'a HeaderMap,
 ) -> Result<Option<Claimed<'a>>, Refusal> {
     let principal = caller.principal.as_ref().map(|principal| principal.as_str().as_bytes());
-    let (mut is_other_principal, mut claims_scopes, mut zone) = (false, false, Ok(()));
+    let mut is_other_principal = false;
+    let mut claims_scopes = false;
+    let mut zone = Ok(());
     // One pass costs less than hashing four names.
     for (name, value) in headers {
         let sent = || value.as_bytes().trim_ascii();
@@ -280,13 +282,12 @@ fn check_route(
             .check(min_score, score)?;
     }
     let holds = |scope: &Scope| is_claimed(scope.as_str().as_bytes());
-    route.rules().map_or(Ok(()), |rules| {
-        request
-            .asks
-            .into_iter()
-            .flatten()
-            .try_for_each(|ask| rules.check(ask.kind, &ask.name, holds))
-    })
+    if let (Some(rules), Some(asks)) = (route.rules(), request.asks) {
+        for ask in asks {
+            rules.check(ask.kind, &ask.name, holds)?;
+        }
+    }
+    Ok(())
 }
 
 fn check_zone(caller: &Caller, asked: &[u8]) -> Result<(), Refusal> {

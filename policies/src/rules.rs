@@ -71,8 +71,8 @@ impl Rules {
         name: &str,
         holds: impl Fn(&Scope) -> bool,
     ) -> Result<(), Refusal> {
-        let (name_shown, needed) =
-            (|| text::excerpt(name.split('?').next().unwrap_or_default()), self.needed(kind, name));
+        let name_shown = || text::excerpt(name.split('?').next().unwrap_or_default());
+        let needed = self.needed(kind, name);
         let needed = needed.ok_or_else(|| Refusal::NotListed { kind, name: name_shown() })?;
         let mut missing_scopes: Vec<_> = needed
             .into_iter()

@@ -87,7 +87,8 @@ pub fn read(
     if method != Method::POST && !body.is_empty() {
         return Err(Unreadable::because("only a POST may have a body"));
     }
-    let (path, mut call) = (percent_decode_str(path).decode_utf8_lossy(), Call::default());
+    let path = percent_decode_str(path).decode_utf8_lossy();
+    let mut call = Call::default();
     let mut sets_up_push =
         query.is_some_and(|query| names_push(&percent_decode_str(query).decode_utf8_lossy()));
 

@@ -36,17 +36,29 @@ impl Unproven {
 
 checked_text!(
     /// A domain name in lowercase, short enough to take the longest label that ANS puts before it.
-    Domain, "domain name", |text| {
-        let is_label = |label: &str| (1..=63).contains(&label.len()) && label.bytes().all(|byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'-')) && !label.starts_with('-') && !label.ends_with('-');
-        if text.len() > 237 {
-            Err("use at most 237 characters")
-        } else if !text.split('.').all(is_label) || text.rsplit('.').take(1).any(|last| last.starts_with(|c: char| c.is_ascii_digit())) {
-            Err("write a DNS name in lowercase letters, digits and hyphens, with no final dot")
-        } else {
-            Ok(())
-        }
-    }
+    Domain,
+    "domain name",
+    check_domain
 );
+
+fn check_domain(text: &str) -> Result<(), &'static str> {
+    let is_allowed = |byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'-');
+    let is_label = |label: &str| {
+        (1..=63).contains(&label.len())
+            && label.bytes().all(is_allowed)
+            && !label.starts_with('-')
+            && !label.ends_with('-')
+    };
+    let last_label = text.rsplit('.').next().unwrap_or_default();
+    if text.len() > 237 {
+        Err("use at most 237 characters")
+    } else if !text.split('.').all(is_label) || last_label.starts_with(|c: char| c.is_ascii_digit())
+    {
+        Err("write a DNS name in lowercase letters, digits and hyphens, with no final dot")
+    } else {
+        Ok(())
+    }
+}
 
 impl Domain {
     /// Whether this is `zone`, or a name below it.

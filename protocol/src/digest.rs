@@ -27,7 +27,8 @@ impl Digest {
 
     /// Hashes all that `reader` gives, a little at a time.
     pub fn of_reader(mut reader: impl io::Read) -> io::Result<Self> {
-        let (mut hasher, mut buffer) = (Hasher::default(), vec![0; 64 * 1024]);
+        let mut hasher = Hasher::default();
+        let mut buffer = vec![0; 64 * 1024];
         while let length @ 1.. = reader.read(&mut buffer)? {
             hasher.update(&buffer[..length]);
         }

@@ -66,7 +66,8 @@ impl IdentityDocument {
             true => "The DNS record that anchored this agent is no longer published.",
             false => "The organisation vouches for this agent; no outside evidence was checked.",
         };
-        let (is_tier_2, provenance) = (agent.tier == Tier::OrgAsserted, &agent.provenance);
+        let is_tier_2 = agent.tier == Tier::OrgAsserted;
+        let provenance = &agent.provenance;
         let document = json!({
             "agtp_version": "1.0",
             "document_type": "agtp-identity",
@@ -105,10 +106,9 @@ impl IdentityDocument {
         members.retain(|_, value| !value.is_null());
         let signed = canonical::signed(members, SIGNATURE, key)?;
         // What is signed is canonical. What is sent has the two decimals that TRUST 6.1 asks for.
-        let (score, mut members): (_, BTreeMap<&str, &RawValue>) = (
-            assessment.score.to_string(),
-            serde_json::from_str(&signed).expect("it was just written"),
-        );
+        let score = assessment.score.to_string();
+        let mut members: BTreeMap<&str, &RawValue> =
+            serde_json::from_str(&signed).expect("it was just written");
         members.insert("trust_score", serde_json::from_str(&score).expect("it is a number"));
         Ok(serde_json::to_string(&members).expect("its keys are strings"))
     }
@@ -133,14 +133,9 @@ impl IdentityDocument {
                 "trust_score_computed_at",
             )));
         }
-        Ok(Self {
-            trust_tier: trust::effective_tier(
-                document.trust_tier,
-                document.verification_path.as_deref(),
-            )
-            .0,
-            ..document
-        })
+        let (trust_tier, _) =
+            trust::effective_tier(document.trust_tier, document.verification_path.as_deref());
+        Ok(Self { trust_tier, ..document })
     }
 }
 

@@ -126,7 +126,8 @@ impl<'de> Visitor<'de> for Strict {
     }
 
     fn visit_map<A: MapAccess<'de>>(self, mut members: A) -> Result<(), A::Error> {
-        let (inside, mut names) = (self.inside()?, Vec::new());
+        let inside = self.inside()?;
+        let mut names = Vec::new();
         while let Some(Text(name)) = members.next_key()? {
             members.next_value_seed(inside)?;
             names.push(name);

@@ -130,8 +130,10 @@ impl Package {
     }
 
     fn signed_form(&self) -> Vec<u8> {
-        json::canonical(
-            &json!({ "format": self.format, "manifest": self.manifest, "content_hash": self.content_hash }),
-        )
+        json::canonical(&json!({
+            "format": self.format,
+            "manifest": self.manifest,
+            "content_hash": self.content_hash,
+        }))
     }
 }

@@ -84,7 +84,8 @@ impl<'a> Envelope<'a> {
         if message.string("jsonrpc")? != "2.0" {
             return Err(Unreadable::because("it is not JSON-RPC 2.0"));
         }
-        let (method, id) = (message.optional::<String>("method")?, message.get("id")?);
+        let method = message.optional::<String>("method")?;
+        let id = message.get("id")?;
         let is_response = message.get("result")?.is_some() || message.get("error")?.is_some();
         if method.is_some() == is_response {
             return Err(Unreadable::because("it must have either a method, or a result or error"));

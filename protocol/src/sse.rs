@@ -32,7 +32,8 @@ impl Events {
             let rest = &self.buffer[self.scanned..];
             let text = memchr::memchr2(b'\r', b'\n', rest).unwrap_or(rest.len());
             if text > 0 {
-                (self.is_in_line, self.follows_return) = (true, false);
+                self.is_in_line = true;
+                self.follows_return = false;
             }
             self.scanned += text;
             let &end = self.buffer.get(self.scanned)?;
@@ -81,7 +82,8 @@ pub fn with_data(event: &[u8], data: &str) -> Bytes {
 }
 
 fn lines(event: &[u8]) -> impl Iterator<Item = &[u8]> {
-    let (event, mut start) = (event.strip_prefix("\u{feff}".as_bytes()).unwrap_or(event), 0);
+    let event = event.strip_prefix("\u{feff}".as_bytes()).unwrap_or(event);
+    let mut start = 0;
     let ends = memchr::memchr2_iter(b'\r', b'\n', event).chain([event.len()]);
     ends.map(move |end| &event[std::mem::replace(&mut start, end + 1)..end])
         .filter(|line| !line.is_empty())

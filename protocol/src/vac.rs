@@ -115,11 +115,10 @@ impl TryFrom<Value> for Record {
 
 /// An `abstract-timestamp`: RFC 3339, or milliseconds since the epoch.
 pub fn time(value: &Value) -> Option<Timestamp> {
-    value
-        .as_str()
-        .map_or(value.as_f64().map(|millis| Timestamp::from_millis(millis as u64)), |text| {
-            text.parse().ok()
-        })
+    match value {
+        Value::String(text) => text.parse().ok(),
+        other => other.as_f64().map(|millis| Timestamp::from_millis(millis as u64)),
+    }
 }
 
 fn items(list: &Value) -> &[Value] {

@@ -72,13 +72,8 @@ impl Assurance {
         if verdicts.len() >= MAX_SERVERS {
             verdicts.clear();
         }
-        verdicts.insert(
-            url,
-            (
-                Instant::now() + if verdict.is_ok() { PASS_STANDS } else { FAILURE_STANDS },
-                verdict.clone(),
-            ),
-        );
+        let stands = if verdict.is_ok() { PASS_STANDS } else { FAILURE_STANDS };
+        verdicts.insert(url, (Instant::now() + stands, verdict.clone()));
         verdict.map_err(Error::Unverified)
     }
 

@@ -140,7 +140,8 @@ impl AnsDir {
             Err("it already holds a certificate or a key; choose another directory").at(&self.0)?;
         }
         files::create_private_dir(&self.0)?;
-        let (ans_name, request_hash) = (request.name(), hash(&request));
+        let ans_name = request.name();
+        let request_hash = hash(&request);
         request.identity_csr = self.request(Kind::Identity, &ans_name)?;
         request.server_csr =
             orders_server.then(|| self.request(Kind::Server, &ans_name)).transpose()?;
@@ -247,7 +248,8 @@ impl AnsDir {
             if order["status"] == "PENDING" {
                 waiting_for.get_or_insert_with(|| "the challenge has lapsed".into());
             } else if !order.is_null() {
-                let _ = [subject.with_extension(ORDER), subject].map(fs::remove_file);
+                let _ = fs::remove_file(subject.with_extension(ORDER));
+                let _ = fs::remove_file(&subject);
                 if let Some(why) = order["failureReason"].as_str() {
                     return Err(Error::Refused {
                         status: 422,
@@ -303,8 +305,8 @@ impl AnsDir {
     }
 
     fn request(&self, kind: Kind, name: &AnsName) -> Result<String, Error> {
-        let (path, hosts) =
-            (self.next_key(kind), [name.host.as_str().parse().map_err(Error::bad_input)?]);
+        let path = self.next_key(kind);
+        let hosts = [name.host.as_str().parse().map_err(Error::bad_input)?];
         if !path.exists() {
             files::create(&path, PrivateKey::generate_p256()?.to_pem(), Access::Private)?;
         }
@@ -321,10 +323,8 @@ impl AnsDir {
         if !path.exists() {
             return Ok(false);
         }
-        let (key, issued) = (
-            files::read_key(&path)?,
-            ra.ans_get(id, &format!("/certificates/{}", kind.label())).await?,
-        );
+        let key = files::read_key(&path)?;
+        let issued = ra.ans_get(id, &format!("/certificates/{}", kind.label())).await?;
         let chain = |it: &Value| {
             Some(format!("{}{}", it["certificatePEM"].as_str()?, it["chainPEM"].as_str()?))
         };

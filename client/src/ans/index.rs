@@ -98,8 +98,8 @@ impl Index {
                 Some(roots),
                 LogKeys(keys.clone()),
             )?;
-            revoked_producer_keys
-                .extend(stream.catch_up(position, |entry| apply(agents, url, entry)).await?.1);
+            let (_, revoked) = stream.catch_up(position, |entry| apply(agents, url, entry)).await?;
+            revoked_producer_keys.extend(revoked);
         }
         Ok(())
     }
@@ -138,10 +138,10 @@ impl Listing {
 }
 
 fn apply(agents: &mut BTreeMap<Uuid, Listing>, url: &str, entry: Entry) {
-    let (producer_key, Entry { event, .. }) = (entry.producer_key_id().to_owned(), entry);
-    let status = event
-        .event_type
-        .applied_to(agents.remove(&event.ans_id).map_or(Standing::Active, |before| before.status));
+    let producer_key = entry.producer_key_id().to_owned();
+    let event = entry.event;
+    let before = agents.remove(&event.ans_id).map_or(Standing::Active, |listing| listing.status);
+    let status = event.event_type.applied_to(before);
     if status.is_live() {
         let description =
             event.agent.others.get("description").and_then(|it| it.as_str()).map(String::from);

@@ -72,14 +72,10 @@ impl Step {
 
 impl From<FetchError> for Step {
     fn from(error: FetchError) -> Self {
-        Self::new(
-            if matches!(error, FetchError::Unreachable(_)) {
-                Outcome::Unreachable
-            } else {
-                Outcome::Failed
-            },
-            error,
-        )
+        match error {
+            FetchError::Unreachable(_) => Self::new(Outcome::Unreachable, error),
+            _ => Self::failed(error),
+        }
     }
 }
 

@@ -33,16 +33,13 @@ impl FromStr for Target {
                 protocol: None,
             });
         }
-        let server = Server::split(&if text.contains("://") {
-            text.into()
-        } else {
-            format!("https://{text}")
-        })
-        .filter(|(it, _)| it.is_secure);
+        let has_scheme = text.contains("://");
+        let url = if has_scheme { text.into() } else { format!("https://{text}") };
+        let server = Server::split(&url).filter(|(it, _)| it.is_secure);
         let (server, _) = server.ok_or_else(|| {
             InvalidValue::new("agent", text, "give a host, an https URL or an ANS name")
         })?;
-        let port = server.authority.port_u16().or(text.contains("://").then_some(server.port));
+        let port = server.authority.port_u16().or(has_scheme.then_some(server.port));
         Ok(Self {
             host: server.name.to_str().to_ascii_lowercase().parse()?,
             version: None,

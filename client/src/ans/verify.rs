@@ -38,7 +38,8 @@ impl Verifier {
 
     /// Takes every step that can be taken.
     pub async fn verify(&self, target: &Target) -> Report {
-        let (host, dns) = (target.host.as_str(), self.fetcher.dns());
+        let host = target.host.as_str();
+        let dns = self.fetcher.dns();
         let pointers = dns.txt(&format!("_ans.{host}")).await.unwrap_or_default();
         let discovery = Pointer::select(
             pointers.iter().filter_map(|it| Pointer::discovery(it, host)).collect(),
@@ -59,24 +60,17 @@ impl Verifier {
             self.fetcher.certificate(&format!("https://{server}")).await.map_err(Step::from);
         let certificate = shown.and_then(|der| Certificate::parse(&der).map_err(Step::failed));
         let skipped = || Step::new(Outcome::Absent, "there is no valid certificate to check");
-        let (pki, (dane, log)) = match &certificate {
+        let (pki, dane, log) = match &certificate {
             Ok(certificate) => {
                 let (dane, log) = tokio::join!(
                     self.dane(host, port, certificate),
                     self.log(target, &server, certificate)
                 );
-                (
-                    Step::new(
-                        Outcome::Passed,
-                        format!(
-                            "issued by {}, SHA-256 {}",
-                            certificate.issuer, certificate.fingerprint
-                        ),
-                    ),
-                    (dane, log),
-                )
+                let Certificate { issuer, fingerprint, .. } = certificate;
+                let evidence = format!("issued by {issuer}, SHA-256 {fingerprint}");
+                (Step::new(Outcome::Passed, evidence), dane, log)
             }
-            Err(step) => (step.clone(), (skipped(), skipped())),
+            Err(step) => (step.clone(), skipped(), skipped()),
         };
         let outcomes = [pki.outcome, dane.outcome, log.outcome];
         let passed = outcomes
@@ -157,11 +151,8 @@ impl Verifier {
     async fn registered_port(&self, target: &Target) -> Option<u16> {
         let url =
             self.badge_urls(target).await.ok().filter(|_| !self.is_offline)?.into_iter().next()?;
-        let endpoints = Entry::read(&self.fetcher.body(&url, MAX_BYTES).await.ok()?)
-            .ok()?
-            .event
-            .agent
-            .endpoints;
+        let badge = self.fetcher.body(&url, MAX_BYTES).await.ok()?;
+        let endpoints = Entry::read(&badge).ok()?.event.agent.endpoints;
         endpoints
             .iter()
             .find(|it| {
@@ -237,13 +228,11 @@ impl Verifier {
         server: &str,
         certificate: &Certificate,
     ) -> Result<Step, Step> {
-        let card = self
-            .fetcher
-            .body(&format!("https://{server}{}", card::PATH), MAX_BYTES)
-            .await
-            .map_err(|why| {
-            Step::new(Outcome::Absent, format!("there is no Trust Card: {why}"))
-        })?;
+        let url = format!("https://{server}{}", card::PATH);
+        let card =
+            self.fetcher.body(&url, MAX_BYTES).await.map_err(|why| {
+                Step::new(Outcome::Absent, format!("there is no Trust Card: {why}"))
+            })?;
         let card = TrustCard::verify(&card, &self.keys, Timestamp::now())
             .map_err(|why| Step::failed(format!("the Trust Card is refused: {why}")))?;
         let event = &card.registration.entry.event;
@@ -262,13 +251,12 @@ fn check_event(event: &Event, target: &Target, certificate: &Certificate) -> Res
     let AnsName { version, host } = &event.ans_name;
     let is_its_name =
         *host == target.host && target.version.is_none_or(|wanted| wanted == *version);
-    match is_its_name
-        && event.attestations.servers(Timestamp::now()).contains(&certificate.fingerprint)
-    {
-        true => Ok(()),
-        false => Err(Step::failed(format!(
-            "the log's entry for {} is of another name or certificate",
-            event.ans_name
-        ))),
+    let servers = event.attestations.servers(Timestamp::now());
+    if is_its_name && servers.contains(&certificate.fingerprint) {
+        return Ok(());
     }
+    Err(Step::failed(format!(
+        "the log's entry for {} is of another name or certificate",
+        event.ans_name
+    )))
 }

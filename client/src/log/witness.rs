@@ -85,10 +85,8 @@ impl Witness {
             }
             files::create(&key_path, key.to_pem(), Access::Private)?;
         }
-        let (key, state) = (
-            files::read_key(&key_path)?,
-            files::read_versioned::<State>(&state_path, FORMAT, files::MAX_BYTES)?,
-        );
+        let key = files::read_key(&key_path)?;
+        let state = files::read_versioned::<State>(&state_path, FORMAT, files::MAX_BYTES)?;
         if state.name != name {
             return Err(format!(
                 "this witness is named {:?}; pass that name, or use another directory",

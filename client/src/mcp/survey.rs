@@ -92,7 +92,9 @@ impl Client {
             }
             Ok(None) | Err(Error::BadReply(_)) => {
                 self.meta = Some(json!({
-                    VERSION_KEY: "2026-07-28", "io.modelcontextprotocol/clientInfo": info, "io.modelcontextprotocol/clientCapabilities": {},
+                    VERSION_KEY: "2026-07-28",
+                    "io.modelcontextprotocol/clientInfo": info,
+                    "io.modelcontextprotocol/clientCapabilities": {},
                 }))
             }
             Err(error) => return Err(error),

@@ -32,7 +32,8 @@ pub(super) async fn serve(
     sidecar: &Sidecar,
     stream: impl AsyncRead + AsyncWrite + Unpin,
 ) -> Option<()> {
-    let (mut caller, mut link) = (Server::new(stream, LIMITS), None);
+    let mut caller = Server::new(stream, LIMITS);
+    let mut link = None;
     loop {
         let response = match timeout(IDLE_TIMEOUT, caller.read()).await.ok()? {
             Ok(request) => relay(sidecar, &mut link, &request).await.unwrap_or_else(|error| {
@@ -43,14 +44,9 @@ pub(super) async fn serve(
                 )
             }),
             Err(AgtpError::Wire(error)) => {
-                return caller
-                    .respond(&problem(
-                        StatusCode::BAD_REQUEST,
-                        "invalid-wire-format",
-                        &error.to_string(),
-                    ))
-                    .await
-                    .ok();
+                let refusal =
+                    problem(StatusCode::BAD_REQUEST, "invalid-wire-format", &error.to_string());
+                return caller.respond(&refusal).await.ok();
             }
             Err(_) => return None,
         };
@@ -66,16 +62,15 @@ async fn relay(
     sidecar.agent.check_server(&sidecar.gateway).await?;
     let current = sidecar.agent.tls_config();
     // Between requests, anything that arrives is a close.
-    let mut gateway = match link.take_if(|(gateway, tls)| {
+    let is_usable = |(gateway, tls): &mut Link| {
         Arc::ptr_eq(tls, &current) && gateway.fill().now_or_never().is_none()
-    }) {
+    };
+    let mut gateway = match link.take_if(is_usable) {
         Some((gateway, _)) => gateway,
         None => {
             *link = None;
-            Client::new(
-                sidecar.agent.connect(&sidecar.gateway, sidecar.agtp_port, ALPN).await?,
-                LIMITS,
-            )
+            let stream = sidecar.agent.connect(&sidecar.gateway, sidecar.agtp_port, ALPN).await?;
+            Client::new(stream, LIMITS)
         }
     };
     let mut response = gateway.call(request).await.map_err(Error::of_call)?;

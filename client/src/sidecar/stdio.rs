@@ -72,14 +72,16 @@ struct Bridge {
 impl Bridge {
     async fn run(self: Arc<Self>, input: impl AsyncRead + Unpin) -> io::Result<()> {
         let mut input = FramedRead::new(input, LinesCodec::new_with_max_length(MAX_MESSAGE_BYTES));
-        let (mut running, mut by_id, mut listening) =
-            (JoinSet::new(), HashMap::<String, AbortHandle>::new(), None);
+        let mut running = JoinSet::new();
+        let mut by_id = HashMap::<String, AbortHandle>::new();
+        let mut listening = None;
         while let Some(line) = input.next().await.transpose().map_err(io::Error::other)? {
             let message: Value = match serde_json::from_str(&line) {
                 Ok(message) => message,
                 Err(_) if line.trim().is_empty() => continue,
                 Err(error) => {
-                    self.fail(&Value::Null, json!({ "code": -32700, "message": format!("the line is not JSON: {error}") })).await;
+                    let why = format!("the line is not JSON: {error}");
+                    self.fail(&Value::Null, json!({ "code": -32700, "message": why })).await;
                     continue;
                 }
             };
@@ -92,22 +94,21 @@ impl Bridge {
             }
             // Without a session, closing a request's stream is what cancels it.
             if method == "notifications/cancelled" {
-                by_id
-                    .remove(&message["params"]["requestId"].to_string())
-                    .inspect(|request| request.abort());
+                if let Some(request) = by_id.remove(&message["params"]["requestId"].to_string()) {
+                    request.abort();
+                }
                 if self.greeting.lock().await.is_none() {
                     continue;
                 }
             }
             match message.get("id").filter(|_| !matches!(&*method, "" | "initialize")) {
                 Some(id) if running.len() >= MAX_IN_FLIGHT => {
-                    self.fail(id, json!({ "code": 429, "message": format!("{MAX_IN_FLIGHT} requests are already running") })).await;
+                    let why = format!("{MAX_IN_FLIGHT} requests are already running");
+                    self.fail(id, json!({ "code": 429, "message": why })).await;
                 }
                 Some(id) => {
-                    _ = by_id.insert(
-                        id.to_string(),
-                        running.spawn(self.clone().relay(message.clone(), line.into())),
-                    )
+                    let request = running.spawn(self.clone().relay(message.clone(), line.into()));
+                    by_id.insert(id.to_string(), request);
                 }
                 // What follows may depend on it.
                 None => self.clone().relay(message, line.into()).await,
@@ -160,7 +161,8 @@ impl Bridge {
             return Ok(None);
         };
 
-        let (mut resumptions, mut resume_from) = (0, None);
+        let mut resumptions = 0;
+        let mut resume_from = None;
         loop {
             while let Ok(Some(bytes)) = messages.next().await {
                 let reply: Value = serde_json::from_slice(&bytes).map_err(Error::bad_reply)?;
@@ -203,7 +205,8 @@ impl Bridge {
 
     /// Passes on what the server sends of its own accord, if it offers a stream for that.
     async fn listen(self: Arc<Self>) {
-        let (mut resume_from, mut pause) = (None, RECONNECT_AFTER);
+        let mut resume_from = None;
+        let mut pause = RECONNECT_AFTER;
         loop {
             match self.open_stream(&resume_from).await {
                 Ok(response) if response.status().is_success() => {
@@ -211,12 +214,14 @@ impl Bridge {
                     while let Ok(Some(bytes)) = messages.next().await {
                         let _ = self.lines.send(bytes).await;
                     }
-                    (resume_from, pause) =
-                        (messages.last_event_id.or(resume_from), RECONNECT_AFTER);
+                    resume_from = messages.last_event_id.or(resume_from);
+                    pause = RECONNECT_AFTER;
                 }
                 Ok(response) if response.status() == StatusCode::METHOD_NOT_ALLOWED => return,
                 failed => {
-                    resume_from.take_if(|_| failed.is_ok());
+                    if failed.is_ok() {
+                        resume_from = None;
+                    }
                     pause = (pause * 2).min(LAST_CALL);
                 }
             }
@@ -269,7 +274,8 @@ impl Refusal {
 }
 
 async fn accepted(response: Response<Incoming>) -> Result<Result<Messages, Refusal>, Error> {
-    let (status, mut messages) = (response.status(), Messages::of(response));
+    let status = response.status();
+    let mut messages = Messages::of(response);
     if status.is_success() {
         return Ok(Ok(messages));
     }

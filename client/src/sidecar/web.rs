@@ -38,14 +38,13 @@ pub(super) async fn serve(
             let own = |status, code, message: &str| {
                 problem(status, code, message).map(|body| Either::Right(body.into()))
             };
-            Ok::<_, Infallible>(
-                match check_caller(&request, &sidecar.allowed_origins, checks_host) {
-                    Err(why) => own(StatusCode::FORBIDDEN, "not-local", why),
-                    Ok(host) => relay(&sidecar, request, &host).await.unwrap_or_else(|error| {
-                        own(StatusCode::BAD_GATEWAY, "gateway-failed", &text::with_causes(&error))
-                    }),
-                },
-            )
+            let reply = match check_caller(&request, &sidecar.allowed_origins, checks_host) {
+                Err(why) => own(StatusCode::FORBIDDEN, "not-local", why),
+                Ok(host) => relay(&sidecar, request, &host).await.unwrap_or_else(|error| {
+                    own(StatusCode::BAD_GATEWAY, "gateway-failed", &text::with_causes(&error))
+                }),
+            };
+            Ok::<_, Infallible>(reply)
         }
     });
     match is_http2 {
@@ -130,11 +129,12 @@ async fn relay(
     }
 
     let mut response = sidecar.agent.send(request).await?;
-    match (upgrading, response.status()) {
-        (Some(caller), StatusCode::SWITCHING_PROTOCOLS) => {
-            _ = tokio::spawn(splice(caller, upgrade::on(&mut response)))
-        }
-        _ => _ = response.headers_mut().remove(header::CONNECTION),
+    if let Some(caller) = upgrading
+        && response.status() == StatusCode::SWITCHING_PROTOCOLS
+    {
+        tokio::spawn(splice(caller, upgrade::on(&mut response)));
+    } else {
+        response.headers_mut().remove(header::CONNECTION);
     }
     if !is_for_card || response.status() != StatusCode::OK {
         return Ok(response.map(Either::Left));
@@ -153,23 +153,15 @@ async fn relay(
 
 /// An A2A client calls the URLs in the card, so those of the gateway must become the sidecar's.
 fn card_from_here(sidecar: &Sidecar, body: &[u8], host: &Authority) -> Option<String> {
-    let (mut card, gateway): (Value, _) =
-        (serde_json::from_slice(body).ok()?, sidecar.gateway.to_string());
+    let mut card: Value = serde_json::from_slice(body).ok()?;
+    let gateway = sidecar.gateway.to_string();
+    let grpc_target = format!("{}:{}", sidecar.gateway.0.authority.host(), sidecar.gateway.port());
     Card(card.as_object_mut()?).move_interfaces(|url, is_grpc| {
         Some(match url.strip_prefix(&gateway) {
             Some(rest) if rest.is_empty() || rest.starts_with('/') => {
                 format!("http://{host}{rest}")
             }
-            None if is_grpc
-                && url
-                    == format!(
-                        "{}:{}",
-                        sidecar.gateway.0.authority.host(),
-                        sidecar.gateway.port()
-                    ) =>
-            {
-                host.to_string()
-            }
+            None if is_grpc && url == grpc_target => host.to_string(),
             _ => url.to_owned(),
         })
     });

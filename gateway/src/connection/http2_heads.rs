@@ -33,20 +33,26 @@ impl Heads {
         let mut has_ended = false;
         loop {
             let skipped = self.skip.min(bytes.len());
-            (self.skip, bytes) = (self.skip - skipped, &bytes[skipped..]);
+            self.skip -= skipped;
+            bytes = &bytes[skipped..];
             if self.skip == 0 && self.is_last_frame {
-                (self.is_in_head, self.is_last_frame, has_ended) = (false, false, true);
+                self.is_in_head = false;
+                self.is_last_frame = false;
+                has_ended = true;
             }
             let taken = bytes.len().min(self.frame.len() - self.filled);
             self.frame[self.filled..][..taken].copy_from_slice(&bytes[..taken]);
-            (self.filled, bytes) = (self.filled + taken, &bytes[taken..]);
+            self.filled += taken;
+            bytes = &bytes[taken..];
             if self.filled < self.frame.len() {
                 return has_ended;
             }
             let [high, middle, low, kind, flags, ..] = self.frame;
-            (self.filled, self.skip) = (0, u32::from_be_bytes([0, high, middle, low]) as usize);
+            self.filled = 0;
+            self.skip = u32::from_be_bytes([0, high, middle, low]) as usize;
             if matches!(kind, HEADERS | CONTINUATION) {
-                (self.is_in_head, self.is_last_frame) = (true, flags & END_HEADERS != 0);
+                self.is_in_head = true;
+                self.is_last_frame = flags & END_HEADERS != 0;
             }
             has_ended |= !self.is_in_head;
         }

@@ -57,7 +57,8 @@ impl RequestBody {
         let Some(exchange) = self.exchange.upgrade() else {
             return Ok((Bytes::new(), None));
         };
-        let (share, for_response) = (exchange.connection.share(), exchange.connection.share());
+        let share = exchange.connection.share();
+        let for_response = exchange.connection.share();
         drop(exchange);
         let whole = match self.upload.as_deref() {
             Some(Upload { payload: Payload::Whole(bytes), .. }) => bytes.clone(),
@@ -150,7 +151,8 @@ impl ResponseBody {
         response: Response<Self>,
         mut transcript: Box<Transcript>,
     ) -> Response<Self> {
-        let (status, headers) = (response.status().as_u16(), response.headers());
+        let status = response.status().as_u16();
+        let headers = response.headers();
         match &response.body().0 {
             Source::Whole(bytes) => transcript.answered(status, headers, bytes),
             _ if response.body().is_end_stream() => transcript.answered(status, headers, &[]),
@@ -246,8 +248,12 @@ fn poll_recorded(
             return Poll::Ready(Some(Err(Interruption::RecordingUnavailable)));
         }
         Some(Ok(frame)) => {
-            frame.data_ref().inspect(|bytes| transcript.data(bytes));
-            frame.trailers_ref().inspect(|trailers| transcript.trailers(trailers));
+            if let Some(bytes) = frame.data_ref() {
+                transcript.data(bytes);
+            }
+            if let Some(trailers) = frame.trailers_ref() {
+                transcript.trailers(trailers);
+            }
             // A body that says it has ended, or has given its trailers, is not polled again.
             if frame.is_trailers() || body.is_end_stream() {
                 transcript.end();

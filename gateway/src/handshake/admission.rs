@@ -5,7 +5,7 @@
 use std::{net::SocketAddr, sync::Arc};
 
 use rustls::{ServerConnection, pki_types::CertificateDer};
-use scopegate_policies::Caller;
+use scopegate_policies::{Caller, Policy};
 use scopegate_protocol::{
     AgentId, Digest, Name, Status, Tier, Timestamp,
     cert::{Certificate, ChainError},
@@ -88,7 +88,8 @@ pub(super) async fn admit(
     peer: SocketAddr,
     verified: &mut Option<Certificate>,
 ) -> Result<Admitted, Failure> {
-    let (trust, chain) = (&*worker.shared.trust, tls.peer_certificates().unwrap_or_default());
+    let trust = &*worker.shared.trust;
+    let chain = tls.peer_certificates().unwrap_or_default();
     let (der, intermediates) = chain.split_first().ok_or(Failure::NoCertificate)?;
     let leaf = match verified {
         Some(leaf) => leaf,
@@ -108,24 +109,12 @@ pub(super) async fn admit(
     };
     // Nothing waits from here until the connection is on the worker's roster, so no reload is missed.
     let setup = worker.routing();
-    let (mut caller, ca, not_after, crl_until, ans_log) = match agent_id {
-        Some(agent_id) => {
-            let caller = match (&leaf.claims, &leaf.ans_name) {
-                (Some(claims), _) => claims.clone().into(),
-                (None, Some(name)) => setup.policy.ans_caller(agent_id, name, None),
-                (None, None) => Caller::transport_only(agent_id),
-            };
-            (caller, None, leaf.not_after, None, None)
-        }
-        // Nothing that the certificate says of its agent is believed, nor will be on this session.
-        None if is_ours => {
-            (Caller::transport_only(AgentId(Digest::default())), None, leaf.not_after, None, None)
-        }
-        None => {
-            let Vouched { caller, ca, not_after, crl_until, ans_log } =
-                vouch(&setup, trust, leaf, chain, now)?;
-            (caller, Some(ca), not_after, crl_until, ans_log)
-        }
+    let (mut caller, ca, not_after, crl_until, ans_log) = if is_ours {
+        (own_caller(leaf, agent_id, &setup.policy), None, leaf.not_after, None, None)
+    } else {
+        let Vouched { caller, ca, not_after, crl_until, ans_log } =
+            vouch(&setup, trust, leaf, chain, now)?;
+        (caller, Some(ca), not_after, crl_until, ans_log)
     };
     let key_hash = leaf.key_hash();
     if !setup.pins_allow(caller.agent_id, leaf.serial, key_hash) {
@@ -173,6 +162,19 @@ pub(super) async fn admit(
         credential: Credential { chain, ca, ans_log, key_hash },
         session,
     })
+}
+
+/// The holder of one of our certificates, whose agent is `agent_id` if the trust state knows that.
+fn own_caller(leaf: &Certificate, agent_id: Option<AgentId>, policy: &Policy) -> Caller {
+    let Some(agent_id) = agent_id else {
+        // Nothing that the certificate says of its agent is believed, nor will be on this session.
+        return Caller::transport_only(AgentId(Digest::default()));
+    };
+    match (&leaf.claims, &leaf.ans_name) {
+        (Some(claims), _) => claims.clone().into(),
+        (None, Some(name)) => policy.ans_caller(agent_id, name, None),
+        (None, None) => Caller::transport_only(agent_id),
+    }
 }
 
 /// Whether the chain is a valid one to our root. One that leads there and is faulty is an error.

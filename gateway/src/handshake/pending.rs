@@ -20,10 +20,11 @@ impl PendingHandshakes {
             address => address,
         };
         let mut count = self.0.entry(address).or_default();
-        (*count < limit.get()).then(|| {
-            *count += 1;
-            Pending(self, address)
-        })
+        if *count >= limit.get() {
+            return None;
+        }
+        *count += 1;
+        Some(Pending(self, address))
     }
 }
 

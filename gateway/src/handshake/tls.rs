@@ -104,8 +104,8 @@ impl ClientCertVerifier for Handshakes {
         _: UnixTime,
     ) -> Result<ClientCertVerified, rustls::Error> {
         check(|slot| {
-            let (leaf, now) =
-                (slot.insert(Certificate::parse(der).map_err(ChainError::from)?), Timestamp::now());
+            let leaf = slot.insert(Certificate::parse(der).map_err(ChainError::from)?);
+            let now = Timestamp::now();
             if !admission::is_ours(&self.trust, leaf, der, intermediates, now)? {
                 let chain = [std::slice::from_ref(der), intermediates].concat();
                 return admission::vouch(&self.setup.load(), &self.trust, leaf, &chain, now)

@@ -42,7 +42,8 @@ pub(super) fn edit(
 
 /// gRPC has no prefix, so it is offered only if the host has a route for it.
 fn routes_grpc(exchange: &Exchange, host: &str) -> bool {
-    let (path, headers) = (card::grpc_path(), HeaderMap::new());
+    let path = card::grpc_path();
+    let headers = HeaderMap::new();
     let route = exchange.policy().route_of(Request {
         method: "POST",
         authority: host,

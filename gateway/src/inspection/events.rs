@@ -48,9 +48,8 @@ impl FilteredEvents {
             };
             self.events.push(frame.data_ref().map_or(&[], |data| data));
             if !self.share.grow_to(self.events.unfinished().len()) {
-                return Poll::Ready(Some(Err(self
-                    .exchange
-                    .interrupt(Interruption::ResponseOverBudget))));
+                let why = self.exchange.interrupt(Interruption::ResponseOverBudget);
+                return Poll::Ready(Some(Err(why)));
             }
         }
     }

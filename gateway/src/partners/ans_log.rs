@@ -34,9 +34,16 @@ const MAX_NAMES: usize = 1_000_000;
 const MAX_HOLDERS_OF_A_NAME: usize = 8;
 
 pub(crate) struct AnsLog {
-    made_of: (PartnerRa, LogKeys, Vec<CertificateDer<'static>>),
+    made_of: MadeOf,
     stream: EventStream,
     state: RwLock<State>,
+}
+
+#[derive(PartialEq)]
+struct MadeOf {
+    ra: PartnerRa,
+    keys: LogKeys,
+    anchors: Vec<CertificateDer<'static>>,
 }
 
 #[derive(Default)]
@@ -65,7 +72,7 @@ impl AnsLog {
     ) -> Result<Arc<Self>, FileError> {
         let path = sources.watch(config.path(&ra.keys_file));
         let keys: LogKeys = files::read_text(&path, files::MAX_BYTES)?.parse().at(&path)?;
-        let made_of = (ra.clone(), keys.clone(), anchors.to_vec());
+        let made_of = MadeOf { ra: ra.clone(), keys: keys.clone(), anchors: anchors.to_vec() };
         if let Some(unchanged) = previous.find(|it| it.made_of == made_of) {
             return Ok(unchanged.clone());
         }
@@ -97,7 +104,7 @@ impl AnsLog {
             match self.catch_up(&mut position, &withdrawn).await {
                 Ok(()) => reminder.reset(),
                 Err(why) if reminder.take_turn() => {
-                    tracing::warn!(log = %self.made_of.0.log, "not following a partner's ANS log, and retrying: {}", text::printable(&why));
+                    tracing::warn!(log = %self.made_of.ra.log, "not following a partner's ANS log, and retrying: {}", text::printable(&why));
                 }
                 Err(_) => {}
             }
@@ -121,7 +128,8 @@ impl AnsLog {
             .catch_up(position, apply)
             .await
             .map_err(|error| text::with_causes(&error))?;
-        let (mut state, now) = (self.state.write(), Timestamp::now());
+        let mut state = self.state.write();
+        let now = Timestamp::now();
         if !revoked_keys.is_subset(&state.revoked_keys) {
             // The list is not signed, so only keys that matter here are kept, and none is ever dropped.
             let in_use = state.by_name.values().flatten().map(|it| &it.producer_key);
@@ -145,23 +153,22 @@ impl AnsLog {
 
     /// Returns whether a certificate has stopped counting.
     fn apply(&self, entry: &Entry) -> bool {
-        let (event, by_name) = (&entry.event, &mut self.state.write().by_name);
-        if !event.event_type.is_basic() && event.event_type.applied_to(Standing::Active).is_live() {
+        let event = &entry.event;
+        let leaves_it_live = event.event_type.applied_to(Standing::Active).is_live();
+        if !event.event_type.is_basic() && leaves_it_live {
             return false;
         }
+        let by_name = &mut self.state.write().by_name;
         let mut all = by_name.remove(&event.ans_name).unwrap_or_default();
         let before = all
             .iter()
             .position(|it| it.id == event.ans_id)
             .map(|place| all.swap_remove(place).certificates);
-        let is_within_ceiling = self
-            .made_of
-            .0
-            .hosts
-            .iter()
-            .any(|pattern| event.ans_name.host.matches(pattern.as_str()));
+        let ceiling = &self.made_of.ra.hosts;
+        let is_within_ceiling =
+            ceiling.iter().any(|host| event.ans_name.host.matches(host.as_str()));
         let counts = is_within_ceiling
-            && event.event_type.applied_to(Standing::Active).is_live()
+            && leaves_it_live
             && by_name.len() < MAX_NAMES
             && all.len() < MAX_HOLDERS_OF_A_NAME;
         let certificates =

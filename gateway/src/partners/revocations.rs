@@ -69,15 +69,15 @@ impl Revocations {
             encoded.iter().map(|der| Crl::verify(der, &self.authorities).map(Arc::new)).collect();
         let read: Vec<_> = verified.iter().flatten().cloned().collect();
 
-        let choose = |(authority, held): (&Certificate, &Option<Arc<Crl>>)| match (
-            newest(&read, authority),
-            held,
-        ) {
-            (Some(read), Some(held)) if read.precedes(held) => {
+        let choose = |(authority, held): (&Certificate, &Option<Arc<Crl>>)| {
+            let offered = newest(&read, authority);
+            if let (Some(offered), Some(held)) = (&offered, held)
+                && offered.precedes(held)
+            {
                 tracing::warn!(file = ?path, issuer = authority.subject, "ignored a CRL that is older than the one in force");
-                Some(held.clone())
+                return Some(held.clone());
             }
-            (read, held) => read.or(held.clone()),
+            offered.or_else(|| held.clone())
         };
         let lists = self.authorities.iter().zip(self.lists.load().iter()).map(choose).collect();
         self.lists.store(Arc::new(lists));
@@ -96,7 +96,9 @@ impl Revocations {
         // CAs that have signed each other would make the walk endless.
         let above = std::iter::successors(issuer, |&place| self.issuers[place]).take(lists.len());
 
-        let (mut subject, mut not_after, mut until) = (leaf, leaf.not_after, None::<Timestamp>);
+        let mut subject = leaf;
+        let mut not_after = leaf.not_after;
+        let mut until = None::<Timestamp>;
         for place in above {
             let list = lists[place].as_ref().ok_or(Failure::CrlMissing)?;
             if list.revokes(subject.serial) {

@@ -13,7 +13,7 @@ use scopegate_protocol::{
     ans::Uuid,
     vac::{VERSION, custody::Origin},
 };
-use serde::de::IgnoredAny;
+use serde::{Deserialize, de::IgnoredAny};
 use serde_json::{Value, json};
 use tokio::time::Instant;
 
@@ -43,12 +43,21 @@ pub(super) struct Closed {
 
 impl Segment {
     pub(super) fn create(dir: &Path, session_id: Uuid, origin: Origin) -> io::Result<Self> {
-        let (path, now) = (
-            dir.join(format!("{session_id}-{:03}.{OPEN}", origin.segment)),
-            Timestamp::now().millis(),
-        );
-        let head = json!({ "version": VERSION, "id": format!("{session_id}/{}", origin.segment), "created": now, "recording-agent": { "name": "scopegate", "version": env!("CARGO_PKG_VERSION") }, "scopegate": origin });
-        let session = json!({ "format": "scopegate-gateway", "session-id": session_id, "session-start": now, "agent-meta": { "model-id": "unknown", "model-provider": "unknown" } });
+        let path = dir.join(format!("{session_id}-{:03}.{OPEN}", origin.segment));
+        let now = Timestamp::now().millis();
+        let head = json!({
+            "version": VERSION,
+            "id": format!("{session_id}/{}", origin.segment),
+            "created": now,
+            "recording-agent": { "name": "scopegate", "version": env!("CARGO_PKG_VERSION") },
+            "scopegate": origin,
+        });
+        let session = json!({
+            "format": "scopegate-gateway",
+            "session-id": session_id,
+            "session-start": now,
+            "agent-meta": { "model-id": "unknown", "model-provider": "unknown" },
+        });
         let unclosed =
             |object: Value| object.to_string().strip_suffix('}').unwrap_or_default().to_owned();
         let opening =
@@ -103,7 +112,8 @@ impl Segment {
     fn write(&self, bytes: &[u8]) -> io::Result<File> {
         let file = OpenOptions::new().write(true).open(&self.path)?;
         file.write_all_at(bytes, self.length)?;
-        file.set_len(self.length + bytes.len() as u64).map(|()| file)
+        file.set_len(self.length + bytes.len() as u64)?;
+        Ok(file)
     }
 
     /// Makes ready a file that a process left open. Unless it was whole and its session went on, it
@@ -122,15 +132,15 @@ impl Segment {
                 fs::remove_file(path)
             };
         };
-        let (session_id, origin): (Uuid, Origin) =
-            serde_json::from_value(json!([record["session"]["session-id"], record["scopegate"]]))?;
+        let session_id = Uuid::deserialize(&record["session"]["session-id"])?;
+        let origin = Origin::deserialize(&record["scopegate"])?;
         let next = path.with_file_name(format!("{session_id}-{:03}", origin.segment + 1));
         let has_next = [OPEN, READY]
             .iter()
             .any(|state| fs::read(next.with_extension(state)).is_ok_and(|it| it.contains(&b'\n')));
-        if !serde_json::from_slice::<Value>(&bytes)
-            .is_ok_and(|whole| has_next || whole["session"]["ending"].is_string())
-        {
+        let is_finished = serde_json::from_slice::<Value>(&bytes)
+            .is_ok_and(|whole| has_next || whole["session"]["ending"].is_string());
+        if !is_finished {
             let entries = lines.take_while(|line| {
                 serde_json::from_slice::<IgnoredAny>(line.strip_prefix(b",").unwrap_or(line))
                     .is_ok()
@@ -154,7 +164,8 @@ impl Segment {
 impl Closed {
     pub(super) fn make_ready(&self) -> io::Result<PathBuf> {
         let ready = self.path.with_extension(READY);
-        fs::rename(&self.path, &ready).map(|()| ready)
+        fs::rename(&self.path, &ready)?;
+        Ok(ready)
     }
 }
 
@@ -164,10 +175,8 @@ fn read_opening(line: &[u8]) -> Option<Value> {
 
 /// The `session` of a closed segment, without its entries.
 pub(super) fn session_of(bytes: &[u8]) -> Option<Value> {
-    let (opening, closing) = (
-        bytes.split(|byte| *byte == b'\n').next()?,
-        bytes.trim_ascii_end().rsplit(|byte| *byte == b'\n').next()?,
-    );
+    let opening = bytes.split(|byte| *byte == b'\n').next()?;
+    let closing = bytes.trim_ascii_end().rsplit(|byte| *byte == b'\n').next()?;
     Some(serde_json::from_slice::<Value>(&[opening, closing].concat()).ok()?["session"].take())
 }
 

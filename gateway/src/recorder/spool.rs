@@ -59,6 +59,13 @@ struct Session {
     lost: u64,
 }
 
+impl Session {
+    /// That of its open segment.
+    fn length(&self) -> u64 {
+        self.segment.as_ref().map_or(0, |it| it.length)
+    }
+}
+
 impl Spool {
     pub(super) fn new(
         root: PathBuf,
@@ -98,9 +105,7 @@ impl Spool {
             lost: 0,
         });
         while !lines.is_empty() {
-            let room = SEGMENT_BYTES
-                .saturating_sub(session.segment.as_ref().map_or(0, |it| it.length))
-                as usize;
+            let room = SEGMENT_BYTES.saturating_sub(session.length()) as usize;
             let end = lines
                 .iter()
                 .skip(room)
@@ -114,17 +119,22 @@ impl Spool {
                 break;
             }
             lines = &lines[end..];
-            if session.segment.as_ref().is_some_and(|it| it.length >= SEGMENT_BYTES) {
-                self.cut(&mut session).unwrap_or_else(|error| self.fail(&error));
+            if session.length() >= SEGMENT_BYTES
+                && let Err(error) = self.cut(&mut session)
+            {
+                self.fail(&error);
             }
         }
-        (session.lost, session.active_at) = (session.lost + lost, Instant::now());
+        session.lost += lost;
+        session.active_at = Instant::now();
         self.sessions.insert(subject.clone(), session);
     }
 
     pub(super) fn announce(&mut self, notices: &[Notice]) {
         let mut by_agent = HashMap::<_, Vec<_>>::new();
-        notices.iter().for_each(|notice| by_agent.entry(notice.agent_id).or_default().push(notice));
+        for notice in notices {
+            by_agent.entry(notice.agent_id).or_default().push(notice);
+        }
         if !by_agent.is_empty() {
             self.end_where(|subject, _| {
                 by_agent
@@ -158,15 +168,16 @@ impl Spool {
             self.config.segment_after.duration()
         };
         let mut sessions = std::mem::take(&mut self.sessions);
-        for session in sessions.values_mut().filter(|it| {
-            it.segment
-                .as_ref()
-                .and_then(|it| it.filled_since)
-                .is_some_and(|at| at.elapsed() >= patience)
-        }) {
-            self.cut(session).unwrap_or_else(|error| self.fail(&error));
+        for session in sessions.values_mut() {
+            let filled_since = session.segment.as_ref().and_then(|it| it.filled_since);
+            if filled_since.is_some_and(|at| at.elapsed() >= patience)
+                && let Err(error) = self.cut(session)
+            {
+                self.fail(&error);
+            }
         }
-        (self.sessions, self.tidied_at) = (sessions, Some(Instant::now()));
+        self.sessions = sessions;
+        self.tidied_at = Some(Instant::now());
         if self.adopted_at.is_none_or(|at| at.elapsed() >= ADOPT_EVERY) {
             self.adopted_at = Some(Instant::now());
             self.adopt_abandoned();
@@ -183,7 +194,7 @@ impl Spool {
     }
 
     fn write(&mut self, subject: &Subject, session: &mut Session, lines: &[u8]) -> io::Result<()> {
-        let before = session.segment.as_ref().map_or(0, |it| it.length);
+        let before = session.length();
         let segment = match &mut session.segment {
             Some(segment) => segment,
             None => {
@@ -202,12 +213,15 @@ impl Spool {
                 )?)
             }
         };
-        let gap = (session.lost > 0).then(|| {
-            segment
-                .append(&event_line("recording-gap", &json!({ "lost": session.lost })))
-                .map(|()| session.lost = 0)
-        });
-        let written = gap.unwrap_or(Ok(())).and_then(|()| segment.append(lines));
+        let mut written = Ok(());
+        if session.lost > 0 {
+            written =
+                segment.append(&event_line("recording-gap", &json!({ "lost": session.lost })));
+        }
+        if written.is_ok() {
+            session.lost = 0;
+            written = segment.append(lines);
+        }
         self.open_bytes += segment.length - before;
         written
     }
@@ -259,14 +273,9 @@ impl Spool {
             else {
                 continue;
             };
-            if let Err(error) = self
-                .write(
-                    &subject,
-                    &mut session,
-                    &event_line("session-end", &json!({ "reason": why })),
-                )
-                .and_then(|()| self.seal_last(&mut session, why))
-            {
+            let last_line = event_line("session-end", &json!({ "reason": why }));
+            let written = self.write(&subject, &mut session, &last_line);
+            if let Err(error) = written.and_then(|()| self.seal_last(&mut session, why)) {
                 self.fail(&error);
                 self.sessions.insert(subject, session);
             }
@@ -279,11 +288,8 @@ impl Spool {
     }
 
     fn fail(&mut self, error: &dyn std::error::Error) {
-        if self
-            .failed_at
-            .replace(Instant::now())
-            .is_none_or(|at| at.elapsed() > Duration::from_secs(60))
-        {
+        let last_failure = self.failed_at.replace(Instant::now());
+        if last_failure.is_none_or(|at| at.elapsed() > Duration::from_secs(60)) {
             tracing::error!("cannot write to {}: {error}", self.root.display());
         }
     }
@@ -294,12 +300,13 @@ impl Spool {
             None => {
                 // It takes its name only once it is locked.
                 let name = ans::timed_id(Timestamp::now());
-                let (staged, dir) =
-                    (self.root.join(format!(".{name}")), self.root.join(format!("{FORMAT}{name}")));
+                let staged = self.root.join(format!(".{name}"));
+                let dir = self.root.join(format!("{FORMAT}{name}"));
                 let lock = files::create_private_dir(&staged)
                     .and_then(|()| files::lock(&staged))
                     .map_err(io::Error::other)?;
-                fs::rename(staged, &dir).map(|()| (dir, lock))?
+                fs::rename(staged, &dir)?;
+                (dir, lock)
             }
         };
         Ok(&self.own.insert(own).0)
@@ -308,9 +315,10 @@ impl Spool {
     fn adopt_abandoned(&mut self) {
         // What the control plane has refused stays, for an operator to see.
         self.adopted.retain(|(dir, _)| listing(dir).len() > 1 || fs::remove_dir_all(dir).is_err());
-        for dir in listing(&self.root).into_iter().filter(|dir| {
+        let is_ours = |dir: &PathBuf| {
             dir.file_name().is_some_and(|name| name.to_string_lossy().starts_with(FORMAT))
-        }) {
+        };
+        for dir in listing(&self.root).into_iter().filter(is_ours) {
             let Ok(lock) = files::lock(&dir) else {
                 continue;
             };
@@ -320,9 +328,9 @@ impl Spool {
                     .filter(move |path| path.extension().is_some_and(|it| it == state))
             };
             for path in in_state(OPEN) {
-                Segment::recover(&path).unwrap_or_else(|error| {
-                    tracing::error!("cannot recover {}: {error}", path.display())
-                });
+                if let Err(error) = Segment::recover(&path) {
+                    tracing::error!("cannot recover {}: {error}", path.display());
+                }
             }
             for path in in_state(READY) {
                 let length = fs::metadata(&path).map_or(0, |it| it.len());

@@ -52,6 +52,12 @@ struct ToolResult {
     is_error: bool,
 }
 
+impl Reply {
+    fn is_failure(&self) -> bool {
+        self.error.is_some() || self.result.as_ref().is_some_and(|result| result.is_error)
+    }
+}
+
 impl Transcript {
     /// Records an allowed request. `body` is empty unless it had to be read anyway.
     pub(crate) fn begin(
@@ -61,11 +67,9 @@ impl Transcript {
         summary: &Summary,
         body: &[u8],
     ) -> Box<Self> {
-        let (recorder, call_id, (is_tool, asked)) = (
-            &connection.worker.shared.recorder,
-            connection.worker.new_id(),
-            asked(route, recording, summary),
-        );
+        let recorder = &connection.worker.shared.recorder;
+        let call_id = connection.worker.new_id();
+        let (is_tool, asked) = asked(route, recording, summary);
         let content = match is_tool {
             true => {
                 Content::Input(entry::content(recording, body, &["/params/arguments", "/params"]))
@@ -122,7 +126,8 @@ impl Transcript {
 
     fn head(&mut self, status: u16, headers: &HeaderMap) {
         // AGTP's 262 is a refusal.
-        (self.http_status, self.has_failed) = (Some(status), status >= 400 || status == 262);
+        self.http_status = Some(status);
+        self.has_failed = status >= 400 || status == 262;
         self.trailers(headers);
     }
 
@@ -157,9 +162,15 @@ impl Transcript {
             }
         } else {
             *size += bytes.len() as u64;
-            hasher.iter_mut().for_each(|hasher| hasher.update(bytes));
-            *kept = kept.take().filter(|kept| can_hold(kept.len() + bytes.len()));
-            kept.iter_mut().for_each(|kept| kept.extend_from_slice(bytes));
+            if let Some(hasher) = hasher {
+                hasher.update(bytes);
+            }
+            match kept {
+                Some(so_far) if can_hold(so_far.len() + bytes.len()) => {
+                    so_far.extend_from_slice(bytes)
+                }
+                _ => *kept = None,
+            }
         }
         self.passing = Some(passing);
     }
@@ -181,18 +192,11 @@ impl Transcript {
 
     /// In a stream, only a JSON-RPC response gives an outcome. Other messages are told along the way.
     fn message(&mut self, bytes: &[u8], size: u64, content_hash: Option<Digest>, is_last: bool) {
-        let reply = serde_json::from_slice::<Reply>(bytes)
-            .ok()
-            .filter(|it| it.error.is_some() || it.result.is_some());
-        let has_failed = self.has_failed
-            || reply.as_ref().is_some_and(|it| {
-                it.error.is_some() || it.result.as_ref().is_some_and(|it| it.is_error)
-            });
-        let status = (is_last || reply.is_some()).then_some(if has_failed {
-            Outcome::Error
-        } else {
-            Outcome::Success
-        });
+        let reply = serde_json::from_slice::<Reply>(bytes).ok();
+        let reply = reply.filter(|it| it.error.is_some() || it.result.is_some());
+        let has_failed = self.has_failed || reply.as_ref().is_some_and(Reply::is_failure);
+        let outcome = if has_failed { Outcome::Error } else { Outcome::Success };
+        let status = (is_last || reply.is_some()).then_some(outcome);
         self.add(
             status,
             size,
@@ -263,7 +267,8 @@ pub(crate) fn record_refusal(
 ) {
     if let Some(recording) = &route.record {
         let mut data = json!(asked(route, recording, summary).1);
-        (data["code"], data["http-status"]) = (problem.code.into(), problem.status.into());
+        data["code"] = problem.code.into();
+        data["http-status"] = problem.status.into();
         connection.worker.shared.recorder.add(
             connection.subject(),
             &Event::now("refusal", &data),

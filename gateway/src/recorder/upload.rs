@@ -42,16 +42,14 @@ pub(super) async fn send_next(recorder: &Recorder) -> Result<bool, Error> {
     let sent = match segment::session_of(&payload) {
         Some(session) => {
             let identity = recorder.identity.current();
-            let signed = Bytes::from(
-                Signing {
-                    key: identity.key(),
-                    chain: identity.chain(),
-                    issuer: &identity.leaf().name,
-                    is_detached: false,
-                    now: Timestamp::now(),
-                }
-                .sign(payload, &session)?,
-            );
+            let signing = Signing {
+                key: identity.key(),
+                chain: identity.chain(),
+                issuer: &identity.leaf().name,
+                is_detached: false,
+                now: Timestamp::now(),
+            };
+            let signed = Bytes::from(signing.sign(payload, &session)?);
             recorder
                 .link
                 .call(async |control_plane| control_plane.submit_record(signed.clone()).await)
@@ -72,5 +70,6 @@ pub(super) async fn send_next(recorder: &Recorder) -> Result<bool, Error> {
         Err(error) => return Err(error),
     };
     recorder.spool.lock().pop_ready();
-    Ok(done.at(&path).map(|()| true)?)
+    done.at(&path)?;
+    Ok(true)
 }

@@ -63,18 +63,23 @@ impl Exporter {
             .into_iter()
             .filter_map(|(key, value)| Some(text_attribute((key, value?))))
             .collect();
-        attributes.extend(request.status.map(|status| json!({ "key": "http.response.status_code", "value": { "intValue": status.to_string() } })));
+        if let Some(status) = request.status {
+            let value = json!({ "intValue": status.to_string() });
+            attributes.push(json!({ "key": "http.response.status_code", "value": value }));
+        }
         let end = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
+        let start = end.saturating_sub(Duration::from_micros(request.duration_us));
+        let has_failed = request.status.is_none_or(|status| status >= 500);
         let span = json!({
             "traceId": trace.id(),
             "spanId": hex::encode(span_id),
             "parentSpanId": trace.parent_id.map(hex::encode).unwrap_or_default(),
             "name": request.route.unwrap_or("no route"),
             "kind": SPAN_KIND_SERVER,
-            "startTimeUnixNano": end.saturating_sub(Duration::from_micros(request.duration_us)).as_nanos().to_string(),
+            "startTimeUnixNano": start.as_nanos().to_string(),
             "endTimeUnixNano": end.as_nanos().to_string(),
             "attributes": attributes,
-            "status": { "code": if request.status.is_none_or(|status| status >= 500) { STATUS_ERROR } else { 0 } },
+            "status": { "code": if has_failed { STATUS_ERROR } else { 0 } },
         });
         let mut waiting = self.waiting.lock();
         if waiting.len() < MAX_WAITING_SPANS { waiting.push(span) } else { self.dropped.inc() }

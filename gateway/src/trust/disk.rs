@@ -51,7 +51,8 @@ impl Log {
 
 /// Puts a copy of the log in its place, so that a predecessor's appends no longer reach it.
 pub(crate) fn displace(dir: &Path) -> Result<(), FileError> {
-    let (path, copy) = (dir.join(LOG), dir.join(LOG).with_extension("copy"));
+    let path = dir.join(LOG);
+    let copy = dir.join(LOG).with_extension("copy");
     match fs::copy(&path, &copy) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
         copied => copied

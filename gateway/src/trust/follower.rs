@@ -92,7 +92,8 @@ impl Follower {
     }
 
     fn react(&self, why: &Interrupted) {
-        let (metrics, replica) = (&self.shared.metrics, self.replica.borrow());
+        let metrics = &self.shared.metrics;
+        let replica = self.replica.borrow();
         if matches!(why, Interrupted::Rejected(_)) {
             metrics.feed_rejected.inc();
         }

@@ -149,13 +149,9 @@ impl Replica {
             {
                 // Taking trust away needs no proof, so a bad log must not hold up a revocation.
                 let head = self.check(&frame, changes, head, Some(held)).inspect_err(|_| {
-                    self.apply(
-                        &changes
-                            .iter()
-                            .filter(|change| is_restriction(change))
-                            .cloned()
-                            .collect::<Vec<_>>(),
-                    );
+                    let restrictions: Vec<_> =
+                        changes.iter().filter(|change| is_restriction(change)).cloned().collect();
+                    self.apply(&restrictions);
                     disk::withdraw_heartbeat(&self.dir);
                 })?;
                 let cut = self.apply(changes);
@@ -175,7 +171,8 @@ impl Replica {
                 Taken { is_current: true, ..Taken::default() }
             }
             (Message::Snapshot { .. }, None) => {
-                self.take_page(&frame).map(|()| Taken::default())?
+                self.take_page(&frame)?;
+                Taken::default()
             }
             _ => return Err(Rejected::OutOfOrder),
         };
@@ -212,12 +209,14 @@ impl Replica {
         head: &Blob,
         held: Option<&SignedHead>,
     ) -> Result<SignedHead, Rejected> {
-        let (keys, evidence) = (&self.keys.published, frame.evidence()?);
+        let keys = &self.keys.published;
+        let evidence = frame.evidence()?;
         let head = evidence::signed_head(head, keys)?;
         if let Some(held) = held {
             evidence::check_growth(held, &head, &evidence)?;
         }
-        evidence::check_changes(changes, &head, &evidence, keys).map(|()| head)
+        evidence::check_changes(changes, &head, &evidence, keys)?;
+        Ok(head)
     }
 
     /// The state changes before sessions are looked up, and a handshake registers its session
@@ -258,7 +257,8 @@ impl Replica {
             if held.log.is_displaced() {
                 disk::withdraw_heartbeat(&self.dir);
             }
-            (held.position, held.head) = (to, head);
+            held.position = to;
+            held.head = head;
             held.frames_since_snapshot += 1;
         }
         Ok(())

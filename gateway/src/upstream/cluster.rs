@@ -127,7 +127,9 @@ impl Cluster {
             self.targets.iter().map(|target| timeout(LOOKUP_TIMEOUT, lookup(&target.url))),
         )
         .await;
-        let (old, mut servers, mut all_found) = (self.servers.load_full(), Vec::new(), true);
+        let old = self.servers.load_full();
+        let mut servers = Vec::new();
+        let mut all_found = true;
         for (target, answer) in self.targets.iter().zip(answers) {
             let known = || old.iter().filter(|server| Arc::ptr_eq(&server.target, target)).cloned();
             let Some(mut addresses) =
@@ -159,18 +161,20 @@ impl Cluster {
             loop {
                 sleep(if all_found { self.config.dns_refresh.duration() } else { LOOKUP_RETRY })
                     .await;
-                if !std::mem::replace(&mut all_found, self.resolve().await) || all_found {
-                    continue;
+                let were_all_found = all_found;
+                all_found = self.resolve().await;
+                if were_all_found && !all_found {
+                    tracing::warn!(
+                        upstream = self.config.name,
+                        "cannot look up one of its names; retrying"
+                    );
                 }
-                tracing::warn!(
-                    upstream = self.config.name,
-                    "cannot look up one of its names; retrying"
-                );
             }
         };
         let ejections = async {
             loop {
-                let (now, servers) = (Timestamp::now(), self.servers.load_full());
+                let now = Timestamp::now();
+                let servers = self.servers.load_full();
                 servers.iter().for_each(|server| server.end_ejection_if_due(now));
                 let healthy = servers.iter().filter(|server| server.is_healthy()).count();
                 shared
@@ -199,7 +203,8 @@ impl Cluster {
                 .unwrap_or(Err("it timed out".into()))
         };
         let outcome = if attempt().await.is_ok() { Ok(()) } else { attempt().await };
-        let (upstream, address) = (&self.config.name, server.address);
+        let upstream = &self.config.name;
+        let address = server.address;
         match (server.fails_checks.swap(outcome.is_err(), Relaxed), outcome) {
             (false, Err(why)) => {
                 tracing::warn!(upstream, server = %address, "failed its health check: {why}")

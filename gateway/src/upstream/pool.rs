@@ -55,7 +55,8 @@ impl Pool {
         awaited: &Awaited,
     ) -> Result<Response<UpstreamBody>, Error> {
         let host = self.config().preserve_host.then_some(caller_host);
-        let (mut tried, mut last_error) = (Vec::new(), None);
+        let mut tried = Vec::new();
+        let mut last_error = None;
         while let Some(link) = self.choose(agent_id, &tried).filter(|_| tried.len() < MAX_ATTEMPTS)
         {
             awaited.0.set(Some(link.clone()));
@@ -74,7 +75,8 @@ impl Pool {
             let Some(unsent) = unsent else {
                 return Err(error);
             };
-            (request, last_error) = (*unsent, Some(error));
+            request = *unsent;
+            last_error = Some(error);
             tried.push(link);
         }
         Err(last_error.unwrap_or(Error::NoAddress))
@@ -99,14 +101,16 @@ impl Pool {
                 Balance::Agent => {
                     links.iter().filter(is_open).max_by_key(|link| link.server.rank(agent_id))
                 }
-                Balance::RoundRobin => (0..links.len())
-                    .map(|_| {
-                        &links[self.turn.replace(self.turn.get().wrapping_add(1)) % links.len()]
-                    })
-                    .find(is_open),
+                Balance::RoundRobin => {
+                    (0..links.len()).map(|_| &links[self.take_turn() % links.len()]).find(is_open)
+                }
             }
         };
         pick(true).or_else(|| pick(false)).cloned()
+    }
+
+    fn take_turn(&self) -> usize {
+        self.turn.replace(self.turn.get().wrapping_add(1))
     }
 
     pub(crate) fn observe(&self, latency: Duration) {
@@ -115,7 +119,8 @@ impl Pool {
 
     /// Follows the cluster's addresses, closes what has been idle too long, and publishes figures.
     pub(crate) fn tidy(&self, now: Instant, time: Timestamp) {
-        let (servers, mut links) = (self.cluster.servers.load(), self.links.borrow_mut());
+        let servers = self.cluster.servers.load();
+        let mut links = self.links.borrow_mut();
         if !links.iter().map(|link| Arc::as_ptr(&link.server)).eq(servers.iter().map(Arc::as_ptr)) {
             let known =
                 |server| links.iter().find(|link| Arc::ptr_eq(&link.server, server)).cloned();

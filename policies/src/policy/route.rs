@@ -113,14 +113,10 @@ impl Route {
 
     /// The part of `path`, as a caller sent it, that `rewrite_prefix` replaces, and what replaces it.
     pub fn rewritten_prefix(&self, path: &str) -> Option<(String, &str)> {
-        let (inside, path) = (self.rewrite_prefix.as_ref()?, path::normalise(path).ok()?);
-        Some((
-            path::segments(&path)
-                .take(self.path.segments.len())
-                .flat_map(|segment| ["/", segment])
-                .collect(),
-            &inside.0,
-        ))
+        let inside = self.rewrite_prefix.as_ref()?;
+        let path = path::normalise(path).ok()?;
+        let matched = path::segments(&path).take(self.path.segments.len());
+        Some((matched.flat_map(|segment| ["/", segment]).collect(), &inside.0))
     }
 
     /// The oldest trust state this route serves on, given the gateway's own limit.

@@ -44,21 +44,14 @@ impl Table {
                 Some(prefix) => (&mut table.prefixes, prefix),
                 None => (&mut table.names, &*key),
             };
+            let invalid = |rule| Err(InvalidValue::new("name", &key, rule));
             if key.is_empty() || text.contains('*') {
-                return Err(InvalidValue::new(
-                    "name",
-                    &key,
-                    "write a whole name, or the start of one and a single final *",
-                ));
-            } else if rules
-                .insert(text.to_ascii_lowercase(), Rule { text: text.into(), scopes })
-                .is_some()
-            {
-                return Err(InvalidValue::new(
-                    "name",
-                    &key,
-                    "another differs from it only by letter case or encoding",
-                ));
+                return invalid("write a whole name, or the start of one and a single final *");
+            }
+            let displaced =
+                rules.insert(text.to_ascii_lowercase(), Rule { text: text.into(), scopes });
+            if displaced.is_some() {
+                return invalid("another differs from it only by letter case or encoding");
             }
         }
         table.lengths = table.prefixes.keys().map(String::len).collect();
@@ -113,8 +106,8 @@ impl Table {
     /// The rules for a URI as it is, and as a server that ignores its query and fragment reads it.
     pub(super) fn find_uri(&self, uri: &str) -> Option<[Option<&ScopeSet>; 2]> {
         let decode = |text| percent_decode_str(text).decode_utf8_lossy();
-        let (whole, located) =
-            (decode(uri), decode(uri.split(['?', '#']).next().unwrap_or_default()));
+        let whole = decode(uri);
+        let located = decode(uri.split(['?', '#']).next().unwrap_or_default());
         let is_plain = whole.trim() == whole
             && !whole.contains(char::is_control)
             && !has_empty_segment(&located)

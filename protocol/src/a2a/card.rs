@@ -31,7 +31,11 @@ impl Card<'_> {
                 .any(|name| interface.get(*name).is_some_and(|it| it == "GRPC"));
             let url =
                 interface.get("url").and_then(Value::as_str).and_then(|url| moved(url, is_grpc));
-            url.map(|url| interface.insert("url".into(), url.into())).is_some()
+            let Some(url) = url else {
+                return false;
+            };
+            interface.insert("url".into(), url.into());
+            true
         };
         let before = self.0.clone();
         for name in ["supportedInterfaces", "additionalInterfaces"] {
@@ -59,12 +63,8 @@ impl Card<'_> {
         let is_declared = |scheme: &Value| {
             scheme.get("mtlsSecurityScheme").is_some() || scheme["type"] == "mutualTLS"
         };
-        if self
-            .0
-            .get("securitySchemes")
-            .and_then(Value::as_object)
-            .is_some_and(|all| all.values().any(is_declared))
-        {
+        let schemes = self.0.get("securitySchemes").and_then(Value::as_object);
+        if schemes.is_some_and(|all| all.values().any(is_declared)) {
             return;
         }
         // A card may be written for both versions at once.
@@ -86,8 +86,12 @@ impl Card<'_> {
     fn each_alternative<T>(&mut self, name: &str, add: impl Fn(&mut Map<String, Value>) -> T) {
         let listed = self.0.get(name).and_then(Value::as_array).into_iter().flatten();
         let mut alternatives: Vec<_> = listed.filter_map(Value::as_object).cloned().collect();
-        alternatives.resize_with(alternatives.len().max(1), Map::new);
-        alternatives.iter_mut().for_each(|alternative| drop(add(alternative)));
+        if alternatives.is_empty() {
+            alternatives.push(Map::new());
+        }
+        for alternative in &mut alternatives {
+            add(alternative);
+        }
         self.0.insert(name.into(), alternatives.into());
     }
 

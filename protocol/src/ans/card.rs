@@ -36,7 +36,9 @@ pub struct TrustCard {
 /// The hash that is sealed for registration metadata, and that a card's content must have.
 pub fn capabilities_hash(content: &Value) -> Digest {
     let mut content = content.clone();
-    content.as_object_mut().and_then(|members| members.remove("ansName"));
+    if let Some(members) = content.as_object_mut() {
+        members.remove("ansName");
+    }
     Digest::of(&json::canonical(&content))
 }
 

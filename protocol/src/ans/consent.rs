@@ -40,7 +40,8 @@ pub fn sign(
     let leaf = chain.first().map_or(&[][..], |leaf| leaf);
     let issuer = Certificate::parse(leaf).map(|it| it.issuer).unwrap_or_default();
     let mut header = signature_header(&fingerprint(Digest::of(leaf)), &issuer, now);
-    (header["x5c"], header["badge"]) = (jws::x5c(chain), badge_url.into());
+    header["x5c"] = jws::x5c(chain);
+    header["badge"] = badge_url.into();
     Jws::sign_detached(header, &json::canonical(payload), key)
 }
 

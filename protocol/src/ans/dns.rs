@@ -73,7 +73,9 @@ pub struct Facts<'a> {
 }
 
 pub fn records(request: &Registration, facts: Facts<'_>) -> Vec<Record> {
-    let (host, version, mut records) = (&request.agent_host, request.version, Vec::new());
+    let host = &request.agent_host;
+    let version = request.version;
+    let mut records = Vec::new();
     let mut add = |name, kind, value, purpose| {
         let record = Record::new(name, kind, value, purpose);
         if !records.contains(&record) {
@@ -87,7 +89,8 @@ pub fn records(request: &Registration, facts: Facts<'_>) -> Vec<Record> {
         Purpose::Badge,
     );
     for endpoint in &request.endpoints {
-        let (protocol, port) = (endpoint.protocol.label(), endpoint.port());
+        let protocol = endpoint.protocol.label();
+        let port = endpoint.port();
         let how = endpoint
             .meta_data_url
             .as_ref()

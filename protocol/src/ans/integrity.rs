@@ -118,7 +118,8 @@ impl Finding {
         key: &dyn Signer,
         now: Timestamp,
     ) -> Result<String, KeyError> {
-        let (event, worker_id) = (&entry.event, Digest::of(key.public_key()));
+        let event = &entry.event;
+        let worker_id = Digest::of(key.public_key());
         let finding = Self {
             event_type: "integrity_failure_detected".into(),
             event_timestamp: now,
@@ -143,7 +144,10 @@ impl Finding {
 
     /// Reads one without checking its signature.
     pub fn read(signed: &str) -> Option<(Self, Jws)> {
-        let jws: Jws = (signed.len() <= Self::MAX_BYTES).then(|| signed.parse().ok())??;
+        if signed.len() > Self::MAX_BYTES {
+            return None;
+        }
+        let jws: Jws = signed.parse().ok()?;
         Some((json::strict(&jws.payload).ok()?, jws))
     }
 }

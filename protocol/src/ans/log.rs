@@ -213,7 +213,10 @@ impl LogSigner<'_> {
         signature: &str,
     ) -> Result<Vec<u8>, KeyError> {
         let producer = json!({ "event": event, "keyId": key_id, "signature": signature });
-        let mut envelope = json!({ "payload": { "logId": log_id, "producer": producer }, "schemaVersion": SCHEMA_VERSION });
+        let mut envelope = json!({
+            "payload": { "logId": log_id, "producer": producer },
+            "schemaVersion": SCHEMA_VERSION,
+        });
         envelope["signature"] =
             Jws::sign_detached(self.header(), &Entry::signed_form(&envelope), self.key)?.into();
         Ok(json::canonical(&envelope))
@@ -221,12 +224,17 @@ impl LogSigner<'_> {
 
     /// A checkpoint as a JWS, and as a C2SP signed note that also carries that JWS.
     pub fn checkpoint(self, root: Root) -> Result<(String, String), KeyError> {
-        let (origin, hash) = (&self.public.origin, root.hash.to_base64());
-        let claims = json!({ "origin": origin, "treesize": root.size, "rootHash": hash, "timestamp": self.now.seconds(), "checkpointFormat": "c2sp/v1" });
-        let (jws, body) = (
-            Jws::sign(self.header(), &json::canonical(&claims), self.key)?,
-            format!("{origin}\n{}\n{hash}\n", root.size),
-        );
+        let origin = &self.public.origin;
+        let hash = root.hash.to_base64();
+        let claims = json!({
+            "origin": origin,
+            "treesize": root.size,
+            "rootHash": hash,
+            "timestamp": self.now.seconds(),
+            "checkpointFormat": "c2sp/v1",
+        });
+        let jws = Jws::sign(self.header(), &json::canonical(&claims), self.key)?;
+        let body = format!("{origin}\n{}\n{hash}\n", root.size);
         let line = |signature: &[u8]| {
             format!(
                 "\u{2014} {origin} {}\n",

@@ -162,9 +162,9 @@ impl Registration {
                     == self.agent_host,
                 "the host of each agentUrl must be agentHost",
             )?;
-            endpoint.documentation_url.iter().try_for_each(|url| {
-                domain_of("documentationUrl", url, &["https", "http"]).map(drop)
-            })?;
+            if let Some(url) = &endpoint.documentation_url {
+                domain_of("documentationUrl", url, &["https", "http"])?;
+            }
             require(
                 endpoint.meta_data_hash.is_none() || endpoint.meta_data_url.is_some(),
                 "metaDataHash needs metaDataUrl",
@@ -175,7 +175,9 @@ impl Registration {
                     self.delegate || domain == self.agent_host,
                     "the host of each metaDataUrl must be agentHost, unless delegate is true",
                 )?;
-                domains.extend(Some(domain).filter(|domain| !domains.contains(domain)));
+                if !domains.contains(&domain) {
+                    domains.push(domain);
+                }
             }
             for function in &endpoint.functions {
                 [&function.id, &function.name]
@@ -184,8 +186,8 @@ impl Registration {
                     .try_for_each(|it| check_text("a function's id, name or tag", Some(it), 128))?;
             }
         }
-        require(domains.len() <= 4, "metadata may be at no more than 3 other domains")
-            .map(|()| domains)
+        require(domains.len() <= 4, "metadata may be at no more than 3 other domains")?;
+        Ok(domains)
     }
 }
 

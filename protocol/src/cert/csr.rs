@@ -104,7 +104,8 @@ impl Csr {
                 _ => None,
             }
         });
-        let (info, names) = (&request.certification_request_info, names.unwrap_or_default());
+        let info = &request.certification_request_info;
+        let names = names.unwrap_or_default();
         let common_names =
             info.subject.iter_common_name().filter_map(|name| name.as_str().ok()).map(String::from);
         Ok(Self {

@@ -71,11 +71,8 @@ impl StatusSigner<'_> {
                 }
             })
         };
-        let extensions = authority_key_id(self.issuer).into_iter().chain([extension(
-            CRL_NUMBER,
-            false,
-            |der| der.write_u64(self.now.millis()),
-        )]);
+        let number = extension(CRL_NUMBER, false, |der| der.write_u64(self.now.millis()));
+        let extensions = authority_key_id(self.issuer).into_iter().chain([number]);
         let list = yasna::construct_der(|der| {
             der.write_sequence(|der| {
                 der.next().write_u8(1);

@@ -77,8 +77,12 @@ impl LogKeys {
     /// Also accepts the keys of a generation that is about to sign.
     pub fn expect(&mut self, next: &Generation) {
         let log = self.log.with_key(next.log);
-        self.other_governance.extend(Some(next.governance).filter(|key| *key != self.governance));
-        self.other_logs.extend(Some(log).filter(|key| *key != self.log));
+        if next.governance != self.governance {
+            self.other_governance.push(next.governance);
+        }
+        if log != self.log {
+            self.other_logs.push(log);
+        }
     }
 
     pub(crate) fn advance(&mut self, next: &Generation) {
@@ -162,8 +166,8 @@ impl TryFrom<JwkSet> for LogKeys {
         let read = || {
             let mut logs = with_role("log")
                 .map(|log| log.vkey.clone().filter(|vkey| vkey.key().to_string() == log.x));
-            let (mut governance, sct) =
-                (with_role("governance").map(|key| key.x.parse().ok()), with_role("sct").next()?);
+            let mut governance = with_role("governance").map(|key| key.x.parse().ok());
+            let sct = with_role("sct").next()?;
             let decode = |text| URL_SAFE_NO_PAD.decode(text).ok();
             Some(Self {
                 governance: governance.next()??,

@@ -138,7 +138,8 @@ fn descend<T: Subtrees + ?Sized>(
     size: u64,
     is_end: impl Fn(&Range<u64>) -> bool,
 ) -> Result<(Vec<Digest>, Range<u64>), T::Error> {
-    let (mut range, mut path) = (0..size, Vec::new());
+    let mut range = 0..size;
+    let mut path = Vec::new();
     while !is_end(&range) {
         let (left, right) = split(range);
         let (ours, sibling) = if index < left.end { (left, right) } else { (right, left) };

@@ -74,8 +74,8 @@ impl Receipt {
         let envelope = Envelope::parse(bytes, Self::MEDIA_TYPE)?;
         envelope.verify(key)?;
         let head = SignedHead::verify(&envelope.protected::<Blob>("agtp-signed-tree-head")?, key)?;
-        let (position, proof): (u64, Proof) =
-            (envelope.protected("agtp-statement-position")?, cbor::decode(envelope.payload())?);
+        let position: u64 = envelope.protected("agtp-statement-position")?;
+        let proof: Proof = cbor::decode(envelope.payload())?;
         if envelope.protected::<String>("verifiable-data-structure")? != STRUCTURE {
             return Err(LogError::malformed("its tree is not RFC9162_SHA256"));
         }
@@ -122,6 +122,7 @@ impl Receipt {
         let statement = statement
             .envelope(issuer)
             .with_signature(self.statement_signature.clone().ok_or_else(incomplete)?);
-        self.check(&statement).map(|()| statement)
+        self.check(&statement)?;
+        Ok(statement)
     }
 }

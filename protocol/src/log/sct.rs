@@ -64,7 +64,8 @@ pub fn sign(
         &NO_EXTENSIONS,
     ];
     let signature = key.sign(&signed.concat())?;
-    let (log_id, length) = (SctKey::of(key)?.log_id().0, (signature.len() as u16).to_be_bytes());
+    let log_id = SctKey::of(key)?.log_id().0;
+    let length = (signature.len() as u16).to_be_bytes();
     Ok([
         &[VERSION_1][..],
         &log_id,

@@ -99,12 +99,13 @@ impl Evidence {
                 / (1.0 + it.violations / (20.0 + it.allowed.min(5000.0) / 100.0))
         });
         let slips = self.late_renewals + self.resolved_warnings;
-        let compliance = (self.has_warning || slips + self.timely_renewals > 0).then(|| match self
-            .has_warning
-        {
-            true => 0.01,
-            false => earned(self.timely_renewals.into(), 2.0) * 0.8f64.powf(slips.min(8).into()),
-        });
+        let compliance = if self.has_warning {
+            Some(0.01)
+        } else if slips + self.timely_renewals > 0 {
+            Some(earned(self.timely_renewals.into(), 2.0) * 0.8f64.powf(slips.min(8).into()))
+        } else {
+            None
+        };
         let composite = provenance.powf(0.3)
             * behaviour.unwrap_or(NEUTRAL).powf(0.5)
             * compliance.unwrap_or(NEUTRAL).powf(0.2);

@@ -137,8 +137,9 @@ pub fn verify(
     let index = cover.index(Some(key))?;
     let count =
         index.segments.keys().last().map_or(0, |last| last.saturating_add(1)).min(MAX_SEGMENTS);
-    let (mut verified, mut previous) =
-        (Verified { session_id: index.session_id, segments: count, ..Verified::default() }, None);
+    let mut verified =
+        Verified { session_id: index.session_id, segments: count, ..Verified::default() };
+    let mut previous = None;
     for number in 0..count {
         let refuse = |why: &dyn std::fmt::Display| {
             RecordError::because(format_args!("segment {number} {why}"))
@@ -163,9 +164,11 @@ pub fn verify(
             Some(signed) => {
                 let (record, hash, origin) = open(signed, roots)
                     .map_err(|why| refuse(&format_args!("is refused: {why}")))?;
-                if (record.session_id(), origin.segment, origin.previous, hash)
-                    != (&*index.session_id.to_string(), number, previous, content)
-                {
+                let follows = record.session_id() == index.session_id.to_string()
+                    && origin.segment == number
+                    && origin.previous == previous
+                    && hash == content;
+                if !follows {
                     return Err(refuse(&"does not follow from the one before it"));
                 }
                 verified.entries += record.entries().count();
@@ -174,8 +177,8 @@ pub fn verify(
                     .filter(|(_, entry)| entry["event-type"] == "recording-gap")
                     .filter_map(|(_, entry)| entry["data"]["lost"].as_u64())
                     .sum::<u64>();
-                (verified.origin, verified.ending) =
-                    (Some(origin), record.json()["session"]["ending"].as_str().map(String::from));
+                verified.origin = Some(origin);
+                verified.ending = record.json()["session"]["ending"].as_str().map(String::from);
                 visit(record);
             }
         }

@@ -90,7 +90,9 @@ impl Signing<'_> {
             .payload(payload)
             .try_create_signature(&[], |message| jws::sign_raw(self.key, message))?
             .build();
-        envelope.payload.take_if(|_| self.is_detached);
+        if self.is_detached {
+            envelope.payload = None;
+        }
         Ok(envelope.to_tagged_vec().expect("the labels are distinct"))
     }
 }
@@ -186,8 +188,10 @@ impl Envelope {
                 "its signature does not verify: the record was altered, or the key is another's",
             )
         })?;
-        let (record, hash) = (Record::read(payload)?, Digest::of(payload));
-        self.check_metadata(&record, hash).map(|()| (record, hash))
+        let record = Record::read(payload)?;
+        let hash = Digest::of(payload);
+        self.check_metadata(&record, hash)?;
+        Ok((record, hash))
     }
 
     /// Trace metadata is not signed, so nothing is taken from it. One that would mislead another reader is refused.
@@ -198,8 +202,9 @@ impl Envelope {
         let is_sha_256 = stated("content-hash-alg").is_none_or(|name| name == "sha-256");
         let is_true = stated("session-id").is_none_or(|id| id == record.session_id())
             && stated("content-hash").is_none_or(|hex| !is_sha_256 || hex == hash.to_string());
-        is_true
-            .then_some(())
-            .ok_or_else(|| RecordError::because("its trace metadata contradicts the signed record"))
+        if !is_true {
+            return Err(RecordError::because("its trace metadata contradicts the signed record"));
+        }
+        Ok(())
     }
 }

@@ -62,7 +62,8 @@ pub(super) fn check_changes(
     evidence: &Evidence,
     keys: &LogKeys,
 ) -> Result<(), Rejected> {
-    let (mut documents, mut statements) = (evidence.genesis.iter(), evidence.statements.iter());
+    let mut documents = evidence.genesis.iter();
+    let mut statements = evidence.statements.iter();
     for change in changes {
         let (Change::Registered { agent_id, .. } | Change::Issued { agent_id, .. }) = *change
         else {

@@ -23,7 +23,8 @@ impl Replica {
             }
         };
 
-        let (snapshot_bytes, snapshot_sequence) = (reader.length(), position.sequence);
+        let snapshot_bytes = reader.length();
+        let snapshot_sequence = position.sequence;
         let mut frames_since_snapshot = 0;
         while let Some(bytes) = reader.next()? {
             let Message::Changes { from, to, head, changes } =

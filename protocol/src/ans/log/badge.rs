@@ -30,8 +30,13 @@ impl Inclusion {
         let mut envelope = Entry::read(&self.leaf)?.envelope;
         let proof = |write: fn(&Digest) -> String| {
             json!({
-                "leafHash": leaf_hash(&self.leaf), "leafIndex": self.index, "treeSize": self.root.size, "treeVersion": 1,
-                "path": self.path.iter().map(write).collect::<Vec<_>>(), "rootHash": write(&self.root.hash), "rootSignature": root_signature,
+                "leafHash": leaf_hash(&self.leaf),
+                "leafIndex": self.index,
+                "treeSize": self.root.size,
+                "treeVersion": 1,
+                "path": self.path.iter().map(write).collect::<Vec<_>>(),
+                "rootHash": write(&self.root.hash),
+                "rootSignature": root_signature,
             })
         };
         envelope["inclusionProof"] = proof(Digest::to_string);
@@ -52,9 +57,11 @@ impl LogKeys {
     pub fn verify_entry(&self, badge: &Value) -> Result<Entry, Unproven> {
         let signature = badge["signature"].as_str().unwrap_or_default();
         self.signer_of(&signature.parse().map_err(Unproven::because)?, &Entry::signed_form(badge))?;
-        Entry::read(&json::canonical(
-            &json!({ "payload": badge["payload"], "schemaVersion": badge["schemaVersion"], "signature": signature }),
-        ))
+        Entry::read(&json::canonical(&json!({
+            "payload": badge["payload"],
+            "schemaVersion": badge["schemaVersion"],
+            "signature": signature,
+        })))
     }
 
     /// As [`LogKeys::verify_entry`], and checks its proof against a signed root.

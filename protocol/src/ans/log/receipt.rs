@@ -51,9 +51,8 @@ impl LogKeys {
 
         let read = || {
             parameter(header, STRUCTURE).and_then(number).filter(|it| *it == RFC_9162)?;
-            let (proof, hash) = (parameter(&envelope.unprotected, PROOF)?, |it: &Value| {
-                Some(Digest(it.as_bytes()?[..].try_into().ok()?))
-            });
+            let proof = parameter(&envelope.unprotected, PROOF)?;
+            let hash = |it: &Value| Some(Digest(it.as_bytes()?[..].try_into().ok()?));
             let root = Root { size: number(member(proof, -1)?)?, hash: hash(member(proof, -4)?)? };
             let path = member(proof, -3)?.as_array()?.iter().map(hash).collect::<Option<_>>()?;
             Some(Inclusion { leaf: leaf.into(), index: number(member(proof, -2)?)?, path, root })

@@ -51,6 +51,10 @@ impl LogSigner<'_> {
                     .collect(),
             )
         };
+        let metadata_hashes = token
+            .metadata_hashes
+            .into_iter()
+            .map(|(protocol, hash)| (protocol.into(), hash.into()));
         let members = [
             (1, token.ans_id.to_string().into()),
             (2, token.status.as_str().into()),
@@ -59,16 +63,7 @@ impl LogSigner<'_> {
             (5, token.ans_name.to_string().into()),
             (6, list(&token.identities, IDENTITY_TYPE)),
             (7, list(&token.servers, SERVER_TYPE)),
-            (
-                8,
-                Value::Map(
-                    token
-                        .metadata_hashes
-                        .into_iter()
-                        .map(|(protocol, hash)| (protocol.into(), hash.into()))
-                        .collect(),
-                ),
-            ),
+            (8, Value::Map(metadata_hashes.collect())),
         ];
         let is_empty = |value: &Value| {
             value.as_array().is_some_and(Vec::is_empty) || value.as_map().is_some_and(Vec::is_empty)
@@ -92,15 +87,13 @@ impl LogKeys {
         let payload =
             cose::verify(&envelope, &self.by_id(&envelope.protected.header.key_id)?.public_key)?;
         let read = || {
-            Some(()).filter(|()| {
-                envelope.protected.header.content_type
-                    == Some(ContentType::Text(STATUS_TOKEN_TYPE.into()))
-            })?;
+            let content_type = &envelope.protected.header.content_type;
+            if *content_type != Some(ContentType::Text(STATUS_TOKEN_TYPE.into())) {
+                return None;
+            }
             let claims: Value = cbor::from_reader(payload).ok()?;
-            let (text, time) = (
-                |label| member(&claims, label)?.as_text(),
-                |label| member(&claims, label).and_then(number).map(Timestamp::from_seconds),
-            );
+            let text = |label| member(&claims, label)?.as_text();
+            let time = |label| member(&claims, label).and_then(number).map(Timestamp::from_seconds);
             let hash = |entry: &Value| match member(entry, 1)? {
                 Value::Bytes(raw) => Some(Digest(raw[..].try_into().ok()?)),
                 other => read_fingerprint(other.as_text()?),

@@ -62,6 +62,9 @@ impl OcspRequest {
 
     /// Reads one, unless it is malformed or asks about more than 16 certificates.
     pub fn parse(der: &[u8]) -> Option<Self> {
+        if der.len() > MAX_REQUEST_BYTES {
+            return None;
+        }
         let body = |der: &mut BERReaderSeq<'_, '_>| {
             // The version and the requester's name.
             for tag in [0, 1] {
@@ -85,13 +88,12 @@ impl OcspRequest {
                     .map(|(_, value)| value),
             })
         };
-        let request =
-            yasna::parse_der(der.get(..).filter(|der| der.len() <= MAX_REQUEST_BYTES)?, |der| {
-                der.read_sequence(|der| {
-                    let request = der.next().read_sequence(body)?;
-                    skip_one(der).map(|()| request)
-                })
-            });
+        let request = yasna::parse_der(der, |der| {
+            der.read_sequence(|der| {
+                let request = der.next().read_sequence(body)?;
+                skip_one(der).map(|()| request)
+            })
+        });
         request.ok().filter(|it| {
             (1..=MAX_QUESTIONS).contains(&it.questions.len())
                 && it.nonce.as_ref().is_none_or(|nonce| nonce.len() <= MAX_NONCE_BYTES)
@@ -124,10 +126,8 @@ impl Question {
                     let oid = der.next().read_tagged_der()?.value().to_vec();
                     skip_one(der).map(|()| oid)
                 })?;
-                let (issuer, (serial, is_positive)) = (
-                    [fields.next().read_bytes()?, fields.next().read_bytes()?],
-                    fields.next().read_bigint_bytes()?,
-                );
+                let issuer = [fields.next().read_bytes()?, fields.next().read_bytes()?];
+                let (serial, is_positive) = fields.next().read_bigint_bytes()?;
                 Ok(Self {
                     der: der.clone(),
                     algorithm,

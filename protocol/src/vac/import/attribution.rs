@@ -61,10 +61,16 @@ impl Attribution {
         let lines: Vec<_> = lines.collect();
         let range = |run: &[(u64, &str)]| {
             let text: String = run.iter().flat_map(|(_, line)| [line, "\n"]).collect();
-            json!({ "start-line": run[0].0, "end-line": run[run.len() - 1].0, "content-hash": Digest::of(text.as_bytes()) })
+            json!({
+                "start-line": run[0].0,
+                "end-line": run[run.len() - 1].0,
+                "content-hash": Digest::of(text.as_bytes()),
+            })
         };
         let ranges: Value = lines.chunk_by(|a, b| a.0 + 1 == b.0).map(range).collect();
-        self.0.entry(path.into()).or_default().push(json!({ "contributor": present(json!({ "type": "ai", "model-id": model })), "ranges": ranges }));
+        let contributor = present(json!({ "type": "ai", "model-id": model }));
+        let edit = json!({ "contributor": contributor, "ranges": ranges });
+        self.0.entry(path.into()).or_default().push(edit);
     }
 
     /// Paths below `root` become relative to it.
@@ -76,6 +82,7 @@ impl Attribution {
             });
             files.entry(relative.unwrap_or(path)).or_default().extend(edits);
         }
-        (!files.is_empty()).then(|| json!({ "files": files.iter().map(|(path, edits)| json!({ "path": path, "conversations": edits })).collect::<Value>() }))
+        let file = |(path, edits)| json!({ "path": path, "conversations": edits });
+        (!files.is_empty()).then(|| json!({ "files": files.iter().map(file).collect::<Value>() }))
     }
 }

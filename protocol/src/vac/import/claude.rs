@@ -27,8 +27,8 @@ pub(super) fn read(lines: Vec<Item>, sessions: &mut Sessions) {
         let Some(mut line) = sessions.object(line) else {
             continue;
         };
-        let (session, time) =
-            (sessions.at(take_text(&mut line, "sessionId")), take_time(&mut line, "timestamp"));
+        let session = sessions.at(take_text(&mut line, "sessionId"));
+        let time = take_time(&mut line, "timestamp");
         let role = [&line["message"]["role"], &line["role"]]
             .into_iter()
             .find_map(Value::as_str)
@@ -70,9 +70,14 @@ fn message(
         ["/input_tokens", "/output_tokens", "/cache_read_input_tokens", "/", "/"],
         &Value::Null,
     );
-    let mut entry = present(
-        json!({ "type": role, "id": take_text(&mut line, "uuid"), "parent-id": take_text(&mut line, "parentUuid"), "timestamp": time, "model-id": model, "token-usage": tokens.filter(|_| counts_usage) }),
-    );
+    let mut entry = present(json!({
+        "type": role,
+        "id": take_text(&mut line, "uuid"),
+        "parent-id": take_text(&mut line, "parentUuid"),
+        "timestamp": time,
+        "model-id": model,
+        "token-usage": tokens.filter(|_| counts_usage),
+    }));
     let (mut children, mut content) = (Vec::new(), Vec::new());
     for block in take_list(&mut line["message"], "content") {
         match child(block, time.as_ref()) {
@@ -82,7 +87,9 @@ fn message(
     }
     entry["content"] =
         if content.is_empty() { take(&mut line["message"], "content") } else { content.into() };
-    let _ = [take(&mut line, "type"), take(&mut line, "role"), take(&mut line["message"], "role")];
+    take(&mut line, "type");
+    take(&mut line, "role");
+    take(&mut line["message"], "role");
     line["message"] =
         Some(present(take(&mut line, "message"))).filter(|rest| *rest != json!({})).into();
     with_native(with_children(present(entry), children), line)

@@ -71,9 +71,12 @@ pub(super) fn tool_call(
     time: Option<&Value>,
     input: Value,
 ) -> Value {
-    let mut entry = present(
-        json!({ "type": "tool-call", "name": name.unwrap_or("unknown"), "call-id": id, "timestamp": time }),
-    );
+    let mut entry = present(json!({
+        "type": "tool-call",
+        "name": name.unwrap_or("unknown"),
+        "call-id": id,
+        "timestamp": time,
+    }));
     entry["input"] = input;
     entry
 }
@@ -85,9 +88,13 @@ pub(super) fn tool_result(
     output: Value,
 ) -> Value {
     let status = is_error.map(|is_error| if is_error { "error" } else { "success" });
-    let mut entry = present(
-        json!({ "type": "tool-result", "call-id": id, "timestamp": time, "status": status, "is-error": is_error }),
-    );
+    let mut entry = present(json!({
+        "type": "tool-result",
+        "call-id": id,
+        "timestamp": time,
+        "status": status,
+        "is-error": is_error,
+    }));
     entry["output"] = output;
     entry
 }
@@ -98,9 +105,12 @@ pub(super) fn reasoning(
     encrypted: Option<String>,
     content: Value,
 ) -> Value {
-    let mut entry = present(
-        json!({ "type": "reasoning", "timestamp": time, "subject": subject, "encrypted": encrypted }),
-    );
+    let mut entry = present(json!({
+        "type": "reasoning",
+        "timestamp": time,
+        "subject": subject,
+        "encrypted": encrypted,
+    }));
     entry["content"] = content;
     entry
 }
@@ -109,5 +119,14 @@ pub(super) fn reasoning(
 pub(super) fn usage(counts: &Value, pointers: [&str; 5], cost: &Value) -> Option<Value> {
     let [input, output, cached, reasoning, total] =
         pointers.map(|pointer| counts.pointer(pointer).and_then(Value::as_u64));
-    counts.is_object().then(|| present(json!({ "input": input, "output": output, "cached": cached, "reasoning": reasoning, "total": total, "cost": cost.as_f64() })))
+    counts.is_object().then(|| {
+        present(json!({
+            "input": input,
+            "output": output,
+            "cached": cached,
+            "reasoning": reasoning,
+            "total": total,
+            "cost": cost.as_f64(),
+        }))
+    })
 }

@@ -14,7 +14,10 @@ const MAX_MALFORMED: usize = 10_000;
 /// After a fault, reading goes on at the next line or, in a value that is spread out, the next that is not indented.
 pub(super) fn split(source: &str) -> Result<Vec<Item>, RecordError> {
     let source = mend_surrogates(source);
-    let (mut rest, mut line, mut items, mut faults) = (&*source, 1, Vec::new(), 0);
+    let mut rest = &*source;
+    let mut line = 1;
+    let mut items = Vec::new();
+    let mut faults = 0;
     loop {
         advance(&mut rest, &mut line, |rest| rest.len() - rest.trim_start().len());
         let mut values = Deserializer::from_str(rest).into_iter::<Value>();
@@ -63,7 +66,8 @@ fn appended(line: &str) -> Option<Value> {
 
 fn advance(rest: &mut &str, line: &mut usize, length: impl FnOnce(&str) -> usize) {
     let (passed, left) = rest.split_at(length(rest));
-    (*rest, *line) = (left, *line + memchr::memchr_iter(b'\n', passed.as_bytes()).count());
+    *rest = left;
+    *line += memchr::memchr_iter(b'\n', passed.as_bytes()).count();
 }
 
 /// JavaScript programs cut text between the halves of a character, and a whole tool call must not

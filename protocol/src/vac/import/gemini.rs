@@ -25,12 +25,14 @@ pub(super) fn read(documents: Vec<Item>, sessions: &mut Sessions) {
             let entry = entry(session, message);
             session.entries.push(entry);
         }
-        (session.started, session.native) = (take_time(&mut chat, "startTime"), chat);
+        session.started = take_time(&mut chat, "startTime");
+        session.native = chat;
     }
 }
 
 fn entry(session: &mut Session, mut message: Value) -> Value {
-    let (kind, time) = (take_kind(&mut message), take_time(&mut message, "timestamp"));
+    let kind = take_kind(&mut message);
+    let time = take_time(&mut message, "timestamp");
     let model = take_text(&mut message, "model");
     session.note_model(model.as_deref());
     let thought = |mut it| {
@@ -59,7 +61,13 @@ fn entry(session: &mut Session, mut message: Value) -> Value {
         ["/input", "/output", "/cached", "/thoughts", "/total"],
         &Value::Null,
     );
-    let mut entry = json!({ "type": role, "id": take_text(&mut message, "id"), "timestamp": time, "model-id": model, "token-usage": tokens });
+    let mut entry = json!({
+        "type": role,
+        "id": take_text(&mut message, "id"),
+        "timestamp": time,
+        "model-id": model,
+        "token-usage": tokens,
+    });
     entry["content"] = take(&mut message, "content");
     with_native(with_children(present(entry), children), message)
 }
@@ -82,7 +90,8 @@ fn tool(
             _ => {}
         }
     }
-    let (id, time) = (take_text(&mut call, "id"), take_time(&mut call, "timestamp"));
+    let id = take_text(&mut call, "id");
+    let time = take_time(&mut call, "timestamp");
     let result = Some(take(&mut call, "result"))
         .filter(|it| !it.is_null())
         .map(|output| tool_result(id.as_deref(), time.as_ref(), Some(!is_done), output));

@@ -17,7 +17,8 @@ use super::{
 use crate::vac::items;
 
 pub(super) fn read(values: Vec<Item>, sessions: &mut Sessions) {
-    let (mut messages, mut parts) = (Vec::new(), HashMap::<_, Vec<_>>::new());
+    let mut messages = Vec::new();
+    let mut parts = HashMap::<_, Vec<_>>::new();
     for value in values.into_iter().flat_map(unpack) {
         let Some(mut value) = sessions.object(value) else {
             continue;
@@ -34,7 +35,8 @@ pub(super) fn read(values: Vec<Item>, sessions: &mut Sessions) {
             take(&mut value, "share");
             [session.working_dir, session.version] =
                 ["directory", "version"].map(|name| take_text(&mut value, name));
-            (session.started, session.native) = (time(&value, "created"), value);
+            session.started = time(&value, "created");
+            session.native = value;
         } else if !(value["secret"].is_string() && value["url"].is_string()) {
             let kind = if value["worktree"].is_string() { "project" } else { "unknown" };
             sessions.at(session_id).entries.push(event(kind, None, value));
@@ -86,7 +88,14 @@ fn message(session: &mut Session, mut info: Value, parts: Vec<Value>) -> Value {
         ["/input", "/output", "/cache/read", "/reasoning", "/total"],
         &info["cost"],
     );
-    let mut entry = json!({ "type": take(&mut info, "role"), "id": take_text(&mut info, "id"), "parent-id": take_text(&mut info, "parentID"), "timestamp": time(&info, "created"), "model-id": model, "token-usage": tokens });
+    let mut entry = json!({
+        "type": take(&mut info, "role"),
+        "id": take_text(&mut info, "id"),
+        "parent-id": take_text(&mut info, "parentID"),
+        "timestamp": time(&info, "created"),
+        "model-id": model,
+        "token-usage": tokens,
+    });
     let (texts, others): (Vec<_>, Vec<_>) =
         parts.into_iter().partition(|part| part["type"] == "text");
     entry["content"] = Some(texts).filter(|texts| !texts.is_empty()).into();
@@ -101,11 +110,9 @@ fn part(session: &mut Session, model: Option<&str>, mut part: Value) -> Vec<Valu
             part,
         )],
         "tool" => {
-            let (name, id, mut state) = (
-                take_text(&mut part, "tool"),
-                take_text(&mut part, "callID"),
-                take(&mut part, "state"),
-            );
+            let name = take_text(&mut part, "tool");
+            let id = take_text(&mut part, "callID");
+            let mut state = take(&mut part, "state");
             let is_error = state["status"]
                 .as_str()
                 .filter(|it| matches!(*it, "completed" | "error"))

@@ -66,11 +66,11 @@ impl Sessions {
 impl Session {
     pub(super) fn note_model(&mut self, model: Option<&str>) {
         // Claude Code's own messages name the model `<synthetic>`.
-        if let Some(model) = model.filter(|it| {
-            !it.starts_with('<')
-                && self.models.len() < 64
-                && !self.models.iter().any(|known| known == it)
-        }) {
+        if let Some(model) = model
+            && !model.starts_with('<')
+            && self.models.len() < 64
+            && !self.models.iter().any(|known| known == model)
+        {
             self.models.push(model.into());
         }
     }
@@ -88,24 +88,34 @@ impl Session {
         let times = || self.entries.iter().filter_map(|entry| entry.get("timestamp"));
         let start = self.started.iter().chain(times()).min_by_key(|it| vac::time(it)).cloned();
         let end = times().max_by_key(|it| vac::time(it)).cloned();
-        let (id, model) = (
-            self.id.as_deref().unwrap_or(fallback_id),
-            self.models.first().map_or("unknown", String::as_str),
-        );
+        let id = self.id.as_deref().unwrap_or(fallback_id);
+        let model = self.models.first().map_or("unknown", String::as_str);
         let makers = [("claude", "anthropic"), ("gemini", "google"), ("gpt", "openai")];
-        let provider = self.provider.as_deref().or(makers
-            .iter()
-            .find(|(family, _)| model.starts_with(family))
-            .map(|(_, maker)| *maker));
+        let maker = makers.into_iter().find(|(family, _)| model.starts_with(family));
+        let provider = self.provider.as_deref().or(maker.map(|(_, maker)| maker));
+        let agent = present(json!({
+            "model-id": model,
+            "model-provider": provider.unwrap_or("unknown"),
+            "models": Some(&self.models).filter(|all| all.len() > 1),
+            "cli-name": program,
+            "cli-version": self.version,
+        }));
+        let environment = |dir| present(json!({ "working-dir": dir, "vcs": self.vcs }));
         let mut session = present(json!({
-            "format": "interactive", "session-id": id, "session-start": start, "session-end": end,
-            "agent-meta": present(json!({ "model-id": model, "model-provider": provider.unwrap_or("unknown"), "models": Some(&self.models).filter(|all| all.len() > 1), "cli-name": program, "cli-version": self.version })),
-            "environment": self.working_dir.as_ref().map(|dir| present(json!({ "working-dir": dir, "vcs": self.vcs }))),
+            "format": "interactive",
+            "session-id": id,
+            "session-start": start,
+            "session-end": end,
+            "agent-meta": agent,
+            "environment": self.working_dir.as_ref().map(environment),
         }));
         // Moved in, because the macro would copy them.
         session["entries"] = self.entries.into();
         let mut record = present(json!({
-            "version": VERSION, "id": id, "created": start, "file-attribution": self.edits.finish(self.working_dir.as_deref()),
+            "version": VERSION,
+            "id": id,
+            "created": start,
+            "file-attribution": self.edits.finish(self.working_dir.as_deref()),
             "recording-agent": { "name": "scopegate", "source-format": format },
         }));
         record["session"] = with_native(session, self.native);
