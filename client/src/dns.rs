@@ -48,14 +48,14 @@ pub enum Dnssec {
 
 /// A TLSA record.
 #[derive(Debug)]
-pub struct Tlsa {
+pub(crate) struct Tlsa {
     parameters: [u8; 3],
     data: Vec<u8>,
 }
 
 impl Tlsa {
     /// Whether it is of this very certificate. `None` unless it is `3 0 1` or `3 1 1`.
-    pub fn matches(&self, certificate: &Certificate) -> Option<bool> {
+    pub(crate) fn matches(&self, certificate: &Certificate) -> Option<bool> {
         let Digest(hash) = match self.parameters {
             [3, 0, 1] => certificate.fingerprint,
             [3, 1, 1] => certificate.key_hash(),
@@ -126,7 +126,7 @@ impl Dns {
     }
 
     /// The addresses of `host`, IPv4 first.
-    pub async fn addresses(&self, host: &str) -> Result<Vec<IpAddr>, NoAnswer> {
+    pub(crate) async fn addresses(&self, host: &str) -> Result<Vec<IpAddr>, NoAnswer> {
         let (v4, v6) = tokio::join!(
             lookup(&self.plain, host, RecordType::A),
             lookup(&self.plain, host, RecordType::AAAA)
@@ -189,7 +189,7 @@ impl Dns {
     }
 
     /// The TLSA records at `name`, and whether they validate.
-    pub async fn tlsa(&self, name: &str) -> Result<(Dnssec, Vec<Tlsa>), NoAnswer> {
+    pub(crate) async fn tlsa(&self, name: &str) -> Result<(Dnssec, Vec<Tlsa>), NoAnswer> {
         let (dnssec, records) = lookup(&self.validating, name, RecordType::TLSA).await?;
         let read = |record: Record| match record.data {
             RData::TLSA(it) => Some(Tlsa {

@@ -58,6 +58,7 @@ impl Acknowledger {
 
 impl ControlPlane {
     /// Follows the feed from a position and the log head held there, or else from a snapshot.
+    #[doc(hidden)]
     pub async fn follow(
         &self,
         held: Option<(Position, Blob)>,
@@ -80,6 +81,7 @@ impl ControlPlane {
     }
 
     /// Fetches a snapshot without evidence, for a gateway that is shortening what it has on disk.
+    #[doc(hidden)]
     pub async fn snapshot(&self, held_head: &Blob) -> Result<Frames, Error> {
         let path = format!("/v1/feed/snapshot?head={held_head}");
         Ok(Frames::of(self.send(Method::GET, &path, CONTENT_TYPE, Body::default()).await?))

@@ -17,16 +17,22 @@
 //!
 //! [`sidecar`] does the same for other programs. [`ControlPlane`] is the typed client of the admin
 //! API and the trust feed, and [`log`] audits the transparency log.
+//!
+//! What is hidden from this documentation is public only so that Scopegate's other crates can
+//! share it. It may change in any release.
 
 mod agent;
+#[doc(hidden)]
 pub mod agtp;
 pub mod ans;
 mod connection;
 mod control_plane;
 pub mod dns;
 mod error;
+#[doc(hidden)]
 pub mod feed;
 pub mod fetch;
+#[doc(hidden)]
 pub mod files;
 mod identity;
 mod link;
@@ -36,18 +42,23 @@ mod operations;
 mod records;
 mod resources;
 pub mod sidecar;
+#[doc(hidden)]
 pub mod tls;
 mod url;
 mod web;
 
 pub use crate::{
     agent::{Agent, AgentDir},
-    connection::{Body, Connection, connect_tls},
     control_plane::{ControlPlane, Endpoint},
     error::Error,
+    files::FileError,
     identity::{Identity, RotatingIdentity},
+    url::{HttpsUrl, HttpsUrls, WebUrl},
+};
+#[doc(hidden)]
+pub use crate::{
+    connection::{Body, Connection, connect_tls},
     link::Link,
     resources::Resources,
-    url::{HttpsUrl, HttpsUrls, WebUrl},
     web::WebClient,
 };

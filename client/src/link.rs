@@ -61,16 +61,19 @@ impl Link {
 
 impl ControlPlane {
     /// As a gateway, gets the Identity Document of each of `agents`, signed just now.
+    #[doc(hidden)]
     pub async fn identity_documents(&self, agents: &[AgentId]) -> Result<Vec<String>, Error> {
         self.post("/v1/identity-documents", &agents).await
     }
 
     /// As a gateway, reports its decisions.
+    #[doc(hidden)]
     pub async fn report_traffic(&self, report: &TrafficReport) -> Result<(), Error> {
         self.post::<IgnoredAny>("/v1/traffic", report).await.map(drop)
     }
 
     /// As a gateway, reports what agents have done.
+    #[doc(hidden)]
     pub async fn report_conduct(&self, report: &ConductReport) -> Result<(), Error> {
         self.post::<IgnoredAny>("/v1/conduct", report).await.map(drop)
     }

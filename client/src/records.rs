@@ -18,6 +18,7 @@ const MAX_RECEIPT_BYTES: usize = 64 * 1024;
 
 impl ControlPlane {
     /// As a gateway, hands over a signed segment, and returns its receipt.
+    #[doc(hidden)]
     pub async fn submit_record(&self, signed: Bytes) -> Result<Bytes, Error> {
         let response = self
             .send(Method::POST, "/v1/records", "application/cose", Full::new(signed).boxed_unsync())

@@ -17,7 +17,7 @@ pub struct Diagnostic {
 
 impl Diagnostic {
     /// A diagnostic about the bytes `span` of `source`.
-    pub fn at(source: &str, span: Range<usize>, message: impl AsRef<str>) -> Self {
+    pub(crate) fn at(source: &str, span: Range<usize>, message: impl AsRef<str>) -> Self {
         let before = &source.as_bytes()[..span.start.min(source.len())];
         Self {
             line: 1 + before.iter().filter(|&&byte| byte == b'\n').count(),

@@ -24,7 +24,7 @@ pub const PORT: u16 = 4480;
 /// The gateway's usual port for HTTP.
 pub const HTTP_PORT: u16 = 8443;
 /// What every message starts with.
-pub const VERSION: &str = "AGTP/1.0";
+const VERSION: &str = "AGTP/1.0";
 
 const MAX_HEADERS: usize = 100;
 /// Readers disagree about which copy of a repeated header counts.

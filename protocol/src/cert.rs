@@ -91,7 +91,7 @@ pub enum CertError {
 
 impl Certificate {
     /// The longest certificate that is read.
-    pub const MAX_BYTES: usize = 48 * 1024;
+    const MAX_BYTES: usize = 48 * 1024;
 
     /// Reads one DER certificate strictly.
     pub fn parse(der: &[u8]) -> Result<Self, CertError> {

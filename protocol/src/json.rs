@@ -29,7 +29,7 @@ impl Unreadable {
 }
 
 /// Whether `headers` leave a receiver no other way to read the body than as JSON in UTF-8.
-pub fn is_plain(headers: &HeaderMap) -> bool {
+pub(crate) fn is_plain(headers: &HeaderMap) -> bool {
     let is_json = |value: &str| {
         let value = value.to_ascii_lowercase();
         let mut parts = value.split(';').map(str::trim);

@@ -56,7 +56,7 @@ impl Jws {
     }
 
     /// The client certificate in `x5c`, if it made the signature and is valid under `roots` at `at`.
-    pub fn certified_signer(
+    pub(crate) fn certified_signer(
         &self,
         payload: &[u8],
         roots: &[CertificateDer<'_>],

@@ -48,6 +48,7 @@ impl EventStream {
     }
 
     /// The stream of the log that `client` reaches.
+    #[doc(hidden)]
     pub fn over(client: WebClient, keys: LogKeys) -> Self {
         Self { client, keys }
     }

@@ -19,7 +19,7 @@ pub struct OwnerWatch {
 
 impl OwnerWatch {
     /// The most agents remembered. Registrations and certificates of further ones still match.
-    pub const MAX_AGENTS: usize = 100_000;
+    const MAX_AGENTS: usize = 100_000;
 
     /// Watches for these owners.
     pub fn new(owners: impl IntoIterator<Item = Principal>) -> Self {

@@ -40,7 +40,7 @@ pub struct Record {
 }
 
 impl Record {
-    pub fn new(name: String, kind: Type, value: String, purpose: Purpose) -> Self {
+    fn new(name: String, kind: Type, value: String, purpose: Purpose) -> Self {
         Self { name, kind, value, purpose, ttl: TTL, required: kind == Type::Txt }
     }
 

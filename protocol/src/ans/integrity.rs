@@ -109,7 +109,7 @@ pub struct Mismatch {
 
 impl Finding {
     /// The longest signed finding.
-    pub const MAX_BYTES: usize = 16 * 1024;
+    const MAX_BYTES: usize = 16 * 1024;
 
     /// Signs, as a compact JWS, that `observation` contradicts `entry`.
     pub fn sign(

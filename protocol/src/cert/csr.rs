@@ -46,7 +46,7 @@ pub enum CsrError {
 
 impl Csr {
     /// The longest PEM request that is read.
-    pub const MAX_BYTES: usize = 16 * 1024;
+    const MAX_BYTES: usize = 16 * 1024;
 
     /// Writes a PEM request for `key`, with an empty subject.
     pub fn create(key: &dyn Signer) -> Result<String, KeyError> {

@@ -20,7 +20,7 @@ impl Serial {
     }
 
     /// Reads a big-endian number.
-    pub fn from_bytes(bytes: &[u8]) -> Option<Self> {
+    pub(super) fn from_bytes(bytes: &[u8]) -> Option<Self> {
         let bytes = significant(bytes);
         let mut serial = [0; 20];
         serial[20usize.checked_sub(bytes.len())?..].copy_from_slice(bytes);

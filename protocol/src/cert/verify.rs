@@ -67,7 +67,7 @@ pub enum ChainError {
 
 impl ClientChainVerifier {
     /// The most certificates a client may send beside its own.
-    pub const MAX_INTERMEDIATES: usize = 4;
+    const MAX_INTERMEDIATES: usize = 4;
 
     /// Trusts `roots`.
     pub fn new(roots: &[CertificateDer<'_>]) -> Result<Self, ChainError> {

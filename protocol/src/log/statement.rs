@@ -172,9 +172,6 @@ impl Event {
 }
 
 impl Statement {
-    /// The media type of a signed statement.
-    pub const MEDIA_TYPE: &str = "application/agtp-log-statement+cose";
-
     /// Signs the statement. The result is the leaf.
     pub fn sign(&self, key: &dyn Signer) -> Result<Vec<u8>, KeyError> {
         self.envelope(&VerifyingKey::of(key)?).sign(key)
