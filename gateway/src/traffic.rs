@@ -14,6 +14,8 @@ use tokio::time::sleep;
 use crate::decision_log::{Event, RequestEvent};
 
 const REPORT_EVERY: Duration = Duration::from_secs(5);
+/// Of one caller with one code. Any more are counted with the last, to leave room for other callers.
+const MAX_ALIKE: usize = 3;
 
 /// The refusals that the next report will carry.
 #[derive(Default)]
@@ -38,9 +40,12 @@ impl Samples {
         };
         let mut samples = self.0.lock();
         let address = peer.ip();
-        let same = samples
-            .iter_mut()
-            .find(|it| it.agent_id == agent_id && it.address == address && it.code == code);
+        let alike = |it: &RefusalSample| {
+            it.agent_id == agent_id && it.address == address && it.code == code
+        };
+        let has_its_share = samples.iter().filter(|it| alike(it)).count() >= MAX_ALIKE;
+        let same =
+            samples.iter_mut().rfind(|it| alike(it) && (has_its_share || it.message == message));
         if let Some(same) = same {
             same.count = same.count.saturating_add(1);
         } else if samples.len() < room {

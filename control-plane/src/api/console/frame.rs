@@ -91,7 +91,7 @@ impl Page {
             }
             form .viewer method="post" action="/console/sign-out" {
                 (viewer.token_field())
-                p { bdi { (viewer.key.name) } small { "Role: " (viewer.key.role) ". Times are UTC." } }
+                p { bdi { (viewer.key.name) } small { "Role: " (viewer.key.role) } small { "Times are UTC" } }
                 button { "Sign out" }
             }
         }
