@@ -16,6 +16,8 @@ use crate::text;
 
 /// How deeply arrays and objects may be nested.
 const MAX_DEPTH: usize = 64;
+/// `serde_json` reads an object with this member as the JSON inside the member's string.
+pub(crate) const RESERVED_NAME: &str = "$serde_json::private::RawValue";
 
 /// Why a message is not passed on: it is malformed, or has more than one reading.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -129,6 +131,9 @@ impl<'de> Visitor<'de> for Strict {
         let inside = self.inside()?;
         let mut names = Vec::new();
         while let Some(Text(name)) = members.next_key()? {
+            if name == RESERVED_NAME {
+                return Err(de::Error::custom(format_args!("the member {name:?} is reserved")));
+            }
             members.next_value_seed(inside)?;
             names.push(name);
         }

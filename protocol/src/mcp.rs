@@ -160,9 +160,7 @@ pub fn filter_listing(
     message: &[u8],
     is_visible: impl Fn(Kind, &str) -> bool,
 ) -> Result<Option<String>, Unreadable> {
-    if !LISTS.iter().any(|(_, member, ..)| {
-        memmem::find(message, &[member.as_bytes(), b"\""].concat()).is_some()
-    }) {
+    if !may_have_listing(message) {
         return Ok(None);
     }
     let message = String::from_utf8_lossy(message);
@@ -197,6 +195,14 @@ pub fn filter_listing(
     let result = raw(&result);
     envelope.set("result", &result);
     Ok(Some(Box::<str>::from(raw(&envelope)).into()))
+}
+
+/// Spares most messages a parse. An escaped letter could be part of any member's name.
+fn may_have_listing(message: &[u8]) -> bool {
+    let find = |member: &str| memmem::find(message, &[member.as_bytes(), b"\""].concat());
+    LISTS.iter().any(|(_, member, ..)| find(member).is_some())
+        || memmem::find_iter(message, br"\u00")
+            .any(|start| matches!(message.get(start + 4), Some(b'4'..=b'7')))
 }
 
 fn raw(value: &impl serde::Serialize) -> Box<RawValue> {

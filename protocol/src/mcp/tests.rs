@@ -86,6 +86,23 @@ fn a_listing_loses_only_its_hidden_items() {
     assert!(filter_listing(br#"[{"result":{"tools":[]}}]"#, |_, _| false).is_err());
 }
 
+#[test]
+fn a_listing_is_filtered_however_its_name_is_spelled() {
+    for member in [r"t\u006fols", r"prompt\u0073", r"resource\u0054emplates"] {
+        let page = format!(r#"{{"result":{{"{member}":[{{"name":"hidden"}}]}}}}"#);
+        let filtered = filter_listing(page.as_bytes(), |_, _| false).unwrap().unwrap();
+        assert!(!filtered.contains("hidden"), "{filtered}");
+    }
+}
+
+#[test]
+fn an_object_that_serde_json_would_read_as_another_value_is_refused() {
+    let disguised = r#"{"$serde_json::private::RawValue":"{\"name\":\"b\"}"}"#;
+    assert_eq!(serde_json::from_str::<Value>(disguised).unwrap(), json!({ "name": "b" }));
+    assert!(post(&format!(r#""method":"ping","params":{disguised}"#)).is_err());
+    assert!(crate::json::strict::<Value>(disguised.as_bytes()).is_err());
+}
+
 proptest! {
     #![proptest_config(crate::seeded())]
 

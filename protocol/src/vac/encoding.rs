@@ -69,9 +69,14 @@ fn view(value: Cbor) -> Result<Value, RecordError> {
         Cbor::Map(pairs) => {
             let mut members = Map::new();
             for (key, value) in pairs {
-                let name = key
-                    .into_text()
-                    .or_else(|other| view(other).map(|key| format!("cbor-key {key}")))?;
+                let name = match key {
+                    Cbor::Text(name) => name,
+                    // Quoting a key within a key would double its length at every level.
+                    _ if has_map(&key) => {
+                        return Err(RecordError::because("one of its keys holds a map"));
+                    }
+                    _ => format!("cbor-key {}", view(key)?),
+                };
                 if members.insert(name, view(value)?).is_some() {
                     return Err(RecordError::because("one of its maps repeats a key"));
                 }
@@ -81,4 +86,13 @@ fn view(value: Cbor) -> Result<Value, RecordError> {
         scalar => serde_json::to_value(&scalar)
             .unwrap_or_else(|_| json!({ "cbor-integer": format!("{scalar:?}") })),
     })
+}
+
+fn has_map(value: &Cbor) -> bool {
+    match value {
+        Cbor::Map(_) => true,
+        Cbor::Array(items) => items.iter().any(has_map),
+        Cbor::Tag(_, value) => has_map(value),
+        _ => false,
+    }
 }

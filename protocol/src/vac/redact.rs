@@ -5,11 +5,14 @@ use std::{borrow::Cow, sync::LazyLock};
 use regex::{Regex, RegexBuilder};
 use serde_json::{Map, Value};
 
-use crate::json::loosely;
+use crate::json::{RESERVED_NAME, loosely};
 
 const MARK: &str = "[redacted]";
 /// Content is nested this deep at most, so that the record around it stays within what is read.
 const MAX_DEPTH: usize = 48;
+/// JSON inside more strings than this is hidden whole. Each string gives the parser a fresh
+/// allowance of depth, and doubles the backslashes of what is written back.
+const MAX_QUOTINGS: usize = 6;
 /// A member whose name ends so, whatever its case and separators, holds a credential.
 const NAMES: [&str; 13] = [
     "accesskey",
@@ -112,10 +115,10 @@ impl Redactor {
 
     /// Hides all that the rules name, anywhere in `value`.
     pub fn value(&self, value: &mut Value) {
-        self.walk(value, 0);
+        self.walk(value, Depth::default());
     }
 
-    fn walk(&self, value: &mut Value, depth: usize) {
+    fn walk(&self, value: &mut Value, depth: Depth) {
         match value {
             Value::String(text) => self.string(text, depth),
             Value::Number(number)
@@ -132,18 +135,21 @@ impl Redactor {
                         }
                         follows_key |= text.contains(KEY_START);
                     }
-                    self.walk(item, depth + 1);
+                    self.walk(item, depth.inside());
                 }
             }
             Value::Object(members) => self.object(members, depth),
             _ => {}
         }
-        if depth == MAX_DEPTH && (value.is_array() || value.is_object()) {
+        if depth.levels == MAX_DEPTH
+            && depth.quotings == 0
+            && (value.is_array() || value.is_object())
+        {
             *value = value.to_string().into();
         }
     }
 
-    fn object(&self, members: &mut Map<String, Value>, depth: usize) {
+    fn object(&self, members: &mut Map<String, Value>, depth: Depth) {
         // Environments and headers are often lists of such pairs.
         let label =
             ["name", "key"].iter().find_map(|it| members.get(*it)?.as_str()).map(String::from);
@@ -154,10 +160,12 @@ impl Redactor {
             {
                 *value = MARK.into();
             } else {
-                self.walk(value, depth + 1);
+                self.walk(value, depth.inside());
             }
-            if let Cow::Owned(hidden) = self.text(name) {
-                renamed.push((name.clone(), format!("{hidden} {}", renamed.len() + 1)));
+            let shown = self.text(name);
+            // A record with the reserved name could not be read back.
+            if matches!(shown, Cow::Owned(_)) || name == RESERVED_NAME {
+                renamed.push((name.clone(), format!("{shown} {}", renamed.len() + 1)));
             }
         }
         for (name, hidden) in renamed {
@@ -167,12 +175,16 @@ impl Redactor {
     }
 
     /// Tools often put JSON in a string, where its members must be hidden as well.
-    fn string(&self, text: &mut String, depth: usize) {
+    fn string(&self, text: &mut String, depth: Depth) {
         if text.trim_start().starts_with(['{', '['])
             && let Ok(before) = serde_json::from_str::<Value>(text)
         {
+            if depth.quotings == MAX_QUOTINGS {
+                *text = MARK.into();
+                return;
+            }
             let mut after = before.clone();
-            self.walk(&mut after, depth.max(MAX_DEPTH) + 1);
+            self.walk(&mut after, Depth { quotings: depth.quotings + 1, ..depth });
             if after != before {
                 *text = after.to_string();
             }
@@ -189,5 +201,20 @@ impl Redactor {
             && !(value.is_number() && name.ends_with("token"))
             && !value.is_boolean();
         !value.is_null() && (is_credential || self.names.contains(&name))
+    }
+}
+
+/// What lies around a value.
+#[derive(Clone, Copy, Default)]
+struct Depth {
+    /// Arrays and objects.
+    levels: usize,
+    /// Strings that hold JSON.
+    quotings: usize,
+}
+
+impl Depth {
+    fn inside(self) -> Self {
+        Self { levels: self.levels + 1, ..self }
     }
 }

@@ -82,6 +82,42 @@ fn no_credential_survives_and_ordinary_text_does() {
 }
 
 #[test]
+fn json_quoted_many_times_over_is_hidden_in_bounded_stack_and_space() {
+    let redacted = |quotings, levels| {
+        let text = (0..quotings).fold(r#"{"secret":7,"kept":1}"#.to_owned(), |inner, _| {
+            let escaped = inner.replace('\\', r"\u005c").replace('"', r"\u0022");
+            format!(r#"{}"{escaped}"{}"#, "[".repeat(levels), "]".repeat(levels))
+        });
+        let mut value = serde_json::from_str(&text).unwrap();
+        Redactor::default().value(&mut value);
+        value.to_string()
+    };
+    for (quotings, levels) in [(6, 1), (7, 1), (20, 1), (150, 120)] {
+        let text = redacted(quotings, levels);
+        assert!(text.len() < 4096 && text.contains("[redacted]") && !text.contains('7'));
+        assert_eq!(text.contains("kept"), quotings == 6);
+    }
+}
+
+#[test]
+fn a_member_that_serde_json_reserves_leaves_a_record_readable() {
+    let log =
+        br#"{"role":"user","message":{"content":{"a":1,"$serde_json::private::RawValue":"b"}}}"#;
+    let record = import(log).unwrap().records.remove(0);
+    assert_eq!(Record::read(&record.to_bytes(Encoding::Json)), Ok(record));
+}
+
+#[test]
+fn a_cbor_key_may_be_anything_that_holds_no_map() {
+    assert_eq!(encoding::read_cbor(b"\xa1\x81\x01\x02"), Ok(json!({ "cbor-key [1]": 2 })));
+    for level in [&b"\xa1"[..], b"\xa1\x81", b"\xa1\xc6"] {
+        let keys_within_keys = [level.repeat(20), vec![0; 21]].concat();
+        let error = encoding::read_cbor(&keys_within_keys).unwrap_err();
+        assert_eq!(error.to_string(), "one of its keys holds a map");
+    }
+}
+
+#[test]
 fn claudes_thinking_unknown_lines_usage_and_edits_are_kept() {
     let mut result =
         claude("user", json!([{ "type": "tool_result", "tool_use_id": "c", "content": "done" }]));
