@@ -56,6 +56,8 @@ fn main() -> ExitCode {
         Command::Serve(_) => tokio::runtime::Builder::new_multi_thread(),
         _ => tokio::runtime::Builder::new_current_thread(),
     };
+    // DNSSEC validation recurses for each zone, and a chain that leads to no anchor outgrows 2 MiB.
+    runtime.thread_stack_size(16 << 20);
     let result =
         runtime.enable_all().build().map_err(failure::Failure::failed).and_then(|runtime| {
             let result = runtime.block_on(cli.command.run(&Deployment::at(cli.dir), output));

@@ -8,7 +8,7 @@ use scopegate_protocol::{
 
 use crate::{
     ans::providers,
-    console::oidc::Person,
+    console::{self, oidc::Person},
     error::{Error, Result},
     platform::Change,
     store::{self, Json, PAGE_ROWS, Row, Sql, ToValue},
@@ -112,8 +112,21 @@ pub(crate) fn create(change: &Change<'_>, new: NewKey) -> Result<CreatedKey> {
 
 /// Makes or refreshes the key that stands for a person, so that roles, the audit trail and
 /// `key revoke` treat people as they do programs. Nobody ever learns its secret.
-pub(crate) fn admit_person(change: &Change<'_>, person: &Person) -> Result<ApiKey> {
+///
+/// Sessions that were opened with other rights end, also when the person now has none.
+pub(crate) fn admit_person(change: &Change<'_>, person: &Person) -> Result<Option<ApiKey>> {
     let Person { key_id, name, group } = person;
+    let held = find_live(change.sql, key_id)?.map(|it| (it.role, it.scopes, it.zones));
+    if held != group.clone().map(|it| (it.role, it.scopes, it.zones)) {
+        console::end_all(change.sql, key_id)?;
+    }
+    let Some(group) = group else {
+        return Ok(None);
+    };
+    if find_live(change.sql, name.as_str())?.is_some_and(|other| other.key != *key_id) {
+        let message = format!("an API key is named {:?}; ask an admin to revoke it", name.as_str());
+        return Err(Error::conflict("name-taken", message));
+    }
     let expires_at = change.now + change.config.console.session_ttl().duration();
     change.sql.execute(
         "INSERT INTO api_keys (key_id, secret_hash, name, role, scopes, zones, created_at, dns_zones, expires_at)
@@ -122,7 +135,7 @@ pub(crate) fn admit_person(change: &Change<'_>, person: &Person) -> Result<ApiKe
              zones = excluded.zones, expires_at = excluded.expires_at, revoked_at = NULL",
         &[key_id, &Secret::generate().hash(), name, &group.role, &group.scopes, &group.zones.as_ref().map(Json), &change.now, &expires_at],
     )?;
-    current(change.sql, key_id)
+    current(change.sql, key_id).map(Some)
 }
 
 /// Revokes a key, and with it the enrolment tokens and console sessions that it made.
@@ -138,7 +151,7 @@ pub(crate) fn revoke(change: &Change<'_>, reference: &str) -> Result<ApiKey> {
     })?;
     sql.execute("UPDATE api_keys SET revoked_at = ?2 WHERE key_id = ?1", &[&key.key, &change.now])?;
     sql.execute("DELETE FROM tokens WHERE created_by = ?1", &[&key.key])?;
-    sql.execute("DELETE FROM console_sessions WHERE key_id = ?1", &[&key.key])?;
+    console::end_all(sql, &key.key)?;
 
     let query = "SELECT count(*) FROM api_keys WHERE role = ?1 AND revoked_at IS NULL AND expires_at IS NULL";
     if sql.value::<u64>(query, &[&Role::Admin])? == 0 {
@@ -146,7 +159,7 @@ pub(crate) fn revoke(change: &Change<'_>, reference: &str) -> Result<ApiKey> {
             "this is the last admin key that never expires; add another before revoking it";
         return Err(Error::conflict("last-admin-key", message));
     }
-    crate::feed::publish(sql, &feed::Change::KeyWithdrawn)?;
+    crate::feed::publish(sql, &feed::Change::KeyWithdrawn { key: key.key.clone() })?;
     Ok(ApiKey { revoked_at: Some(change.now), ..key })
 }
 

@@ -106,13 +106,7 @@ pub(crate) fn routers(
     .map(|routes| {
         routes
             .fallback(async || Error::NotFound("the API has no such path".into()))
-            .method_not_allowed_fallback(async || {
-                problem(
-                    StatusCode::METHOD_NOT_ALLOWED,
-                    "method-not-allowed",
-                    "this path takes other methods".into(),
-                )
-            })
+            .method_not_allowed_fallback(wrong_method)
             .layer(middleware::from_fn_with_state(requests.clone(), finish))
             .with_state(app.clone())
     });
@@ -212,6 +206,14 @@ impl IntoResponse for Error {
         let (status, code) = self.classify();
         problem(status, code, self.to_string())
     }
+}
+
+async fn wrong_method() -> Response {
+    problem(
+        StatusCode::METHOD_NOT_ALLOWED,
+        "method-not-allowed",
+        "this path takes other methods".into(),
+    )
 }
 
 fn problem(status: StatusCode, code: &str, message: String) -> Response {

@@ -15,12 +15,14 @@ use crate::{
 };
 
 /// Members that say what was asked for, and never hold a secret or a document.
-const NOTED: [&str; 17] = [
+const NOTED: [&str; 20] = [
+    "agent",
     "agentHost",
     "hosts",
     "internal_zones",
     "keyId",
     "name",
+    "outcome",
     "owner",
     "profile",
     "provider",
@@ -29,6 +31,7 @@ const NOTED: [&str; 17] = [
     "rotate",
     "scopes",
     "subject",
+    "tool",
     "ttl",
     "version",
     "zone",

@@ -15,7 +15,7 @@ use crate::{
 
 const LINK_TTL: Period = Period::seconds(600);
 const DEFAULT_SESSION_TTL: Period = Period::seconds(8 * 3600);
-/// Of links and sessions together. The oldest makes way.
+/// Of links, and of sessions. The oldest makes way.
 const MAX_PER_KEY: usize = 32;
 
 /// The `[control_plane.console]` table.
@@ -46,9 +46,11 @@ pub(crate) enum Pass {
 pub(crate) fn grant(change: &Change<'_>, key: &ApiKey, pass: Pass) -> Result<(Secret, Timestamp)> {
     let Change { sql, config, now, .. } = *change;
     sql.execute(
-        "DELETE FROM console_sessions WHERE expires_at <= ?1 OR (key_id = ?2 AND id <=
-             (SELECT id FROM console_sessions WHERE key_id = ?2 ORDER BY id DESC LIMIT 1 OFFSET ?3))",
-        &[&now, &key.key, &(MAX_PER_KEY - 1)],
+        "DELETE FROM console_sessions WHERE expires_at <= ?1 OR id IN (
+             SELECT id FROM console_sessions WHERE key_id = ?2 AND is_link = ?3
+             ORDER BY id DESC LIMIT 1 OFFSET ?4
+         )",
+        &[&now, &key.key, &(pass == Pass::Link), &(MAX_PER_KEY - 1)],
     )?;
     let ttl = match pass {
         Pass::Link => LINK_TTL,
@@ -88,4 +90,8 @@ pub(crate) fn end(change: &Change<'_>, secret: &Secret) -> Result<()> {
         .sql
         .execute("DELETE FROM console_sessions WHERE secret_hash = ?1", &[&secret.hash()])
         .map(drop)
+}
+
+pub(crate) fn end_all(sql: &Sql, key_id: &str) -> Result<()> {
+    sql.execute("DELETE FROM console_sessions WHERE key_id = ?1", &[&key_id]).map(drop)
 }

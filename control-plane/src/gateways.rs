@@ -68,6 +68,7 @@ pub(crate) fn enrolment(change: &Change<'_>, name: &Name, signed: Signed) -> Gat
         name: name.clone(),
         issued: signed.deliver(change.keys),
         keys: change.keys.public.clone(),
+        successions: change.keys.successions.clone(),
         binding_key: change.keys.binding_key.clone(),
     }
 }

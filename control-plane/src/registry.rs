@@ -222,31 +222,22 @@ pub(crate) fn search(
     actor: &ApiKey,
     words: &str,
     status: Option<Status>,
-    mut before: u64,
+    before: u64,
 ) -> Result<Page<Agent>> {
-    /// A limited key may see few of those that match, and one request must not read them all.
-    const MAX_ROUNDS: usize = 40;
     let query = "SELECT * FROM agents WHERE id < ?1 AND status = coalesce(?2, status)
         AND lower(name || ' ' || owner || ' ' || coalesce(zone, '') || ' ' || scopes || ' ' || agent_id)
             LIKE lower(?3) ESCAPE '!'
         ORDER BY id DESC LIMIT ?4";
     let literal = text::printable(words).replace('!', "!!").replace('%', "!%").replace('_', "!_");
     let pattern = format!("%{literal}%");
-    let mut visible = Vec::new();
-    for _ in 0..MAX_ROUNDS {
-        let rows = sql.all(query, &[&before, &status, &pattern, &PAGE_ROWS], |row| {
-            Ok((row.get("id")?, read(row)?))
-        })?;
-        let more = rows.get(PAGE_ROWS - 1).map(|(id, _)| *id);
-        visible.extend(rows.into_iter().filter(|(_, agent)| {
-            access::check_limits(actor, &agent.scopes, agent.zone.as_ref()).is_ok()
-        }));
-        match more {
-            Some(id) if visible.len() <= SCREEN_ROWS => before = id,
-            _ => return Ok(store::screen(visible)),
-        }
-    }
-    Ok(Page { next: Some(before), ..store::screen(visible) })
+    store::visible_screen(before, |before| {
+        sql.all(query, &[&before, &status, &pattern, &PAGE_ROWS], |row| {
+            let agent = read(row)?;
+            let is_visible =
+                access::check_limits(actor, &agent.scopes, agent.zone.as_ref()).is_ok();
+            Ok((row.get("id")?, is_visible.then_some(agent)))
+        })
+    })
 }
 
 /// Notes a statement about an agent that neither its Genesis nor a certificate points to.

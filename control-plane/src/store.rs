@@ -161,3 +161,24 @@ pub(crate) fn screen<T>(rows: Vec<(u64, T)>) -> Page<T> {
         items: rows.into_iter().take(SCREEN_ROWS).map(|(_, item)| item).collect(),
     }
 }
+
+/// A screenful of a listing in which some rows are hidden from its reader. `fetch` gives up to
+/// [`PAGE_ROWS`] rows beyond a cursor, each with the cursor that follows it.
+pub(crate) fn visible_screen<T>(
+    mut cursor: u64,
+    fetch: impl Fn(u64) -> Result<Vec<(u64, Option<T>)>>,
+) -> Result<Page<T>> {
+    /// One request must not read a whole table for a reader who may see little of it.
+    const MAX_ROUNDS: usize = 40;
+    let mut visible = Vec::new();
+    for _ in 0..MAX_ROUNDS {
+        let rows = fetch(cursor)?;
+        let more = rows.get(PAGE_ROWS - 1).map(|(next, _)| *next);
+        visible.extend(rows.into_iter().filter_map(|(next, item)| Some((next, item?))));
+        match more {
+            Some(next) if visible.len() <= SCREEN_ROWS => cursor = next,
+            _ => return Ok(screen(visible)),
+        }
+    }
+    Ok(Page { next: Some(cursor), ..screen(visible) })
+}

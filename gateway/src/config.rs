@@ -121,9 +121,11 @@ pub(crate) struct TrustedCa {
     pub(crate) ca_file: PathBuf,
     /// Their revocation lists. Without them, its certificates cannot be revoked.
     pub(crate) crl_file: Option<PathBuf>,
-    /// The key that signs its agents' Genesis documents, and a directory of them as `.json` files.
-    /// A certificate is transport-only unless its agent's is there.
+    /// The key that signs its agents' Genesis documents.
     pub(crate) genesis_key: Option<VerifyingKey>,
+    /// In place of that key, a copy of its `log-keys.json`, with which each receipt is checked too.
+    pub(crate) log_keys_file: Option<PathBuf>,
+    /// Those documents, as `.json` files. A certificate is transport-only unless its agent's is here.
     pub(crate) genesis_dir: Option<PathBuf>,
     /// The ceiling on scopes. By default none.
     #[serde(default)]

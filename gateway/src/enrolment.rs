@@ -83,9 +83,13 @@ impl Enrolment {
             binding_key: granted.binding_key.clone(),
         };
         match Pins::load(dir) {
-            // Its keys change only by succession.
+            // Its keys change only by succession. One that missed a change of root could not
+            // otherwise reach a control plane to hear of it.
             Ok(pinned)
-                if (&pinned.name, &pinned.binding_key) == (&pins.name, &pins.binding_key) => {}
+                if (&pinned.name, &pinned.binding_key) == (&pins.name, &pins.binding_key) =>
+            {
+                pinned.keys(dir)?.learn(dir, granted.successions.clone())?;
+            }
             Ok(_) => Err("it is enrolled as another gateway or deployment; use a new directory")
                 .at(dir)?,
             Err(error) if error.is_not_found() => {

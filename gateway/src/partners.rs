@@ -1,9 +1,10 @@
 //! Other organisations' CAs. Each speaks only for its own agents, and only up to its ceiling.
 
+mod agents;
 mod ans_log;
 mod revocations;
 
-use std::{path::Path, sync::Arc};
+use std::sync::Arc;
 
 use foldhash::HashMap;
 use rustls::pki_types::CertificateDer;
@@ -18,14 +19,7 @@ use scopegate_protocol::{
 
 pub(crate) use self::ans_log::AnsLog;
 use self::revocations::{Revocations, Unrevoked};
-use crate::{
-    Config,
-    config::TrustedCa,
-    handshake::Failure,
-    sources::{self, Sources},
-};
-
-const MAX_GENESIS_FILES: usize = 10_000;
+use crate::{Config, config::TrustedCa, handshake::Failure, sources::Sources};
 
 pub(crate) struct Partner {
     config: TrustedCa,
@@ -73,25 +67,7 @@ impl Partner {
             .as_ref()
             .map(|file| Revocations::new(config.path(file), &anchors, parsed, &previous));
 
-        let refuse = |why| Err(format!("the trusted CA {} {why}", ca.name)).at(&config.file);
-        let agents = match (&ca.genesis_key, &ca.genesis_dir) {
-            // Its documents would then be ours, and so would its Agent-IDs.
-            (Some(key), _) if key == governance => {
-                return refuse("cannot have this deployment's own genesis_key");
-            }
-            (Some(key), Some(dir)) => read_agents(&sources.watch(config.path(dir)), key, sources)?,
-            (None, None)
-                if ca.ans.is_some()
-                    || (ca.scopes.is_empty() && ca.zones.is_empty() && ca.best_tier.is_none()) =>
-            {
-                HashMap::default()
-            }
-            _ => {
-                return refuse(
-                    "needs both genesis_key and genesis_dir, or an ans table, before its agents can hold anything",
-                );
-            }
-        };
+        let agents = agents::read(ca, config, governance, sources)?;
         let chains = ClientChainVerifier::new(&anchors).at(&ca_path)?;
         let partner = Self { config: ca.clone(), chains, revocations, agents, ans_log };
         partner.read_crls(sources)?;
@@ -164,22 +140,4 @@ impl Partner {
 
 fn worse(a: Tier, b: Tier) -> Tier {
     if a.meets(b) { b } else { a }
-}
-
-fn read_agents(
-    dir: &Path,
-    issuer: &VerifyingKey,
-    sources: &mut Sources,
-) -> Result<HashMap<AgentId, Genesis>, FileError> {
-    let paths = sources::listing(dir).at(dir)?;
-    if paths.len() > MAX_GENESIS_FILES {
-        return Err(format!("it holds more than {MAX_GENESIS_FILES} documents")).at(dir);
-    }
-    let read = |path| {
-        let path = sources.watch(path);
-        let genesis =
-            Genesis::verify(&files::read_text(&path, 4 * Genesis::MAX_BYTES)?, issuer).at(&path)?;
-        Ok((genesis.agent_id, genesis))
-    };
-    paths.into_iter().map(read).collect()
 }

@@ -29,15 +29,16 @@ use tokio::{
     time::{Instant, sleep, timeout},
 };
 
-use crate::{conduct::Tally, trust::keys::Keys};
+use crate::{
+    conduct::Tally,
+    trust::{MAX_CLOCK_LEAD, keys::Keys},
+};
 
 const REFRESH_AFTER: Duration = Duration::from_secs(5);
 /// The longest that a request waits for a score.
 const PATIENCE: Duration = Duration::from_millis(2500);
 /// How long a score is kept for an agent that has no connection.
 const KEPT_FOR: Duration = Duration::from_secs(60);
-/// How far ahead of ours the control plane's clock may be.
-const MAX_CLOCK_LEAD: Duration = Duration::from_secs(300);
 const PAUSE_AFTER_FAILURE: Duration = Duration::from_millis(250);
 
 /// What all of one agent's connections share.

@@ -199,7 +199,7 @@ impl Trust {
                     issued.revoked = true;
                 }
             }
-            Change::KeyWithdrawn => {}
+            Change::KeyWithdrawn { .. } => {}
         }
     }
 
@@ -217,7 +217,7 @@ impl Trust {
             Change::Status { .. }
             | Change::Anchor { .. }
             | Change::Notify(_)
-            | Change::KeyWithdrawn => true,
+            | Change::KeyWithdrawn { .. } => true,
         }
     }
 

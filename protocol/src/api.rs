@@ -13,6 +13,7 @@ use crate::{
     ans::Domain,
     cert::Serial,
     genesis::Provenance,
+    rotation::Succession,
     trust::{Assessment, VerificationPath},
 };
 
@@ -511,6 +512,8 @@ pub struct GatewayEnrolment {
     pub issued: Issued,
     /// The keys to check the feed with.
     pub keys: PlatformKeys,
+    /// How those follow from any that it pinned before.
+    pub successions: Vec<Succession>,
     /// The secret that binds MCP sessions to agents.
     pub binding_key: BindingKey,
 }

@@ -121,7 +121,10 @@ pub enum Change {
     Notify(#[serde(with = "notify")] Revocation),
     /// An API key was revoked or a signing key replaced. A gateway only counts it, and so notices
     /// a control plane that has been restored to before it.
-    KeyWithdrawn,
+    KeyWithdrawn {
+        /// The API key's identifier, or the hash of the succession.
+        key: String,
+    },
 }
 
 /// The content of a revocation NOTIFY (CERT 6.2).

@@ -35,6 +35,8 @@ pub struct Genesis {
     pub warning: Option<Warning>,
     /// The kind of work it does.
     pub archetype: Option<Archetype>,
+    /// Whether its tier rests on being in a log, which [`Genesis::verify`] does not check.
+    pub is_log_anchored: bool,
     /// Where its log is.
     pub log_uri: Option<String>,
     /// The log's receipt for it.
@@ -128,7 +130,8 @@ impl Members {
         if self.agent_id.is_some_and(|stated| stated != agent_id) {
             return Err(GenesisError::WrongId(agent_id));
         }
-        if self.verification_path.as_deref() == Some("log-anchored") && self.log_uri.is_none() {
+        let is_log_anchored = self.verification_path.as_deref() == Some("log-anchored");
+        if is_log_anchored && self.log_uri.is_none() {
             return Err(GenesisError::NoLogUri);
         }
         let (tier, warning) = trust::effective_tier(
@@ -143,6 +146,7 @@ impl Members {
             tier,
             warning,
             archetype: self.archetype,
+            is_log_anchored,
             log_uri: self.log_uri,
             receipt: self.log_inclusion_proof,
             issuer: self.issuer,

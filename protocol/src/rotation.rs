@@ -33,7 +33,7 @@ pub struct Generation {
 }
 
 /// A generation, vouched for by the one before.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Succession {
     generation: String,
     signatures: [Blob; 2],

@@ -129,8 +129,10 @@ impl FromStr for Period {
     type Err = InvalidValue;
 
     fn from_str(text: &str) -> Result<Self, InvalidValue> {
+        // humantime reads a capital M as months, where people mean minutes.
         humantime::parse_duration(text)
             .ok()
+            .filter(|_| !text.contains('M'))
             .filter(|duration| (Duration::from_millis(1)..=Self::CENTURY).contains(duration))
             .map(Self)
             .ok_or_else(|| {
@@ -170,7 +172,7 @@ mod tests {
 
     #[test]
     fn a_period_needs_a_unit_and_a_sane_size() {
-        for text in ["", "90", "0s", "-1s", "101y", "99999999999999999999d"] {
+        for text in ["", "90", "0s", "-1s", "30M", "101y", "99999999999999999999d"] {
             assert!(text.parse::<Period>().is_err(), "{text}");
         }
         assert_eq!("90d".parse(), Ok(Period::days(90)));

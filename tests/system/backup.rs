@@ -71,7 +71,15 @@ async fn a_gateway_notices_a_backup_from_before_a_key_was_withdrawn() {
         drop(server);
         fs::remove_dir_all(site.path("")).unwrap();
         site.run("restore old").ok();
-        let _restored = site.serve(&[]).await;
+        let restored = site.serve(&[]).await;
+        gateway.counts("log_split_view", 1).await;
+        assert!(restored.stderr().contains("restored from an older copy"));
+
+        // Another withdrawal does not pass for the one that was lost.
+        gateway.terminate().await;
+        site.run("key add spare --role auditor").ok();
+        site.run("key revoke spare").ok();
+        let gateway = remote.start(&[]).await;
         gateway.counts("log_split_view", 1).await;
 
         gateway.terminate().await;

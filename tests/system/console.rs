@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 
+use scopegate_protocol::{cert::Csr, key::PrivateKey};
 use serde_json::{Value, json};
 
 use crate::support::{Client, GUARDED_ROUTES, Reply, Site, Version, World, until};
@@ -88,7 +89,9 @@ async fn every_page_admits_only_its_roles_and_every_form_needs_its_token() {
         ("GET", "/console/records", OVERSEERS),
         ("GET", "/console/records/{session}/{segment}", OVERSEERS),
         ("GET", "/console/audit", OVERSEERS),
-        ("GET", "/console/{unknown}", READERS),
+        ("GET", "/console/certificates/expiring", READERS),
+        ("GET", "/console/findings", OVERSEERS),
+        ("GET", "/console/{*unknown}", READERS),
         ("POST", "/console/sign-out", READERS),
     ];
     let open = [
@@ -170,7 +173,8 @@ async fn a_link_works_once_and_a_session_ends_with_its_key_and_opens_nothing_els
     );
 
     let visitor = Visitor::with_key(&site, "brief --role admin").await;
-    visitor.page("/console").await;
+    assert!(text(&visitor.send("GET", "/console/sign-out", "").await).starts_with("<!DOCTYPE"));
+    assert!(text(&visitor.send("GET", "/console/a/b/", "").await).contains("no such page"));
     assert_eq!(visitor.send("GET", "/v1/whoami", "").await.status, 401);
     site.run("key revoke brief").ok();
     assert_eq!(visitor.send("GET", "/console", "").await.status, 303);
@@ -202,6 +206,17 @@ async fn agents_are_searched_paged_and_exported_within_an_issuers_limits() {
     }
     assert_eq!(visitor.send("GET", "/console/agents/Bulk_0.", "").await.status, 403);
     assert_eq!(visitor.page("/console/certificates.csv").await.lines().count(), 1);
+
+    // Its own certificate is found behind a screenful of others, whichever way they are sorted.
+    let csr = Csr::create(&PrivateKey::generate_p256().unwrap()).unwrap();
+    for (number, ttl) in [(1, "5d")].into_iter().chain((0..60).map(|it| (it * 2, "2d"))) {
+        let terms = serde_json::from_value(json!({ "csr": csr, "ttl": ttl })).unwrap();
+        admin.issue(&format!("Bulk_{number}."), &terms).await.unwrap();
+    }
+    for path in ["/console", "/console/certificates", "/console/certificates/expiring"] {
+        let page = visitor.page(path).await;
+        assert!(page.contains("Bulk_1.") && page.matches("Bulk_").count() == 1, "{path}");
+    }
     let refused = visitor.post("/console/new-agent", "name=%22typed&owner=o&zone=zone:0").await;
     assert!(refused.status == 403 && text(&refused).contains("value=\"&quot;typed\""));
 

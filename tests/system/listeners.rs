@@ -140,6 +140,30 @@ async fn a_partners_agent_holds_no_more_than_the_ceiling_and_is_never_one_of_our
 }
 
 #[tokio::test]
+async fn a_partners_log_anchored_agent_needs_its_receipt_to_verify() {
+    let (ours, partner) = (World::start().await, World::start().await);
+    partner.site.package("guest");
+    let guest = partner
+        .site
+        .agent("guest", "--verify log-anchored --package guest.nomo --scope payments:confirm");
+    ours.site.trust(&partner.site, &guest, "scopes = ['payments:confirm']").await;
+    until("it is refused", async || ours.server.stderr().contains("needs log_keys_file")).await;
+
+    let mut keys = partner.site.log_keys();
+    let genesis_key = format!("genesis_key = '{}'", keys.governance);
+    keys.log = ours.site.log_keys().log;
+    fs::write(ours.site.path("partner.json"), serde_json::to_vec(&keys).unwrap()).unwrap();
+    ours.site.edit("scopegate.toml", &genesis_key, "log_keys_file = 'partner.json'");
+    until("it is refused", async || ours.server.stderr().contains("the Genesis's receipt")).await;
+    assert_eq!(guest.status(&ours.site, "/").await, None);
+
+    fs::copy(partner.site.path("log-keys.json"), ours.site.path("partner.json")).unwrap();
+    ours.server.counts(r#"reloads_total{result="ok"}"#, 1).await;
+    let seen = guest.get(&ours.site, "/").await.unwrap().json();
+    assert_eq!(seen["headers"]["authority-scope"], "payments:confirm");
+}
+
+#[tokio::test]
 async fn each_request_of_a_connection_is_routed_by_its_own_host() {
     let routes = "[[routes]]\nhost = 'vault.example.com'\npath = '/**'\nupstream = 'default'\nscopes = ['vault:open']\n";
     let World { site, server: _server, upstream: _upstream } = World::with_routes(routes).await;

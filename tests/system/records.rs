@@ -131,6 +131,9 @@ async fn an_mcp_session_verifies_offline_and_any_change_is_named() {
     );
     assert!(verified["ending"].as_str().unwrap().ends_with("-revoked"));
 
+    let sorted: Vec<_> = lines.iter().map(|it| it.parse::<Value>().unwrap().to_string()).collect();
+    verify(&sorted.iter().map(String::as_str).collect::<Vec<_>>()).ok();
+
     let all = entries(&site, "bundle");
     assert_eq!(
         outline(&all),

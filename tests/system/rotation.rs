@@ -68,6 +68,7 @@ async fn one_command_replaces_a_stolen_ca_and_its_root_can_then_be_retired() {
     let World { site, server: _server, upstream } = World::start().await;
     let (victim, remote) = (site.agent("victim", ""), site.add_gateway("remote", &upstream.url()));
     let _remote = remote.serve(&[]).await;
+    let absent = site.add_gateway("absent", &upstream.url());
     site.agent("paused", "");
     site.run("agent suspend paused").ok();
     site.run("rotate root").ok();
@@ -83,7 +84,7 @@ async fn one_command_replaces_a_stolen_ca_and_its_root_can_then_be_retired() {
     );
 
     let tokens = fs::read_to_string(site.home("tokens")).unwrap();
-    let [agent, gateway]: [Value; 2] =
+    let [agent, gateway, absent_gateway]: [Value; 3] =
         Vec::from_iter(tokens.lines().map(|line| serde_json::from_str(line).unwrap()))
             .try_into()
             .unwrap();
@@ -91,6 +92,9 @@ async fn one_command_replaces_a_stolen_ca_and_its_root_can_then_be_retired() {
     remote.run(&join).fails(2, "new ca.pem");
     fs::copy(site.path("ca.pem"), remote.path("ca.pem")).unwrap();
     remote.run(&join).ok();
+    fs::copy(site.path("ca.pem"), absent.path("ca.pem")).unwrap();
+    absent.run(&format!("gateway join --token {}", absent_gateway["token"].as_str().unwrap())).ok();
+    absent.serve(&[]).await.counts("feed_connected", 1).await;
     fs::copy(site.path("ca.pem"), site.home("victim/ca.pem")).unwrap();
     site.run(&format!(
         "enroll --replace --out victim --token {}",

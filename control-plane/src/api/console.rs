@@ -71,6 +71,8 @@ pub(super) fn routes(app: &App) -> Router<App> {
             "/console/certificates/{serial}/revoke",
             get(revoking::confirm_certificate).post(revoking::revoke_certificate),
         )
+        .route("/console/certificates/expiring", get(certificates::expiring))
+        .route("/console/findings", get(overview::open_findings))
         .route("/console/gateways", get(overview::gateways))
         .route("/console/refusals", get(refusals::list))
         .route("/console/log", get(log::list))
@@ -80,7 +82,7 @@ pub(super) fn routes(app: &App) -> Router<App> {
         .route("/console/audit", get(audit::list))
         .route("/console/sign-out", post(sign_in::sign_out))
         .route(
-            "/console/{unknown}",
+            "/console/{*unknown}",
             get(async || Error::NotFound("the console has no such page".into())),
         )
         .route_layer(from_fn_with_state(app.clone(), session::require));
@@ -96,6 +98,7 @@ pub(super) fn routes(app: &App) -> Router<App> {
         .route("/console/oidc", get(sign_in::begin_oidc))
         .route(CALLBACK, get(sign_in::finish_oidc))
         .merge(signed_in)
+        .method_not_allowed_fallback(super::wrong_method)
         .route_layer(map_response(present))
 }
 

@@ -1,8 +1,9 @@
 //! Serving the feed to one gateway: a snapshot if it needs one, then changes and heartbeats.
 
-use std::{sync::Arc, time::Duration};
+use std::{collections::HashSet, sync::Arc, time::Duration};
 
 use bytes::Bytes;
+use parking_lot::Mutex;
 use scopegate_protocol::{
     Blob, Name, Timestamp,
     cert::Certificate,
@@ -36,6 +37,8 @@ pub(crate) struct Feed {
     snapshots: Semaphore,
     /// Changes after each commit that a stream has to look at.
     news: watch::Sender<()>,
+    /// The gateways that have been reported as ahead of us. They ask again every second.
+    diverged: Mutex<HashSet<Name>>,
 }
 
 impl Feed {
@@ -45,6 +48,7 @@ impl Feed {
             followers: Followers::default(),
             snapshots: Semaphore::new(MAX_SNAPSHOTS),
             news: watch::Sender::new(()),
+            diverged: Mutex::default(),
         })
     }
 
@@ -122,7 +126,12 @@ impl Feed {
         };
         match self.platform.store.read(check).await? {
             (Some(log_size), true) => Ok(Progress { position, log_size }),
-            _ => Err(diverged()),
+            _ => {
+                if self.diverged.lock().insert(name.clone()) {
+                    tracing::error!(gateway = name.as_str(), "{}", diverged());
+                }
+                Err(diverged())
+            }
         }
     }
 

@@ -137,12 +137,13 @@ pub(crate) fn list(sql: &Sql, agent_id: Option<AgentId>, after: u64) -> Result<P
 }
 
 /// The latest of those that still stand.
-pub(crate) fn open(sql: &Sql, now: Timestamp) -> Result<Page<Published>> {
+pub(crate) fn open(sql: &Sql, before: u64) -> Result<Page<Published>> {
     let query = format!(
-        "{SELECT} WHERE state = 'confirmed' OR (state = 'unconfirmed' AND reported_at >= ?1)
-         ORDER BY id DESC LIMIT ?2"
+        "{SELECT} WHERE (state = 'confirmed' OR (state = 'unconfirmed' AND reported_at >= ?1))
+         AND id < ?2 ORDER BY id DESC LIMIT ?3"
     );
-    Ok(store::screen(sql.all(&query, &[&(now - STANDS_FOR), &(SCREEN_ROWS + 1)], read)?))
+    let since = Timestamp::now() - STANDS_FOR;
+    Ok(store::screen(sql.all(&query, &[&since, &before, &(SCREEN_ROWS + 1)], read)?))
 }
 
 fn read(row: &Row<'_>) -> Result<(u64, Published)> {

@@ -4,7 +4,7 @@ use std::{sync::Arc, time::Duration};
 
 use arc_swap::ArcSwap;
 use scopegate_protocol::{
-    Blob, Name, Period, Timestamp,
+    Blob, Digest, Name, Period, Timestamp,
     cert::{Certificate, ClientChainVerifier, Purpose},
     feed,
     key::{Signer, VerifyingKey},
@@ -197,7 +197,8 @@ impl Keys {
         };
         next.roots = pem::encode_certificates(&roots);
         let succession = Succession::sign(&next, &*keys.governance_key, &*keys.log_key)?;
-        crate::feed::publish(sql, &feed::Change::KeyWithdrawn)?;
+        let key = Digest::of(&serde_json::to_vec(&succession).map_err(Error::store)?).to_string();
+        crate::feed::publish(sql, &feed::Change::KeyWithdrawn { key })?;
         sql.execute(
             "INSERT INTO rotations VALUES (?1, ?2, ?3)",
             &[&next.number, &Json(succession), &Json(material)],

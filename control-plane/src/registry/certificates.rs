@@ -14,9 +14,11 @@ use crate::{
     ca::{self, Holder, Order, Signed},
     error::{Error, Result},
     platform::Change,
-    store::{self, PAGE_ROWS, Row, SCREEN_ROWS, Sql},
+    store::{self, PAGE_ROWS, Row, Sql},
     tokens::{self, Bearer},
 };
+
+const EXPIRY_NOTICE: Period = Period::days(14);
 
 const SELECT: &str = "
     SELECT c.id, c.serial, c.agent_id, c.fingerprint, c.scopes, c.profile, c.issued_at, c.not_after,
@@ -187,9 +189,9 @@ pub(crate) fn list(
     after: u64,
 ) -> Result<Page<CertificateRecord>> {
     let query = format!("{SELECT} WHERE {} AND c.id > ?2 ORDER BY c.id LIMIT ?3", of_agent(agent));
-    Ok(visible(store::page(
-        sql.all(&query, &[&agent, &after, &PAGE_ROWS], |row| read_for(actor, row))?,
-    )))
+    let page =
+        store::page(sql.all(&query, &[&agent, &after, &PAGE_ROWS], |row| read_for(actor, row))?);
+    Ok(Page { items: page.items.into_iter().flatten().collect(), next: page.next })
 }
 
 /// Newest first.
@@ -201,26 +203,30 @@ pub(crate) fn latest(
 ) -> Result<Page<CertificateRecord>> {
     let query =
         format!("{SELECT} WHERE {} AND c.id < ?2 ORDER BY c.id DESC LIMIT ?3", of_agent(agent));
-    let rows =
-        sql.all(&query, &[&agent, &before, &(SCREEN_ROWS + 1)], |row| read_for(actor, row))?;
-    Ok(visible(store::screen(rows)))
+    store::visible_screen(before, |before| {
+        sql.all(&query, &[&agent, &before, &PAGE_ROWS], |row| read_for(actor, row))
+    })
 }
 
-/// Those that run out by `deadline` with nothing to follow them, soonest first.
-pub(crate) fn expiring(
-    sql: &Sql,
-    actor: &ApiKey,
-    deadline: Timestamp,
-) -> Result<Page<CertificateRecord>> {
+/// Those that soon run out with nothing to follow them, soonest first, from the place `skipped` on.
+pub(crate) fn expiring(sql: &Sql, actor: &ApiKey, skipped: u64) -> Result<Page<CertificateRecord>> {
     let query = format!(
         "{SELECT} WHERE c.revoked_at IS NULL AND c.not_after >= ?1 AND c.not_after <= ?2 AND NOT EXISTS (
              SELECT 1 FROM certificates later WHERE later.agent_id = c.agent_id
              AND later.profile = c.profile AND later.revoked_at IS NULL AND later.not_after > c.not_after
-         ) ORDER BY c.not_after LIMIT ?3"
+         ) ORDER BY c.not_after, c.id LIMIT ?3 OFFSET ?4"
     );
-    let rows =
-        sql.all(&query, &[&Timestamp::now(), &deadline, &PAGE_ROWS], |row| read_for(actor, row))?;
-    Ok(visible(store::page(rows)))
+    let now = Timestamp::now();
+    let deadline = now + EXPIRY_NOTICE.duration();
+    store::visible_screen(skipped, |skipped| {
+        let rows =
+            sql.all(&query, &[&now, &deadline, &PAGE_ROWS, &skipped], |row| read_for(actor, row))?;
+        Ok(rows
+            .into_iter()
+            .zip(1..)
+            .map(|((_, record), place)| (skipped.saturating_add(place), record))
+            .collect())
+    })
 }
 
 /// Two conditions, so that one agent's certificates are found by index.
@@ -235,10 +241,6 @@ fn read_for(actor: &ApiKey, row: &Row<'_>) -> Result<(u64, Option<CertificateRec
         other => Some(other.and_then(|()| read(row, Timestamp::now()))?),
     };
     Ok((row.get("id")?, record))
-}
-
-fn visible<T>(page: Page<Option<T>>) -> Page<T> {
-    Page { items: page.items.into_iter().flatten().collect(), next: page.next }
 }
 
 fn check_limits(actor: &ApiKey, row: &Row<'_>) -> Result<()> {

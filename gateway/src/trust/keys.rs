@@ -59,7 +59,7 @@ impl Keys {
     }
 
     /// The keys that `successions` lead to, unless they hold no news. They are on disk on return.
-    pub(super) fn learn(
+    pub(crate) fn learn(
         &self,
         dir: &Path,
         successions: Vec<Succession>,

@@ -243,7 +243,9 @@ impl Replica {
             Change::Anchor { agent_id, .. } => {
                 self.sessions.cut_agent(*agent_id, |_| Some(Cut::TierChanged))
             }
-            Change::Registered { .. } | Change::Issued { .. } | Change::KeyWithdrawn => Vec::new(),
+            Change::Registered { .. } | Change::Issued { .. } | Change::KeyWithdrawn { .. } => {
+                Vec::new()
+            }
         };
         changes.iter().flat_map(cut).collect()
     }
@@ -334,7 +336,7 @@ fn is_restriction(change: &Change) -> bool {
         Change::Status { status, .. } => *status != Status::Active,
         Change::Anchor { is_lost, .. } => *is_lost,
         Change::Notify(_) => true,
-        Change::Registered { .. } | Change::Issued { .. } | Change::KeyWithdrawn => false,
+        Change::Registered { .. } | Change::Issued { .. } | Change::KeyWithdrawn { .. } => false,
     }
 }
 

@@ -25,7 +25,8 @@ use crate::{
 };
 
 const FORMAT: u32 = 1;
-const START: &str = r#"{"scopegate-bundle":"#;
+/// How a cover starts, as we write it and with its members sorted.
+const STARTS: [&str; 2] = [r#"{"scopegate-bundle":"#, r#"{"index":"#];
 
 /// What the control plane had of a session when it was exported.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -97,9 +98,8 @@ pub struct Verified {
 
 /// Whether `bytes` start as a bundle does.
 pub fn is_one(bytes: &[u8]) -> bool {
-    let start: Vec<_> =
-        bytes.iter().copied().filter(|byte| byte.is_ascii_graphic()).take(START.len()).collect();
-    start == START.as_bytes()
+    let visible = || bytes.iter().copied().filter(u8::is_ascii_graphic);
+    STARTS.iter().any(|start| visible().take(start.len()).eq(start.bytes()))
 }
 
 /// Reads a bundle, checking nothing.

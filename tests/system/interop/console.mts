@@ -12,6 +12,7 @@ const MARKUP: string = `<img src=x onerror="alert(1)"><b>bold</b>`;
 
 /** Whom the provider takes the browser for. Each is in the group of the same name. */
 let account: string = "";
+const removed: Set<string> = new Set();
 
 function startProvider(): Server {
   const provider: Provider = new Provider(`http://127.0.0.1:${port}`, {
@@ -28,7 +29,7 @@ function startProvider(): Server {
     pkce: { required: (): boolean => true },
     findAccount: (_: unknown, sub: string): object => ({
       accountId: sub,
-      claims: (): object => ({ sub, email: `${sub}@example.com`, groups: ["staff", sub] }),
+      claims: (): object => ({ sub, email: `${sub}@example.com`, groups: removed.has(sub) ? [] : ["staff", sub] }),
     }),
   });
   const serve = provider.callback();
@@ -145,17 +146,22 @@ async function signInAs(browser: Browser, person: string, heading: string): Prom
   account = person;
   const page: Page = await visitor(browser);
   await page.goto(home);
-  await follow(page, "Sign in with your organisation", heading, `as-${person}`);
+  await follow(page, "Sign in with your organisation", heading, `${person}-${heading}`);
   return page;
 }
 
 async function useProvider(browser: Browser): Promise<void> {
-  await says(await signInAs(browser, "guest", "Forbidden"), "None of your groups");
+  await says(await signInAs(browser, "guest", "Forbidden"), "None of the groups");
   const auditor: Page = await signInAs(browser, "audit", "Overview");
   await auditor.goto(`${home}/new-agent`);
   await says(auditor, "the key's is auditor");
   await auditor.goto(`${home}/oidc/callback?state=x&code=y`);
   await says(auditor, "start again");
+
+  removed.add("audit");
+  await signInAs(browser, "audit", "Forbidden");
+  await auditor.goto(home);
+  await arrive(auditor, "Sign in");
 
   const admin: Page = await signInAs(browser, "pki", "Overview");
   await follow(admin, /^Revoke certificate/, "Revoke this certificate?", "confirm-certificate");

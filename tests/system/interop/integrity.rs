@@ -19,7 +19,7 @@ use scopegate_protocol::{
 use serde_json::{Value, json};
 
 use super::{ans_domains::ceremony, chain::Chain, knot::Knot};
-use crate::support::{Agent, Authority, Server, Site, TRUSTED_ROUTES, Web, World, until};
+use crate::support::{Agent, Authority, NO_DNS, Server, Site, TRUSTED_ROUTES, Web, World, until};
 
 const NAME: &str = "ans://v1.0.0.pay.example.test";
 const LEI: &str = "5493001KJTIIGC8Y1R12";
@@ -36,7 +36,7 @@ fn monitor(site: &Site, knot: &Knot, name: &str, checks: &str) -> Site {
             monitor.port
         ))
         .ok();
-    monitor.edit("scopegate.toml", "[monitor]", &format!("[monitor]\n{}", crate::support::NO_DNS));
+    monitor.edit("scopegate.toml", "[monitor]", &format!("[monitor]\n{}", NO_DNS));
     monitor.edit("scopegate.toml", "[monitor.checks]", &format!("[monitor.checks]\n{checks}"));
     knot.serve(&monitor);
     site.run(&format!(
@@ -341,4 +341,18 @@ async fn a_chain_that_cannot_be_fetched_is_no_answer() {
     dns(Some(&anchors)).fetch_chain("_ans.pay.example.test").await.unwrap();
     // Knot refuses to answer for the zones between its own and the root.
     dns(None).fetch_chain("_ans.pay.example.test").await.unwrap_err();
+}
+
+#[tokio::test]
+#[ignore = "needs Knot"]
+async fn a_signed_zone_that_leads_to_no_anchor_does_not_bring_the_server_down() {
+    let knot = Knot::start().await;
+    let World { site, mut server, .. } = World::with(|site| {
+        site.edit("scopegate.toml", NO_DNS, &format!("dns_servers = ['{}']", knot.address()));
+        site.edit("scopegate.toml", "corp.test", "example.test");
+    })
+    .await;
+    site.ans_agent("pay.example.test", "1.0.0", "pay");
+    assert!(site.run("monitor check pay").stdout.contains("dns"));
+    assert!(server.process.is_running());
 }

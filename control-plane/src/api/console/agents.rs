@@ -46,17 +46,18 @@ pub(super) async fn list(
         .read(move |sql| registry::search(sql, &key, &words, status, before))
         .await?;
     let columns = ["Name", "Status", "Owner", "Zone", "Tier", "Scopes", "Registered"];
-    let rows = table(&columns, &found.items, "No agent matches.", |agent| {
-        html! {
-            td .wraps { (parts::agent(agent.agent_id, &agent.name)) }
-            td { (badge(agent.status.as_str())) }
-            td .wraps { bdi { (agent.owner) } }
-            td { (or_none(agent.zone.as_ref())) }
-            td { (agent.tier) }
-            td { (parts::scopes(&agent.scopes, 3)) }
-            td { (time(agent.created_at)) }
-        }
-    });
+    let rows =
+        table(&columns, &found.items, parts::if_empty(&found, "No agent matches."), |agent| {
+            html! {
+                td .wraps { (parts::agent(agent.agent_id, &agent.name)) }
+                td { (badge(agent.status.as_str())) }
+                td .wraps { bdi { (agent.owner) } }
+                td { (or_none(agent.zone.as_ref())) }
+                td { (agent.tier) }
+                td { (parts::scopes(&agent.scopes, 3)) }
+                td { (time(agent.created_at)) }
+            }
+        });
     let content = html! {
         form .filters role="search" {
             (parts::input(&query, "q", "Name, owner, zone, scope or Agent-ID", "", false))

@@ -22,6 +22,7 @@ use crate::{
     registry::certificates,
 };
 
+pub(super) const NONE_EXPIRING: &str = "None runs out within 14 days without a successor.";
 const CSV_HEADER: &str = "serial,agent_name,agent_id,status,profile,scopes,issued_at,not_after,revoked_at,revocation_reason,fingerprint\r\n";
 
 pub(super) async fn list(
@@ -34,10 +35,31 @@ pub(super) async fn list(
     let found =
         app.platform.store.read(move |sql| certificates::latest(sql, &key, None, before)).await?;
     let content = html! {
-        section { (table(&found.items, &viewer, "No certificates.")) (more(&found, &query, "before", "Older")) }
+        section { (table(&found.items, &viewer, parts::if_empty(&found, "No certificates."))) (more(&found, &query, "before", "Older")) }
     };
-    let actions = html! { a .button href="/console/certificates.csv" { "Export as CSV" } };
+    let actions = html! {
+        a .button href="/console/certificates/expiring" { "About to expire" }
+        a .button href="/console/certificates.csv" { "Export as CSV" }
+    };
     Ok(Page::new(Section::Certificates, "Certificates", content).with_actions(actions))
+}
+
+pub(super) async fn expiring(
+    Reader(key): Reader,
+    Extension(viewer): Extension<Viewer>,
+    State(app): State<App>,
+    query: Fields,
+) -> Result<Page> {
+    let skipped = query.cursor("after")?.unwrap_or_default();
+    let found =
+        app.platform.store.read(move |sql| certificates::expiring(sql, &key, skipped)).await?;
+    let content = html! {
+        section {
+            (table(&found.items, &viewer, parts::if_empty(&found, NONE_EXPIRING)))
+            (more(&found, &query, "after", "Later"))
+        }
+    };
+    Ok(Page::new(Section::Certificates, "Certificates about to expire", content))
 }
 
 pub(super) fn table(records: &[CertificateRecord], viewer: &Viewer, if_empty: &str) -> Markup {

@@ -64,7 +64,10 @@ impl Fields {
     /// A place in a listing.
     pub(super) fn cursor(&self, name: &str) -> Result<Option<u64>> {
         let invalid = |_| Error::Invalid(format!("{name} must be a whole number"));
-        self.0.get(name).map(|text| text.parse().map_err(invalid)).transpose()
+        self.0
+            .get(name)
+            .map(|text| text.trim_start_matches('#').parse().map_err(invalid))
+            .transpose()
     }
 
     /// The place in a listing that runs from the newest to the oldest.

@@ -1,11 +1,11 @@
-//! The first page, and the gateways.
+//! The first page, and the whole of its lists of gateways and findings.
 
 use std::{cmp::Reverse, time::Duration};
 
 use axum::{Extension, Json, extract::State};
 use maud::{Markup, html};
 use scopegate_protocol::{
-    Period, Timestamp,
+    Timestamp,
     ans::integrity::Published,
     api::{self, Gateway},
 };
@@ -26,7 +26,6 @@ use crate::{
     registry, traffic,
 };
 
-const EXPIRY_NOTICE: Period = Period::days(14);
 /// The rows of each table.
 const SHOWN: usize = 8;
 
@@ -40,12 +39,8 @@ pub(super) async fn show(
     State(app): State<App>,
     query: Fields,
 ) -> Result<Page> {
-    let deadline = Timestamp::now() + EXPIRY_NOTICE.duration();
-    let expiring = app
-        .platform
-        .store
-        .read(move |sql| registry::certificates::expiring(sql, &key, deadline))
-        .await?;
+    let expiring =
+        app.platform.store.read(move |sql| registry::certificates::expiring(sql, &key, 0)).await?;
     let fleet = match viewer.oversees() {
         true => fleet(&viewer, &app, query.text("range")).await?,
         false => html! {},
@@ -55,7 +50,8 @@ pub(super) async fn show(
         (fleet)
         section {
             h2 { "Certificates about to expire " span .quiet { (count(&expiring)) } }
-            (certificates::table(first(&expiring.items), &viewer, "None runs out within 14 days without a successor."))
+            (certificates::table(first(&expiring.items), &viewer, parts::if_empty(&expiring, certificates::NONE_EXPIRING)))
+            (rest(&expiring, "/console/certificates/expiring"))
         }
     };
     Ok(Page::new(Section::Overview, "Overview", content))
@@ -70,7 +66,7 @@ async fn fleet(viewer: &Viewer, app: &App, range: &str) -> Result<Markup> {
         let now = Timestamp::now();
         Ok((
             traffic::spans(sql, now, Duration::from_secs(minutes * 60), bars)?,
-            findings::open(sql, now)?,
+            findings::open(sql, u64::MAX)?,
         ))
     });
     let (spans, findings) = read.await?;
@@ -100,13 +96,26 @@ async fn fleet(viewer: &Viewer, app: &App, range: &str) -> Result<Markup> {
             (gateway_table(first(&gateways)))
             @if gateways.len() > SHOWN { p .more { a href="/console/gateways" { "All " (gateways.len()) } } }
         }
-        section { h2 { "Open findings" } (finding_table(first(&findings.items))) }
+        section { h2 { "Open findings" } (finding_table(first(&findings.items))) (rest(&findings, "/console/findings")) }
     })
 }
 
 pub(super) async fn gateways(overseer: Overseer, State(app): State<App>) -> Result<Page> {
     let content = html! { section { (gateway_table(&all_gateways(overseer, &app).await?)) } };
     Ok(Page::new(Section::Gateways, "Gateways", content))
+}
+
+pub(super) async fn open_findings(
+    _: Overseer,
+    State(app): State<App>,
+    query: Fields,
+) -> Result<Page> {
+    let before = query.before("before")?;
+    let found = app.platform.store.read(move |sql| findings::open(sql, before)).await?;
+    let content = html! {
+        section { (finding_table(&found.items)) (parts::more(&found, &query, "before", "Older")) }
+    };
+    Ok(Page::new(Section::Overview, "Open findings", content))
 }
 
 /// Those that most need attention come first.
@@ -171,6 +180,13 @@ fn finding_table(findings: &[Published]) -> Markup {
 
 fn first<T>(items: &[T]) -> &[T] {
     &items[..items.len().min(SHOWN)]
+}
+
+/// The link to all of a listing, if its first rows are not all.
+fn rest<T>(page: &api::Page<T>, path: &str) -> Markup {
+    html! {
+        @if page.items.len() > SHOWN || page.next.is_some() { p .more { a href=(path) { "All of them" } } }
+    }
 }
 
 fn count<T>(page: &api::Page<T>) -> String {

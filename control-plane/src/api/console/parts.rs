@@ -37,6 +37,11 @@ pub(super) fn more<T>(page: &Page<T>, query: &Fields, cursor: &str, label: &str)
     }
 }
 
+/// What to say of an empty page, which for a limited key may not be the last.
+pub(super) fn if_empty<'a, T>(page: &Page<T>, at_the_end: &'a str) -> &'a str {
+    if page.next.is_some() { "None so far. There are more to look through." } else { at_the_end }
+}
+
 pub(super) fn fact(label: &str, value: Markup) -> Markup {
     html! { dt { (label) } dd { (value) } }
 }

@@ -60,6 +60,7 @@ pub(super) async fn search(
         outcome: query.optional("outcome")?,
         after: query.cursor("after")?.unwrap_or_default(),
     };
+    query.note();
     let Json(found) = api::records::search(overseer, State(app.clone()), Body(search)).await?;
     let render = move |sql: &_| {
         let rows: Vec<_> = found

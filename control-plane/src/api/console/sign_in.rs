@@ -86,6 +86,9 @@ pub(super) async fn finish_oidc(
     }
     let person = provider.finish(&attempt, query.text("state"), query.text("code")).await?;
     let key = app.platform.change(move |change| access::admit_person(change, &person)).await?;
+    let key = key.ok_or_else(|| {
+        Error::Forbidden("none of the groups in your ID token has a role here; ask an admin".into())
+    })?;
     audit::note_key(&key.key);
     let (session, _) =
         app.platform.change(move |change| console::grant(change, &key, Pass::Session)).await?;

@@ -32,7 +32,8 @@ pub(crate) struct Person {
     /// From the issuer and the subject, which alone never change or pass to another.
     pub(crate) key_id: String,
     pub(crate) name: Name,
-    pub(crate) group: Group,
+    /// The first of theirs that has a role.
+    pub(crate) group: Option<Group>,
 }
 
 impl Group {
@@ -68,10 +69,10 @@ pub(super) fn verify(
     let time =
         |name: &str| claims[name].as_f64().map(|seconds| Timestamp::from_seconds(seconds as u64));
     let is_ours = |party: &Value| *party == config.client_id;
-    let audience = values(&claims["aud"]);
-    let is_for_us =
-        audience.iter().any(is_ours) && claims.get("azp").map_or(audience.len() == 1, is_ours);
-    let is_current = time("exp").is_some_and(|end| now < end + CLOCK_SKEW)
+    let is_for_us = matches!(values(&claims["aud"]), [only] if is_ours(only))
+        && claims.get("azp").is_none_or(is_ours);
+    let is_current = time("iat").is_some()
+        && time("exp").is_some_and(|end| now < end + CLOCK_SKEW)
         && time("nbf").is_none_or(|start| start <= now + CLOCK_SKEW);
     for (holds, otherwise) in [
         (claims["iss"] == config.issuer.0, "it is from another issuer"),
@@ -93,11 +94,6 @@ pub(super) fn verify(
         .groups
         .iter()
         .find(|group| values(&claims[claim]).iter().any(|name| *name == group.name));
-    let group = group.ok_or_else(|| {
-        Error::Forbidden(format!(
-            "none of your groups, in the ID token's claim {claim:?}, has a role here; ask an admin"
-        ))
-    })?;
     let id = Digest::of_parts(&[config.issuer.0.as_bytes(), b" ", subject.as_bytes()]);
     // People can often choose these, so the name also shows the start of the identifier.
     let label =
@@ -106,7 +102,7 @@ pub(super) fn verify(
     Ok(Person {
         key_id: format!("{}{id:.32}", ApiKey::PERSON_PREFIX),
         name: name.trim().parse().map_err(Error::store)?,
-        group: group.clone(),
+        group: group.cloned(),
     })
 }
 
@@ -132,12 +128,12 @@ mod tests {
         let config = json!({ "issuer": "https://id.test", "client_id": "us", "groups": groups });
         let config: Config = serde_json::from_value(config).unwrap();
         let role = |key: &PrivateKey, claim: &str, value: Value| {
-            let mut claims = json!({ "iss": "https://id.test", "aud": "us", "sub": "7", "nonce": "n", "exp": 1000, "groups": "staff" });
+            let mut claims = json!({ "iss": "https://id.test", "aud": "us", "sub": "7", "nonce": "n", "iat": 800, "exp": 1000, "groups": "staff" });
             claims[claim] = value;
             let token = Jws::sign(json!({}), claims.to_string().as_bytes(), key).unwrap();
             verify(&token, &keys, &config, "n", Timestamp::from_seconds(900))
                 .ok()
-                .map(|it| it.group.role)
+                .and_then(|it| Some(it.group?.role))
         };
         assert_eq!(role(&key, "email", json!(" \u{202e}".repeat(99))), Some(Role::Auditor));
         assert_eq!(role(&key, "groups", json!(["staff", "pki"])), Some(Role::Admin));
@@ -150,6 +146,7 @@ mod tests {
             ("nonce", json!("m")),
             ("exp", json!(800)),
             ("exp", json!(null)),
+            ("iat", json!(null)),
             ("nbf", json!(999)),
             ("sub", json!("")),
             ("groups", json!(["guests"])),
