@@ -10,6 +10,7 @@ mod console;
 mod demo;
 mod doctor;
 mod enroll;
+mod flags;
 mod gateway;
 mod init;
 mod key;

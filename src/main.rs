@@ -8,6 +8,7 @@ mod node;
 mod operations;
 mod output;
 mod plain_http;
+mod process;
 
 use std::{path::PathBuf, process::ExitCode};
 

@@ -14,6 +14,7 @@ mod monitor;
 pub(crate) mod monitors;
 mod registries;
 mod schedule;
+mod watch;
 
 use std::{net::SocketAddr, num::NonZeroU32, path::PathBuf, time::Duration};
 
@@ -26,7 +27,7 @@ use serde::Deserialize;
 pub use self::monitor::Monitor;
 pub(crate) use self::{
     checker::{Baseline, Checker, Versions},
-    monitor::Watch,
+    watch::{Watch, WatchedLog},
 };
 
 /// The `[monitor]` table of `scopegate.toml`. Paths are relative to that file.

@@ -3,6 +3,7 @@
 //! A statement is appended inside the change that causes it. Just before that change's group
 //! commits, the [`Sealer`] adds the group's statements to the tree and signs one head over them.
 
+mod guard;
 mod proofreader;
 pub(crate) mod pseudonyms;
 mod sealer;
@@ -21,10 +22,7 @@ use scopegate_protocol::{
 };
 
 use self::tree::{Tiles, Tree};
-pub(crate) use self::{
-    proofreader::Proofreader,
-    sealer::{Guard, Sealer},
-};
+pub(crate) use self::{guard::Guard, proofreader::Proofreader, sealer::Sealer};
 use crate::{
     error::{Error, Result},
     keyring::Keyring,

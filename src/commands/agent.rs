@@ -17,7 +17,7 @@ use serde::Serialize;
 
 use super::{
     all_pages,
-    cert::{Scopes, Terms},
+    flags::{Scopes, Terms},
     report, scaffold,
 };
 use crate::{

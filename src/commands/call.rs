@@ -7,9 +7,7 @@ use std::{
 };
 
 use bytes::Bytes;
-use http::{
-    HeaderMap, HeaderName, HeaderValue, Method, Request, Response, StatusCode, uri::Authority,
-};
+use http::{HeaderValue, Method, Request, Response, StatusCode, uri::Authority};
 use http_body_util::{BodyExt, Full, Limited};
 use hyper::body::Incoming;
 use rustls::ClientConfig;
@@ -21,7 +19,7 @@ use scopegate_policies::header;
 use scopegate_protocol::{AgentId, Period, Timestamp, Zone, agtp, text};
 use serde_json::json;
 
-use super::{cert::Scopes, renew::IdentityDir};
+use super::flags::{Headers, IdentityDir, Scopes};
 use crate::{
     failure::{Failure, Result},
     output::Output,
@@ -76,27 +74,6 @@ pub(crate) struct Args {
     /// How long to wait for the response to begin
     #[arg(long, default_value = "90s")]
     timeout: Period,
-}
-
-#[derive(clap::Args)]
-pub(super) struct Headers {
-    /// A header, as 'Name: value'. May be repeated
-    #[arg(short = 'H', long = "header", value_name = "HEADER")]
-    lines: Vec<String>,
-}
-
-impl Headers {
-    pub(super) fn parse(&self) -> Result<HeaderMap> {
-        let parse = |line: &String| {
-            let (name, value) = line.split_once(':')?;
-            Some((
-                HeaderName::try_from(name).ok()?,
-                HeaderValue::from_bytes(value.trim().as_bytes()).ok()?,
-            ))
-        };
-        let headers: Option<_> = self.lines.iter().map(parse).collect();
-        headers.ok_or_else(|| Failure::usage("write each --header like 'Name: value'"))
-    }
 }
 
 impl Args {

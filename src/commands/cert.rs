@@ -7,14 +7,18 @@ use scopegate_client::{
     files::{self, AtPath},
 };
 use scopegate_protocol::{
-    AgentId, Archetype, Digest, Period, Principal, Scope, ScopeSet, Tier, Timestamp, Zone,
+    AgentId, Archetype, Digest, Principal, ScopeSet, Tier, Timestamp, Zone,
     ans::AnsName,
     api::{NewCertificate, Profile, RevocationReason, RevokeCertificate},
     cert::{Certificate, Csr, Serial},
 };
 use serde::Serialize;
 
-use super::{all_pages, report};
+use super::{
+    all_pages,
+    flags::{Scopes, Terms},
+    report,
+};
 use crate::{
     deployment::Deployment,
     failure::Result,
@@ -70,33 +74,6 @@ pub(crate) struct Issue {
 
     #[command(flatten)]
     terms: Terms,
-}
-
-#[derive(clap::Args)]
-pub(crate) struct Terms {
-    /// default; compatible, with no critical AGTP extension; or transport-only, with none at all
-    #[arg(long, value_name = "P", default_value = "default")]
-    pub(super) profile: Profile,
-
-    /// How long the certificate lasts, such as 12h or 90d [default: the longest allowed]
-    #[arg(long)]
-    pub(super) ttl: Option<Period>,
-}
-
-#[derive(clap::Args)]
-pub(crate) struct Scopes {
-    /// Scopes, such as ledger:read,payments:confirm. May be repeated
-    #[arg(long = "scope", value_name = "SCOPES")]
-    lists: Vec<ScopeSet>,
-}
-
-impl Scopes {
-    /// All that were given, or `None` if the flag was not.
-    pub(super) fn into_set(self) -> Result<Option<ScopeSet>> {
-        let all = (!self.lists.is_empty())
-            .then(|| self.lists.into_iter().flat_map(Vec::from).collect::<Vec<Scope>>());
-        Ok(all.map(ScopeSet::try_from).transpose()?)
-    }
 }
 
 impl Command {

@@ -25,12 +25,13 @@ use serde::Serialize;
 use serde_json::{Value, json};
 use tokio::time::timeout;
 
-use super::{call, init, report, scaffold::Ports, serve};
+use super::{call, init, report, scaffold::Ports};
 use crate::{
     deployment::{ADMIN_KEY, CA, Deployment},
     failure::{Failure, Result},
     node::Node,
     output::Output,
+    process::StopSignals,
 };
 
 const PATIENCE: Duration = Duration::from_secs(10);
@@ -62,7 +63,7 @@ struct Step {
 
 impl Args {
     pub(crate) async fn run(self, output: Output) -> Result {
-        let mut stop = serve::StopSignals::new()?;
+        let mut stop = StopSignals::new()?;
         let dir = tempfile::TempDir::with_prefix("scopegate-demo-").map_err(Failure::failed)?;
         let deployment = Deployment::at(dir.path().to_owned());
         let (upstream, _ledger) = ledger::start().await?;

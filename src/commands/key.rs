@@ -6,7 +6,7 @@ use scopegate_protocol::{
     api::{ApiKey, NewKey, Role},
 };
 
-use super::{all_pages, cert::Scopes};
+use super::{all_pages, flags::Scopes};
 use crate::{
     deployment::Deployment,
     failure::Result,

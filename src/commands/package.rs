@@ -15,7 +15,7 @@ use scopegate_protocol::{
 };
 use serde_json::json;
 
-use super::cert::Scopes;
+use super::flags::Scopes;
 use crate::{
     deployment::{CA, Deployment},
     failure::{Failure, Result},

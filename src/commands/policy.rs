@@ -14,8 +14,8 @@ use scopegate_protocol::{AgentId, Digest, Tier, Zone, cert::Certificate, trust::
 use serde::Serialize;
 
 use super::{
-    call::{self, Headers},
-    cert::Scopes,
+    call,
+    flags::{Headers, Scopes},
 };
 use crate::{
     deployment::{Deployment, POLICY},

@@ -1,8 +1,7 @@
 //! `scopegate renew`.
 
-use std::{path::PathBuf, process::Stdio, time::Duration};
+use std::{process::Stdio, time::Duration};
 
-use scopegate_client::Agent;
 use scopegate_protocol::{
     AgentId, Timestamp,
     cert::{Certificate, Serial},
@@ -10,10 +9,11 @@ use scopegate_protocol::{
 use serde::Serialize;
 use tokio::{process::Command, time::timeout};
 
-use super::serve::{StopSignals, log_to_stderr};
+use super::flags::IdentityDir;
 use crate::{
     failure::{Failure, Result},
     output::{self, Output},
+    process::{StopSignals, log_to_stderr},
 };
 
 const HOOK_TIMEOUT: Duration = Duration::from_secs(60);
@@ -28,24 +28,6 @@ pub(crate) struct Args {
     /// A shell command to run after each renewal, with SCOPEGATE_IDENTITY and SCOPEGATE_SERIAL set
     #[arg(long, value_name = "COMMAND")]
     exec: Option<String>,
-}
-
-#[derive(clap::Args)]
-pub(super) struct IdentityDir {
-    /// The directory with the agent's cert.pem, key.pem and ca.pem
-    #[arg(long = "identity", value_name = "DIR", env = "SCOPEGATE_IDENTITY", default_value = ".")]
-    pub(super) path: PathBuf,
-}
-
-impl IdentityDir {
-    pub(super) fn open(&self) -> Result<Agent> {
-        Agent::open(&self.path).map_err(|error| match error {
-            scopegate_client::Error::File(error) if error.is_not_found() => {
-                Failure::usage(error).hint("name the agent's directory with --identity")
-            }
-            error => error.into(),
-        })
-    }
 }
 
 #[derive(Serialize)]

@@ -3,26 +3,18 @@
 use std::{io, num::NonZeroU8, sync::Arc};
 
 use prometheus::{PullingGauge, Registry};
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use scopegate_client::Resources;
-use tokio::signal::unix::{Signal, SignalKind, signal};
+use tokio::signal::unix::{Signal, SignalKind};
 use tokio_util::task::AbortOnDropHandle;
-use tracing_appender::non_blocking::{ErrorCounter, NonBlockingBuilder, WorkerGuard};
-use tracing_subscriber::{
-    filter::{LevelFilter, Targets},
-    layer::SubscriberExt,
-    util::SubscriberInitExt,
-};
+use tracing_appender::non_blocking::ErrorCounter;
 
 use crate::{
     control::{self, Predecessor},
     deployment::{CONFIG, CONTROL_PLANE, Deployment, GATEWAY, MONITOR},
     failure::{Failure, Result},
     node::Node,
+    process::{Stop, StopSignals, listen_for, log_to_stderr, raise_open_file_limit},
 };
-
-/// Messages waiting for a slow reader of standard error. Any more are dropped, and counted.
-const MAX_WAITING_MESSAGES: usize = 4096;
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -131,66 +123,9 @@ async fn reload_on(mut hang_up: Signal, node: Arc<Node>) {
     }
 }
 
-/// Messages are written until the guard is dropped.
-pub(super) fn log_to_stderr() -> (WorkerGuard, ErrorCounter) {
-    let (writer, guard) = NonBlockingBuilder::default()
-        .buffered_lines_limit(MAX_WAITING_MESSAGES)
-        .finish(io::stderr());
-    let dropped = writer.error_counter();
-    tracing_subscriber::fmt()
-        .with_writer(writer)
-        .with_target(false)
-        .log_internal_errors(false)
-        .finish()
-        // The resolver reports each faulty answer at length, and anyone's DNS can give one.
-        .with(Targets::new().with_target("scopegate", LevelFilter::INFO))
-        .init();
-    (guard, dropped)
-}
-
 fn count_dropped_messages(dropped: ErrorCounter) -> prometheus::Result<Registry> {
     let (registry, read) = (Registry::new(), Box::new(move || dropped.dropped_lines() as f64));
     let help = "Messages for standard error that were dropped because its reader was slow";
     registry.register(Box::new(PullingGauge::new("scopegate_messages_dropped", help, read)?))?;
     Ok(registry)
-}
-
-#[derive(PartialEq)]
-pub(super) enum Stop {
-    Gently,
-    AtOnce,
-}
-
-/// SIGTERM and Ctrl-C, which are caught from the moment that this is made.
-pub(super) struct StopSignals {
-    terminate: Signal,
-    interrupt: Signal,
-}
-
-impl StopSignals {
-    pub(super) fn new() -> Result<Self> {
-        Ok(Self {
-            terminate: listen_for(SignalKind::terminate())?,
-            interrupt: listen_for(SignalKind::interrupt())?,
-        })
-    }
-
-    pub(super) async fn next(&mut self) -> Stop {
-        tokio::select! {
-            _ = self.terminate.recv() => Stop::Gently,
-            _ = self.interrupt.recv() => Stop::AtOnce,
-        }
-    }
-}
-
-fn listen_for(kind: SignalKind) -> Result<Signal> {
-    signal(kind).map_err(Failure::failed)
-}
-
-/// The usual soft limit of 1,024 would be spent on one busy agent.
-pub(super) fn raise_open_file_limit() {
-    let maximum = getrlimit(Resource::Nofile).maximum;
-    if let Err(error) = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }) {
-        tracing::warn!("cannot raise the limit on open files: {error}");
-    }
 }

@@ -10,13 +10,13 @@ use scopegate_client::{
 use scopegate_protocol::cert::Certificate;
 
 use super::{
-    renew::IdentityDir,
-    serve::{self, StopSignals},
+    flags::IdentityDir,
     verify::{Anchors, Resolver},
 };
 use crate::{
     deployment::Deployment,
     failure::{Failure, Result},
+    process::{self, StopSignals},
 };
 
 #[derive(clap::Args)]
@@ -53,7 +53,7 @@ pub(crate) struct Args {
 impl Args {
     pub(crate) async fn run(mut self, deployment: &Deployment) -> Result {
         let (mut agent, mut stop, _flush_on_exit) =
-            (self.identity.open()?, StopSignals::new()?, serve::log_to_stderr());
+            (self.identity.open()?, StopSignals::new()?, process::log_to_stderr());
         if let Some(level) = self.require {
             self.anchors.ca.get_or_insert(self.identity.path.join(AgentDir::CA));
             agent = agent
@@ -61,7 +61,7 @@ impl Args {
         }
         // Only its provider can renew an Identity Certificate.
         self.no_renew |= agent.certificate().ans_name.is_some();
-        serve::raise_open_file_limit();
+        process::raise_open_file_limit();
         let announce = async |new: &Certificate| tracing::info!(serial = %new.serial, until = %new.not_after, "using a new certificate");
         let upkeep = async {
             if self.no_renew {

@@ -10,7 +10,7 @@ use tokio::task::JoinSet;
 use crate::{
     ans::Ra,
     error::{Error, Result},
-    integrity::Watch,
+    integrity::{Watch, WatchedLog},
     log::witnesses,
     notices,
     platform::Platform,
@@ -27,11 +27,11 @@ pub(super) fn prepare(
     metrics: &Registry,
 ) -> Result<impl Fn() -> JoinSet<()> + use<>> {
     let (keys, config) = (platform.keys(), platform.config.clone());
-    let log = (
-        log,
-        keys.roots.iter().map(|root| Digest::of(root)).collect(),
-        LogKeys(vec![keys.public.ans.clone()]),
-    );
+    let log = WatchedLog {
+        url: log,
+        ca: keys.roots.iter().map(|root| Digest::of(root)).collect(),
+        keys: LogKeys(vec![keys.public.ans.clone()]),
+    };
     let (watch, position) = Watch::open(
         dir,
         ra.checker.clone(),

@@ -25,7 +25,7 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 
 use crate::{
-    commands::{renew::IdentityDir, verify::Anchors},
+    commands::{flags::IdentityDir, verify::Anchors},
     deployment::{CA, Deployment},
     failure::{Failure, Result},
     output::{self, Output, count, fields},

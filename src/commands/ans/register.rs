@@ -26,7 +26,7 @@ use tokio::time::{Instant, sleep};
 
 use super::{text, zone_lines};
 use crate::{
-    commands::renew::IdentityDir,
+    commands::flags::IdentityDir,
     deployment::{CA, Deployment},
     failure::{Failure, Result},
     output::{Output, fields},

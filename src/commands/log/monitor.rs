@@ -17,10 +17,10 @@ use serde_json::{Value, json};
 
 use super::Source;
 use crate::{
-    commands::serve,
     deployment::Deployment,
     failure::{Failure, Result},
     output::{self, Output},
+    process::StopSignals,
 };
 
 const FORMAT: u32 = 1;
@@ -63,7 +63,7 @@ impl Args {
     pub(super) async fn run(self, deployment: &Deployment, output: Output) -> Result {
         let path = self.state.clone().unwrap_or_else(|| deployment.path("monitor.json"));
         let (mut log, mut state) = self.open(&path, deployment).await?;
-        let mut stop = serve::StopSignals::new()?;
+        let mut stop = StopSignals::new()?;
         let (mut reported, mut unproved) = (None, 0);
         loop {
             let polled = tokio::select! {

@@ -22,11 +22,11 @@ use serde_json::json;
 use tokio::net::TcpListener;
 
 use crate::{
-    commands::serve,
     deployment::Deployment,
     failure::{Failure, Result},
     output::Output,
     plain_http,
+    process::{self, StopSignals},
 };
 
 #[derive(clap::Args)]
@@ -73,8 +73,8 @@ impl Args {
             address => format!("http://{address}"),
         };
         let key = witness.key().to_string();
-        let _flush_on_exit = serve::log_to_stderr();
-        let mut stop = serve::StopSignals::new()?;
+        let _flush_on_exit = process::log_to_stderr();
+        let mut stop = StopSignals::new()?;
         output.result(&json!({ "url": url, "key": key }), |_| {
             let [url, key] = [&url, &key].map(|text| toml::Value::from(text.as_str()));
             format!("Witnessing. Add this to the log's scopegate.toml:\n\n[[control_plane.log.witnesses]]\nurl = {url}\nkey = {key}")

@@ -1,0 +1,328 @@
+//! A monitor's work: following a log, checking each live agent, and submitting what does not match.
+//!
+//! The built-in one does all this as any other does, over the log's port.
+
+use std::{
+    collections::{BTreeMap, BTreeSet, HashSet},
+    path::{Path, PathBuf},
+    sync::Arc,
+    time::Duration,
+};
+
+use bytes::Bytes;
+use http::Request;
+use parking_lot::Mutex;
+use prometheus::{Gauge, IntCounterVec, IntGauge, Opts, Registry};
+use scopegate_client::{
+    WebClient, WebUrl,
+    ans::{EventStream, Position},
+    files::{self, Access, AtPath},
+};
+use scopegate_protocol::{
+    Digest, Timestamp,
+    ans::{
+        Domain, Uuid,
+        event::Standing,
+        integrity::{Finding, FindingState, Published, Verdict},
+        log::{Entry, LogKeys},
+    },
+    api::Page,
+    key::Signer,
+    text,
+};
+use serde::{Deserialize, Serialize, de::DeserializeOwned};
+use serde_json::Value;
+use tokio::{
+    task::JoinSet,
+    time::{Instant, sleep, timeout},
+};
+
+use super::{Checker, Checks, Versions, checker::FirstSight, schedule::Schedule};
+use crate::error::{Error, Result};
+
+const FORMAT: u32 = 1;
+const STATE: &str = "monitor.json";
+const MAX_STATE_BYTES: usize = 256 << 20;
+const MAX_REPLY_BYTES: usize = 16 << 20;
+const AT_ONCE: usize = 64;
+const READ_LOG_EVERY: Duration = Duration::from_secs(5);
+const SAVE_EVERY: Duration = Duration::from_secs(60);
+const LOOK_EVERY: Duration = Duration::from_millis(100);
+
+#[derive(Default, Serialize, Deserialize)]
+struct Saved {
+    format: u32,
+    position: Position,
+    agents: BTreeSet<(Domain, Uuid)>,
+    first_sights: BTreeMap<Uuid, FirstSight>,
+}
+
+/// The log that a monitor follows, and reports to.
+pub(crate) struct WatchedLog {
+    pub(crate) url: WebUrl,
+    /// The fingerprints of its root CAs.
+    pub(crate) ca: Vec<Digest>,
+    pub(crate) keys: LogKeys,
+}
+
+pub(crate) struct Watch {
+    checker: Arc<Checker>,
+    key: Arc<dyn Signer>,
+    log: WebClient,
+    stream: EventStream,
+    log_keys: LogKeys,
+    state_file: PathBuf,
+    retry: Duration,
+    schedule: Mutex<Schedule>,
+    by_host: Mutex<BTreeSet<(Domain, Uuid)>>,
+    /// Those that have had their one early retry since they stopped answering.
+    unanswered: Mutex<HashSet<Uuid>>,
+    trouble: Mutex<Option<String>>,
+    checks: IntCounterVec,
+    agents: IntGauge,
+    lag: Gauge,
+}
+
+impl Watch {
+    pub(crate) fn open(
+        dir: &Path,
+        checker: Arc<Checker>,
+        key: Arc<dyn Signer>,
+        log: WatchedLog,
+        config: &Checks,
+        metrics: &Registry,
+    ) -> Result<(Arc<Self>, Position)> {
+        let state_file = dir.join(STATE);
+        let saved: Saved = if state_file.exists() {
+            files::read_versioned(&state_file, FORMAT, MAX_STATE_BYTES)?
+        } else {
+            Saved::default()
+        };
+        let mut schedule = Schedule::new(config.interval.duration(), Digest::of(key.public_key()));
+        saved.agents.iter().for_each(|(_, id)| schedule.add(*id, Timestamp::now()));
+        *checker.first_sights.lock() = saved.first_sights;
+        let register = || {
+            let checks = IntCounterVec::new(
+                Opts::new("scopegate_monitor_checks_total", "Integrity checks, by what they found"),
+                &["check", "verdict"],
+            )?;
+            let (agents, lag) = (
+                IntGauge::new("scopegate_monitor_agents", "Agents being watched")?,
+                Gauge::new(
+                    "scopegate_monitor_lag_seconds",
+                    "How long the next check has been due",
+                )?,
+            );
+            metrics.register(Box::new(checks.clone()))?;
+            metrics.register(Box::new(agents.clone()))?;
+            metrics.register(Box::new(lag.clone())).map(|()| (checks, agents, lag))
+        };
+        let (checks, agents, lag) = register().map_err(|_| Error::Invalid("a control plane has a monitor built in, so a further one needs a process of its own".into()))?;
+        let client = || WebClient::of_control_plane(log.url.clone(), log.ca.clone());
+        let watch = Self {
+            checker,
+            key,
+            log: client(),
+            stream: EventStream::over(client(), log.keys.clone()),
+            log_keys: log.keys,
+            state_file,
+            retry: config.retry(),
+            schedule: schedule.into(),
+            by_host: saved.agents.into(),
+            unanswered: Mutex::default(),
+            trouble: Some("it has not read the log yet".into()).into(),
+            checks,
+            agents,
+            lag,
+        };
+        Ok((watch.into(), saved.position))
+    }
+
+    /// Why it cannot read the log, if it cannot.
+    pub(super) fn trouble(&self) -> Option<String> {
+        self.trouble.lock().clone()
+    }
+
+    /// Runs until dropped.
+    pub(crate) async fn run(self: Arc<Self>, position: Position) {
+        self.schedule.lock().resume(Timestamp::now());
+        tokio::join!(self.keep_following(position), self.keep_checking());
+    }
+
+    async fn keep_following(&self, mut position: Position) {
+        let (mut findings_read, mut saved_at) = (0, Instant::now());
+        loop {
+            let trouble = self.read_log(&mut position, &mut findings_read).await.err();
+            if let Some(why) = trouble.as_ref().filter(|_| *self.trouble.lock() != trouble) {
+                tracing::warn!(
+                    "the monitor cannot read the log, and is retrying: {}",
+                    text::printable(why)
+                );
+            }
+            *self.trouble.lock() = trouble;
+            if saved_at.elapsed() >= SAVE_EVERY.min(self.retry) {
+                saved_at = Instant::now();
+                if let Err(error) = self.save(position.clone()).await {
+                    tracing::warn!("the monitor cannot save its state: {error}");
+                }
+            }
+            sleep(READ_LOG_EVERY.min(self.retry).max(LOOK_EVERY)).await;
+        }
+    }
+
+    async fn read_log(
+        &self,
+        position: &mut Position,
+        findings_read: &mut u64,
+    ) -> Result<(), String> {
+        let apply = |Entry { event, .. }| {
+            let (mut schedule, now) = (self.schedule.lock(), Timestamp::now());
+            if event.event_type.applied_to(Standing::Active).is_live() {
+                schedule.add(event.ans_id, now);
+                self.by_host.lock().insert((event.ans_name.host, event.ans_id));
+                // What has just been sealed gets a first look soon, once its provider has had time to deploy it.
+                if now < event.timestamp + self.retry {
+                    schedule.hasten(event.ans_id, event.timestamp + self.retry);
+                }
+            } else {
+                schedule.remove(event.ans_id);
+                self.by_host.lock().remove(&(event.ans_name.host, event.ans_id));
+                self.checker.first_sights.lock().remove(&event.ans_id);
+                self.unanswered.lock().remove(&event.ans_id);
+            }
+        };
+        self.stream.catch_up(position, apply).await.map_err(|error| text::with_causes(&error))?;
+        // Another monitor's finding says where to look, so that a quorum does not take a whole interval.
+        let page: Page<Published> = self
+            .call(
+                Request::get(format!("/v1/integrity/findings?after={findings_read}")),
+                String::new(),
+            )
+            .await?;
+        for Published { id, state, finding, .. } in page.items {
+            *findings_read = id;
+            if state == FindingState::Unconfirmed
+                && finding.worker_id != Digest::of(self.key.public_key())
+            {
+                self.schedule.lock().hasten(finding.ans_id, Timestamp::now());
+            }
+        }
+        Ok(())
+    }
+
+    async fn save(&self, position: Position) -> Result<()> {
+        let saved = Saved {
+            format: FORMAT,
+            position,
+            agents: self.by_host.lock().clone(),
+            first_sights: self.checker.first_sights.lock().clone(),
+        };
+        let path = self.state_file.clone();
+        let write =
+            move || files::replace(&path, serde_json::to_vec(&saved).at(&path)?, Access::Private);
+        Ok(tokio::task::spawn_blocking(write).await.map_err(Error::store)??)
+    }
+
+    async fn keep_checking(self: &Arc<Self>) {
+        let mut running = JoinSet::new();
+        loop {
+            {
+                let (mut schedule, now) = (self.schedule.lock(), Timestamp::now());
+                while running.len() < AT_ONCE
+                    && let Some(id) = schedule.take_due(now)
+                {
+                    running.spawn(self.clone().attend(id));
+                }
+                self.agents.set(schedule.count() as i64);
+                self.lag.set(schedule.lag(now).as_secs_f64());
+            }
+            if let Ok(None) = timeout(LOOK_EVERY, running.join_next()).await {
+                sleep(LOOK_EVERY).await;
+            }
+        }
+    }
+
+    async fn attend(self: Arc<Self>, id: Uuid) {
+        let worst = self.check(id).await.unwrap_or_else(|why| {
+            if self.trouble.lock().is_none() {
+                tracing::warn!(%id, "the monitor could not finish a check: {}", text::printable(&why));
+            }
+            Verdict::Mismatch
+        });
+        // Some agents never answer a monitor, so that earns one retry and no more.
+        let is_retried = match worst {
+            Verdict::Unreachable => self.unanswered.lock().insert(id),
+            _ => {
+                self.unanswered.lock().remove(&id);
+                worst == Verdict::Mismatch
+            }
+        };
+        let (mut schedule, now) = (self.schedule.lock(), Timestamp::now());
+        schedule.finish(id, now);
+        if is_retried {
+            schedule.hasten(id, now + self.retry);
+        }
+    }
+
+    /// Returns the worst that it found.
+    async fn check(&self, id: Uuid) -> Result<Verdict, String> {
+        let entry = self.latest(id).await?;
+        let host = &entry.event.ans_name.host;
+        let on_host: Vec<_> = self
+            .by_host
+            .lock()
+            .range((host.clone(), Uuid::nil())..=(host.clone(), Uuid::max()))
+            .map(|(_, id)| *id)
+            .filter(|other| *other != id)
+            .take(Versions::MAX_OTHERS)
+            .collect();
+        let mut others = Vec::new();
+        for other in on_host {
+            others.push(self.latest(other).await?.event);
+        }
+        let observations =
+            self.checker.check(&Versions { own: &entry.event, others: &others }).await;
+        for observation in &observations {
+            self.checks
+                .with_label_values(&[observation.check.as_str(), observation.verdict.as_str()])
+                .inc();
+        }
+        for mismatch in observations.iter().filter(|it| it.verdict == Verdict::Mismatch) {
+            let signed = Finding::sign(&entry, mismatch, &*self.key, Timestamp::now())
+                .map_err(|why| why.to_string())?;
+            self.call::<()>(Request::post("/v1/integrity/findings"), signed).await?;
+        }
+        Ok(observations
+            .iter()
+            .map(|it| it.verdict)
+            .max_by_key(|verdict| *verdict as u8)
+            .unwrap_or(Verdict::Passed))
+    }
+
+    async fn latest(&self, id: Uuid) -> Result<Entry, String> {
+        let badge: Value =
+            self.call(Request::get(format!("/v1/agents/{id}")), String::new()).await?;
+        self.log_keys.verify_entry(&badge).map_err(|why| why.to_string())
+    }
+
+    async fn call<T: DeserializeOwned>(
+        &self,
+        request: http::request::Builder,
+        body: String,
+    ) -> Result<T, String> {
+        let request = request.body(Bytes::from(body)).map_err(|why| why.to_string())?;
+        let reply = self
+            .log
+            .fetch(request, MAX_REPLY_BYTES)
+            .await
+            .map_err(|error| text::with_causes(&error))?;
+        match reply.status().is_success() {
+            true => serde_json::from_slice(reply.body()).map_err(|why| why.to_string()),
+            false => Err(format!(
+                "the log answered {}: {}",
+                reply.status(),
+                serde_json::from_slice::<Value>(reply.body()).unwrap_or_default()["message"]
+            )),
+        }
+    }
+}
