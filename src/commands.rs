@@ -29,7 +29,10 @@ mod session;
 mod sidecar;
 mod verify;
 
-use scopegate_protocol::api::Page;
+use std::path::{Path, PathBuf};
+
+use scopegate_client::files::{self, AtPath};
+use scopegate_protocol::{api::Page, pem};
 
 use crate::{
     deployment::Deployment,
@@ -112,7 +115,7 @@ pub(crate) enum Command {
     Man {
         /// Where to write them
         #[arg(long, value_name = "DIR")]
-        out: std::path::PathBuf,
+        out: PathBuf,
     },
 }
 
@@ -170,4 +173,9 @@ async fn all_pages<T>(
         next = page.next.filter(|&next| next > after);
     }
     Ok(items)
+}
+
+/// The public key in a PEM file, and nothing else that the file holds.
+fn read_public_key(path: &Path) -> Result<Vec<u8>> {
+    Ok(pem::public_key(&files::read_text(path, files::MAX_BYTES)?).at(path)?)
 }

@@ -7,6 +7,7 @@ use std::{
     time::Duration,
 };
 
+use rustls::pki_types::CertificateDer;
 use scopegate_client::{
     ControlPlane, Endpoint, Error, HttpsUrl, HttpsUrls, WebUrl,
     files::{self, AtPath},
@@ -78,6 +79,14 @@ impl Deployment {
     /// The file that a flag has named, or else the deployment's own, if it has one.
     pub(crate) fn given_or_own(&self, given: &Option<PathBuf>, name: &str) -> Option<PathBuf> {
         given.clone().or_else(|| Some(self.path(name)).filter(|own| own.exists()))
+    }
+
+    /// The CAs in the file that `--ca` has named, or else in the deployment's own, if it has one.
+    pub(crate) fn given_or_own_roots(
+        &self,
+        given: &Option<PathBuf>,
+    ) -> Result<Option<Vec<CertificateDer<'static>>>> {
+        Ok(self.given_or_own(given, CA).map(|path| files::read_certificates(&path)).transpose()?)
     }
 
     /// The start of a command line that works on this deployment.

@@ -10,7 +10,7 @@ use crate::{
     ca::{self, Signed},
     error::{Error, Result},
     platform::Change,
-    store::{self, Json, PAGE_ROWS, Row, Sql},
+    store::{self, Json, Row, Sql},
 };
 
 const MAX_HOSTS: usize = 64;
@@ -106,7 +106,7 @@ pub(crate) fn find(sql: &Sql, name: &Name) -> Result<Gateway> {
 
 pub(crate) fn list(sql: &Sql, after: u64) -> Result<Page<Gateway>> {
     let query = format!("{SELECT} WHERE id > ?1 ORDER BY id LIMIT ?2");
-    Ok(store::page(sql.all(&query, &[&after, &PAGE_ROWS], |row| Ok((row.get("id")?, read(row)?)))?))
+    store::page_after(sql, &query, after, read)
 }
 
 /// The gateways that have ever followed the feed, and so may be serving on what it told them.

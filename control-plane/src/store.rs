@@ -150,6 +150,16 @@ pub(crate) fn page<T>(rows: Vec<(u64, T)>) -> Page<T> {
     }
 }
 
+/// The page that follows `after`. The query selects `id`, takes `after` as `?1`, and its limit as `?2`.
+pub(crate) fn page_after<T>(
+    sql: &Sql,
+    query: &str,
+    after: u64,
+    read: impl Fn(&Row<'_>) -> Result<T>,
+) -> Result<Page<T>> {
+    sql.all(query, &[&after, &PAGE_ROWS], |row| Ok((row.get("id")?, read(row)?))).map(page)
+}
+
 /// The rows that a person is shown at once, newest first.
 pub(crate) const SCREEN_ROWS: usize = 50;
 

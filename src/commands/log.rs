@@ -19,7 +19,7 @@ use scopegate_protocol::{
 
 use super::all_pages;
 use crate::{
-    deployment::{CA, Deployment, LOG_KEYS},
+    deployment::{Deployment, LOG_KEYS},
     failure::Result,
     output::{self, Output, fields, list, or_dash, table},
 };
@@ -76,9 +76,8 @@ impl Source {
 
     async fn open(&self, deployment: &Deployment, keys: Option<LogKeys>) -> Result<Log> {
         let url = self.log.clone().map_or_else(|| deployment.log_url(), Ok)?;
-        let roots =
-            deployment.given_or_own(&self.ca, CA).map(|path| files::read_certificates(&path));
-        Ok(Log::open(url, roots.transpose()?.as_deref(), keys).await?)
+        let roots = deployment.given_or_own_roots(&self.ca)?;
+        Ok(Log::open(url, roots.as_deref(), keys).await?)
     }
 }
 

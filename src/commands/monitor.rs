@@ -20,6 +20,7 @@ use serde_json::json;
 use super::{
     all_pages,
     ans::Which,
+    read_public_key,
     scaffold::{self, Ports, Staged},
 };
 use crate::{
@@ -77,10 +78,7 @@ impl Command {
         match self {
             Self::Init(init) => init.run(deployment, output),
             Self::Add { name, public_key: path } => {
-                let public_key = pem::encode(
-                    "PUBLIC KEY",
-                    &pem::public_key(&files::read_text(&path, files::MAX_BYTES)?).at(&path)?,
-                );
+                let public_key = pem::encode("PUBLIC KEY", &read_public_key(&path)?);
                 output.result(
                     &deployment.admin().await?.add_monitor(&Monitor { name, public_key }).await?,
                     |it| format!("The findings of {} now count.", it.name),

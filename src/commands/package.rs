@@ -17,7 +17,7 @@ use serde_json::json;
 
 use super::flags::Scopes;
 use crate::{
-    deployment::{CA, Deployment},
+    deployment::Deployment,
     failure::{Failure, Result},
     output::{Output, fields, list, or_dash},
 };
@@ -109,10 +109,7 @@ impl Command {
             Self::Verify { file, content, ca } => {
                 let package = Package::read(&files::read_text(&file, Package::MAX_BYTES)?)
                     .map_err(Failure::failed)?;
-                let roots = deployment
-                    .given_or_own(&ca, CA)
-                    .map(|path| files::read_certificates(&path))
-                    .transpose()?;
+                let roots = deployment.given_or_own_roots(&ca)?;
                 let publisher = package
                     .publisher(roots.as_deref().unwrap_or_default(), Timestamp::now())
                     .map_err(|why| {

@@ -22,7 +22,7 @@ use scopegate_protocol::{
 use serde_json::json;
 
 use crate::{
-    deployment::{ANS_KEYS, CA, Deployment},
+    deployment::{ANS_KEYS, Deployment},
     failure::{Failure, Result},
     output::{Output, fields, or_dash},
 };
@@ -76,11 +76,7 @@ pub(super) struct Resolver {
 
 impl Anchors {
     pub(super) fn roots(&self, deployment: &Deployment) -> Result<Vec<CertificateDer<'static>>> {
-        Ok(deployment
-            .given_or_own(&self.ca, CA)
-            .map(|path| files::read_certificates(&path))
-            .transpose()?
-            .unwrap_or_default())
+        Ok(deployment.given_or_own_roots(&self.ca)?.unwrap_or_default())
     }
 
     pub(super) fn log_keys(&self, deployment: &Deployment) -> Result<LogKeys> {

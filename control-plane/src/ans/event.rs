@@ -41,13 +41,7 @@ fn describe(change: &Change<'_>, record: &Record, event_type: EventType) -> Resu
         .newest(Kind::Identity)
         .ok_or_else(|| Error::store("a sealed registration has no certificate"))?;
     let attest = |held: &Held, kind| Attested::new(held.fingerprint, kind, held.not_after);
-    let in_force = |kind, name| {
-        record
-            .certificates(kind)
-            .filter(|(_, held)| now <= held.not_after)
-            .map(|(_, held)| attest(held, name))
-            .collect()
-    };
+    let in_force = |kind, name| record.in_force(kind, now).map(|held| attest(held, name)).collect();
     let records = record.dns_records(change.config, now);
     let provisioned = records
         .iter()

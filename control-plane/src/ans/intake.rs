@@ -133,9 +133,7 @@ impl Record {
         outcome: Outcome,
         now: Timestamp,
     ) -> Result<ans::Uuid> {
-        if self.certificates(kind).filter(|(_, held)| now <= held.not_after).count()
-            >= MAX_CERTIFICATES_IN_FORCE
-        {
+        if self.in_force(kind, now).count() >= MAX_CERTIFICATES_IN_FORCE {
             return Err(Error::conflict(
                 "too-many-renewals",
                 format!(

@@ -82,11 +82,8 @@ pub(super) fn end(
             .flat_map(|it| it.certificates(Kind::Server))
             .any(|(_, held)| held.serial == Some(serial))
     };
-    for (_, held) in record
-        .certificates(Kind::Identity)
-        .chain(record.certificates(Kind::Server))
-        .filter(|(_, held)| change.now <= held.not_after)
-    {
+    let identities = record.in_force(Kind::Identity, change.now);
+    for held in identities.chain(record.in_force(Kind::Server, change.now)) {
         if let Some(serial) = held.serial.filter(|serial| !is_shared(*serial)) {
             ca::revoke(change, serial, reason)?;
         }

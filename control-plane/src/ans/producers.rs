@@ -11,7 +11,7 @@ use crate::{
     error::{Error, Result},
     keyring::Keyring,
     platform::Change,
-    store::{self, Json, PAGE_ROWS, Row, Sql},
+    store::{self, Json, Row, Sql},
 };
 
 pub(super) fn own_key_id(keys: &Keyring) -> String {
@@ -91,9 +91,7 @@ pub(crate) fn revoked(sql: &Sql) -> Result<Vec<String>> {
 
 pub(crate) fn list(sql: &Sql, after: u64) -> Result<Page<ProducerKeyRecord>> {
     let query = "SELECT * FROM producer_keys WHERE id > ?1 ORDER BY id LIMIT ?2";
-    Ok(store::page(sql.all(query, &[&after, &PAGE_ROWS], |row| {
-        Ok((row.get("id")?, read(row, Timestamp::now())?))
-    })?))
+    store::page_after(sql, query, after, |row| read(row, Timestamp::now()))
 }
 
 fn read(row: &Row<'_>, now: Timestamp) -> Result<ProducerKeyRecord> {

@@ -9,7 +9,7 @@ use scopegate_protocol::{
 use crate::{
     error::{Error, Result},
     platform::Change,
-    store::{self, PAGE_ROWS, Row, Sql},
+    store::{self, Row, Sql},
 };
 
 /// The ProviderID of the entity called `name`, which is registered if it is new.
@@ -49,7 +49,7 @@ pub(crate) fn rename(change: &Change<'_>, reference: &str, name: Name) -> Result
 
 pub(crate) fn list(sql: &Sql, after: u64) -> Result<Page<Provider>> {
     let query = "SELECT * FROM providers WHERE id > ?1 ORDER BY id LIMIT ?2";
-    Ok(store::page(sql.all(query, &[&after, &PAGE_ROWS], |row| Ok((row.get("id")?, read(row)?)))?))
+    store::page_after(sql, query, after, read)
 }
 
 fn read(row: &Row<'_>) -> Result<Provider> {

@@ -155,6 +155,11 @@ impl Record {
         })
     }
 
+    /// Those of them that have not expired.
+    pub(super) fn in_force(&self, kind: Kind, now: Timestamp) -> impl Iterator<Item = &Held> {
+        self.certificates(kind).map(|(_, held)| held).filter(move |held| now <= held.not_after)
+    }
+
     pub(crate) fn newest(&self, kind: Kind) -> Option<&Held> {
         self.certificates(kind).next_back().map(|(_, held)| held)
     }
@@ -168,11 +173,8 @@ impl Record {
     }
 
     pub(crate) fn dns_records(&self, config: &Config, now: Timestamp) -> Vec<dns::Record> {
-        let servers: Vec<_> = self
-            .certificates(Kind::Server)
-            .filter(|(_, held)| now <= held.not_after)
-            .map(|(_, held)| held.fingerprint)
-            .collect();
+        let servers: Vec<_> =
+            self.in_force(Kind::Server, now).map(|held| held.fingerprint).collect();
         let facts = dns::Facts {
             badge_url: &self.badge_url(config),
             server_certificates: &servers,

@@ -26,7 +26,7 @@ use super::{
     App,
     extract::{Paging, Path, Query, RawBody},
     problem,
-    public::{BINARY, FOREVER, JSON, NEVER, Public, TEXT, read},
+    public::{FOREVER, JSON, NEVER, Public, TEXT, read, tile},
 };
 use crate::{
     ans::{
@@ -71,15 +71,7 @@ pub(super) fn routes() -> Router<App> {
                 .await
             }),
         )
-        .route(
-            "/tile/{*path}",
-            get(async |State(app), Path::<String>(path)| {
-                read(app, move |sql, _| {
-                    Ok(Public(BINARY, FOREVER, ANS.published_tile(sql, &path)?))
-                })
-                .await
-            }),
-        )
+        .route("/tile/{*path}", get(async |State(app), Path(path)| tile(app, ANS, path).await))
 }
 
 /// A log that has stopped may lack revocations, so it vouches for no agent.

@@ -25,7 +25,7 @@ use super::{
     App,
     auth::Admin,
     extract::{Path, Query, RawBody},
-    public::{BINARY, BRIEFLY, FOREVER, JSON, NEVER, Public, TEXT, read},
+    public::{BRIEFLY, FOREVER, JSON, NEVER, Public, TEXT, read, tile},
 };
 use crate::{
     ca,
@@ -54,7 +54,10 @@ pub(super) fn routes() -> Router<App> {
         .route("/agtp/certificates/{serial}/receipt", get(certificate_receipt))
         .route("/agtp/checkpoint", get(checkpoint))
         .route("/agtp/cosigned", get(cosigned))
-        .route("/agtp/tile/{*path}", get(tile))
+        .route(
+            "/agtp/tile/{*path}",
+            get(async |State(app), Path(path)| tile(app, AGTP, path).await),
+        )
 }
 
 #[derive(Deserialize)]
@@ -259,10 +262,6 @@ async fn cosigned(State(app): State<App>) -> Result<Response> {
         Ok(Public(JSON, BRIEFLY, serde_json::to_vec(&checkpoints).map_err(Error::store)?))
     })
     .await
-}
-
-async fn tile(State(app): State<App>, Path(path): Path<String>) -> Result<Response> {
-    read(app, move |sql, _| Ok(Public(BINARY, FOREVER, AGTP.published_tile(sql, &path)?))).await
 }
 
 fn not_found(message: &str) -> Error {

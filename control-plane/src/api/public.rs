@@ -8,11 +8,12 @@ use tokio::sync::OwnedSemaphorePermit;
 use super::App;
 use crate::{
     error::{Error, Result},
+    log::tree::Tree,
     platform::Platform,
     store::Sql,
 };
 
-pub(super) const BINARY: &str = "application/octet-stream";
+const BINARY: &str = "application/octet-stream";
 pub(super) const JSON: &str = "application/json";
 pub(super) const TEXT: &str = "text/plain; charset=utf-8";
 
@@ -63,4 +64,9 @@ pub(super) async fn read(
     let headers =
         [(CONTENT_TYPE, content_type), (CACHE_CONTROL, cache), (ACCESS_CONTROL_ALLOW_ORIGIN, "*")];
     Ok((headers, Bytes::from_owner(Unsent { body, _share })).into_response())
+}
+
+/// A tile of one of the logs, as C2SP tlog-tiles has it.
+pub(super) async fn tile(app: App, tree: Tree, path: String) -> Result<Response> {
+    read(app, move |sql, _| Ok(Public(BINARY, FOREVER, tree.published_tile(sql, &path)?))).await
 }

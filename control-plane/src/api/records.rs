@@ -23,7 +23,7 @@ use super::{
     auth::{Admin, EnrolledGateway, Overseer},
     extract::{Body, Paging, Path, Query, RawBody},
     openapi::Routes,
-    public::{BINARY, FOREVER, NEVER, Public, TEXT, read},
+    public::{NEVER, Public, TEXT, read, tile},
 };
 use crate::{
     error::{Error, Result},
@@ -71,12 +71,7 @@ pub(super) fn public_routes() -> Router<App> {
         )
         .route(
             "/records/tile/{*path}",
-            get(async |State(app), Path::<String>(path)| {
-                read(app, move |sql, _| {
-                    Ok(Public(BINARY, FOREVER, RECORDS.published_tile(sql, &path)?))
-                })
-                .await
-            }),
+            get(async |State(app), Path(path)| tile(app, RECORDS, path).await),
         )
 }
 

@@ -12,7 +12,7 @@ use scopegate_protocol::{
 use crate::{
     error::{Error, Result},
     platform::Change,
-    store::{self, PAGE_ROWS, Sql},
+    store::{self, Sql},
 };
 
 /// How the log names `owner`. One owner always gets the same pseudonym.
@@ -49,15 +49,13 @@ pub(crate) fn resolve(
 pub(crate) fn lookups(sql: &Sql, after: u64) -> Result<Page<PseudonymLookup>> {
     let query = "SELECT l.*, k.name FROM pseudonym_lookups l JOIN api_keys k ON k.key_id = l.key_id
                  WHERE l.id > ?1 ORDER BY l.id LIMIT ?2";
-    let rows = sql.all(query, &[&after, &PAGE_ROWS], |row| {
-        let lookup = PseudonymLookup {
+    store::page_after(sql, query, after, |row| {
+        Ok(PseudonymLookup {
             at: row.get("at")?,
             key: row.get("key_id")?,
             key_name: row.get("name")?,
             pseudonym: row.get("pseudonym")?,
             reason: row.get("reason")?,
-        };
-        Ok((row.get("id")?, lookup))
-    })?;
-    Ok(store::page(rows))
+        })
+    })
 }

@@ -44,19 +44,16 @@ pub(crate) fn note(
 
 pub(crate) fn trail(sql: &Sql, after: u64) -> Result<Page<Access>> {
     let query = "SELECT t.id, at, key_id, name, action, subject, reason FROM record_trail t JOIN api_keys USING (key_id) WHERE t.id > ?1 ORDER BY t.id LIMIT ?2";
-    Ok(store::page(sql.all(query, &[&after, &PAGE_ROWS], |row| {
-        Ok((
-            row.at(0)?,
-            Access {
-                at: row.at(1)?,
-                key: row.at(2)?,
-                key_name: row.at(3)?,
-                action: row.at(4)?,
-                subject: row.at(5)?,
-                reason: row.at(6)?,
-            },
-        ))
-    })?))
+    store::page_after(sql, query, after, |row| {
+        Ok(Access {
+            at: row.at(1)?,
+            key: row.at(2)?,
+            key_name: row.at(3)?,
+            action: row.at(4)?,
+            subject: row.at(5)?,
+            reason: row.at(6)?,
+        })
+    })
 }
 
 pub(crate) fn search(sql: &Sql, key: &ApiKey, search: &Search) -> Result<Page<Found>> {

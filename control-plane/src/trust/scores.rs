@@ -14,7 +14,7 @@ use crate::{
     gateways, notices,
     platform::Change,
     registry,
-    store::{Json, Sql},
+    store::{Json, Row, Sql},
 };
 
 const WARNINGS_REMEMBERED: Period = Period::days(30);
@@ -60,9 +60,7 @@ fn conduct_of_line(
     now: Timestamp,
 ) -> Result<Option<Conduct>> {
     let query = "SELECT counts FROM conduct WHERE agent_id IN (SELECT ?1 UNION SELECT other.agent_id FROM ans_registrations own JOIN ans_registrations other USING (host, provider_id) WHERE own.agent_id = ?1)";
-    let versions = sql.all(query, &[&agent_id], |row| {
-        Ok(row.at::<Json<Conduct>>(0)?.0.faded(now, config.trust.half_life.duration()))
-    })?;
+    let versions = sql.all(query, &[&agent_id], |row| read_conduct(row, config, now))?;
     Ok(versions.into_iter().reduce(|mut sum, version| {
         sum.allowed += version.allowed;
         sum.violations += version.violations;
@@ -77,8 +75,13 @@ fn conduct(
     now: Timestamp,
 ) -> Result<Option<Conduct>> {
     sql.optional("SELECT counts FROM conduct WHERE agent_id = ?1", &[&agent_id], |row| {
-        Ok(row.at::<Json<Conduct>>(0)?.0.faded(now, config.trust.half_life.duration()))
+        read_conduct(row, config, now)
     })
+}
+
+/// The counts as they have faded by `now`.
+fn read_conduct(row: &Row<'_>, config: &Config, now: Timestamp) -> Result<Conduct> {
+    Ok(row.at::<Json<Conduct>>(0)?.0.faded(now, config.trust.half_life.duration()))
 }
 
 /// Counts a gateway's report, unless it has been counted.

@@ -2,10 +2,7 @@
 
 use std::path::PathBuf;
 
-use scopegate_client::{
-    ControlPlane,
-    files::{self, AtPath},
-};
+use scopegate_client::ControlPlane;
 use scopegate_protocol::{
     Name, Period, Timestamp,
     api::{ProducerKey, ProducerKeyRecord},
@@ -13,7 +10,7 @@ use scopegate_protocol::{
 };
 
 use crate::{
-    commands::all_pages,
+    commands::{all_pages, read_public_key},
     failure::Result,
     output::{self, Output, table},
 };
@@ -87,10 +84,7 @@ impl Producer {
         };
         match self {
             Self::Add { key_id, ra_id, public_key: path, algorithm, ttl } => {
-                let public_key = pem::encode(
-                    "PUBLIC KEY",
-                    &pem::public_key(&files::read_text(&path, files::MAX_BYTES)?).at(&path)?,
-                );
+                let public_key = pem::encode("PUBLIC KEY", &read_public_key(&path)?);
                 // The control plane's clock may be behind ours.
                 let (valid_from, expires_at) = (
                     Timestamp::now() - Period::seconds(60).duration(),

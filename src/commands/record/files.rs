@@ -6,7 +6,7 @@ use scopegate_client::files::{self, Access, AtPath};
 use scopegate_protocol::{
     Digest, Timestamp,
     key::Signer,
-    pem, text,
+    text,
     vac::{
         self, Encoding, Envelope, Record, RecordError, Signing,
         bundle::{self, Cover, Verified},
@@ -16,6 +16,7 @@ use scopegate_protocol::{
 use serde_json::json;
 
 use crate::{
+    commands::read_public_key,
     deployment::{CA, Deployment, RECORDS_KEY},
     failure::{Failure, Result},
     output::{Output, count, fields, list, or_dash},
@@ -132,7 +133,7 @@ impl Verify {
         let path = self.key.ok_or_else(|| {
             Failure::usage("it is not a bundle, so pass its signer's public key as --key")
         })?;
-        let key = pem::public_key(&files::read_text(&path, files::MAX_BYTES)?).at(&path)?;
+        let key = read_public_key(&path)?;
         let verified = match &self.signature {
             Some(path) => Envelope::read(&files::read(path, vac::MAX_BYTES)?)
                 .and_then(|it| it.verify(&key, Some(&bytes))),
