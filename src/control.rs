@@ -136,7 +136,8 @@ pub(crate) async fn serve_until_replaced(listener: UnixListener, node: Arc<Node>
             }
             accepted = listener.accept() => match accepted {
                 Ok((stream, _)) => {
-                    if let Ok(Ok(Some(successor))) = timeout(TIMEOUT, answer(stream, &node, offer.is_some())).await {
+                    let answered = timeout(TIMEOUT, answer(stream, &node, offer.is_some())).await;
+                    if let Ok(Ok(Some(successor))) = answered {
                         offer = Some(successor);
                     }
                 }

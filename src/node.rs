@@ -110,7 +110,9 @@ impl Node {
     }
 
     pub(crate) fn set_successor(&self, has_successor: bool) {
-        self.gateway.iter().for_each(|gateway| gateway.set_successor(has_successor));
+        if let Some(gateway) = &self.gateway {
+            gateway.set_successor(has_successor);
+        }
     }
 
     /// Leaves everything to a successor, except the gateway's open connections.

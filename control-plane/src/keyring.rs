@@ -170,17 +170,11 @@ impl Keyring {
             key("intermediate.key")?,
             Some(files::read(&dir.join("root.crl"), files::MAX_BYTES)?),
         );
-        let [
-            (governance, governance_key),
-            (feed, feed_key),
-            (log, log_key),
-            (records, records_key),
-        ] = [
-            document_key("governance.key")?,
-            document_key("feed.key")?,
-            document_key("log.key")?,
-            document_key("records.key")?,
-        ];
+        let (governance, governance_key) = document_key("governance.key")?;
+        let (feed, feed_key) = document_key("feed.key")?;
+        let (log, log_key) = document_key("log.key")?;
+        let (records, records_key) = document_key("records.key")?;
+
         let origin = |tree| format!("{}/{tree}", manifest.log_origin.trim_end_matches("/agtp"));
         let note =
             |origin: &str, key| NoteKey::new(origin, KeyKind::Log, key).at(&dir.join(MANIFEST));

@@ -102,7 +102,9 @@ impl Platform {
                 proofreader: &proofreader,
                 now: Timestamp::now(),
             };
-            request.iter().try_for_each(|request| request.record(&change))?;
+            if let Some(request) = &request {
+                request.record(&change)?;
+            }
             apply(&change)
         };
         // If this very commit stopped the log, that is the reason to give.

@@ -48,12 +48,15 @@ impl Arrival {
             .session_id()
             .parse()
             .ok()
-            .filter(|_| origin.gateway == *gateway && origin.segment < MAX_SEGMENTS);
+            .filter(|_| origin.gateway == *gateway && origin.segment < MAX_SEGMENTS).ok_or_else(|| { let message = "the record is another gateway's, or its session or segment is not one that a gateway makes"; Error::Invalid(message.into()) })?;
         let times = || record.entries().filter_map(|(_, entry)| vac::time(&entry["timestamp"]));
         Ok(Self {
-            session_id: session_id.ok_or_else(|| Error::Invalid("the record is another gateway's, or its session or segment is not one that a gateway makes".into()))?,
+            session_id,
             signed_hash: Digest::of(&signed),
-            times: times().min().zip(times().max()).ok_or_else(|| Error::Invalid("the record has no dated entry".into()))?,
+            times: times()
+                .min()
+                .zip(times().max())
+                .ok_or_else(|| Error::Invalid("the record has no dated entry".into()))?,
             entries: record.entries().count(),
             ending: record.json()["session"]["ending"].as_str().map(String::from),
             calls: calls(&record),

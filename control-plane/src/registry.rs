@@ -37,12 +37,13 @@ pub(crate) fn register(
     csr: Option<&Csr>,
 ) -> Result<Grant> {
     access::check_limits(actor, &new.scopes, new.zone.as_ref())?;
-    verified
-        .publisher
-        .iter()
-        .try_for_each(|it| tiers::check_publisher(change.sql, change.keys, it))?;
+    if let Some(publisher) = &verified.publisher {
+        tiers::check_publisher(change.sql, change.keys, publisher)?;
+    }
     let (terms, agent) = (new.certificate.clone(), create(change, new, &verified.provenance, csr)?);
-    verified.anchor.iter().try_for_each(|anchor| anchor.save(change, agent.agent_id))?;
+    if let Some(anchor) = &verified.anchor {
+        anchor.save(change, agent.agent_id)?;
+    }
     certificates::grant(change, actor, &agent, terms, csr)
 }
 
@@ -91,7 +92,8 @@ pub(crate) fn create(
         created_at: now,
         updated_at: now,
     };
-    insert(sql, &agent, &log::record(change, agent.agent_id, Event::GenesisIssued(genesis))?)?;
+    let logged = log::record(change, agent.agent_id, Event::GenesisIssued(genesis))?;
+    insert(sql, &agent, &logged)?;
     crate::feed::publish(
         sql,
         &feed::Change::Registered { agent_id: agent.agent_id, status: agent.status },

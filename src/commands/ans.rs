@@ -5,7 +5,7 @@ mod evidence;
 mod operators;
 mod register;
 
-use std::path::Path;
+use std::{path::Path, str::FromStr};
 
 use scopegate_client::{
     ControlPlane,
@@ -45,7 +45,7 @@ pub(crate) enum Command {
         #[command(flatten)]
         which: Which,
         /// KEY_COMPROMISE, CESSATION_OF_OPERATION, AFFILIATION_CHANGED, SUPERSEDED or PRIVILEGE_WITHDRAWN
-        #[arg(long, default_value = "CESSATION_OF_OPERATION", value_parser = |text: &str| text.to_uppercase().replace('-', "_").parse::<Reason>())]
+        #[arg(long, default_value = "CESSATION_OF_OPERATION", value_parser = reason)]
         reason: Reason,
         /// More on why. With a signed request it goes into the public log
         #[arg(long)]
@@ -85,6 +85,10 @@ impl Which {
     }
 }
 
+fn reason(text: &str) -> Result<Reason, <Reason as FromStr>::Err> {
+    text.to_uppercase().replace('-', "_").parse()
+}
+
 fn registered(path: &Path) -> Result<(AnsDir, Registered)> {
     let dir = AnsDir::at(path);
     let registered = dir.registered()?.ok_or_else(|| {
@@ -112,10 +116,8 @@ impl Command {
             }
             Self::Deprecate(which) => {
                 let ra = deployment.admin().await?;
-                output.result(
-                    &ra.ans_step(which.id(&ra).await?, "deprecate", &json!({})).await?,
-                    describe,
-                )
+                let details = ra.ans_step(which.id(&ra).await?, "deprecate", &json!({})).await?;
+                output.result(&details, describe)
             }
             Self::Revoke { which, reason, comments } => {
                 revoke(

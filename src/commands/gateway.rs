@@ -78,7 +78,8 @@ impl Command {
     pub(crate) async fn run(self, deployment: &Deployment, output: Output) -> Result {
         match self {
             Self::Add { name, hosts } => {
-                let invitation = deployment.admin().await?.add_gateway(&NewGateway { name, hosts }).await?;
+                let invitation =
+                    deployment.admin().await?.add_gateway(&NewGateway { name, hosts }).await?;
                 output.result(&invitation, |invitation| instructions(invitation, " --upstream URL"))
             }
             Self::Join(join) => join.run(deployment, output).await,
@@ -86,15 +87,18 @@ impl Command {
                 let admin = deployment.admin().await?;
                 let gateways = all_pages(async |after| admin.gateways(after).await).await?;
                 let header = ["NAME", "STATUS", "BEHIND", "SINCE", "CERTIFICATE EXPIRES", "HOSTS"];
-                output.result(&gateways, |gateways| table(header, gateways.iter().map(row), "No gateways."))
+                output.result(&gateways, |gateways| {
+                    table(header, gateways.iter().map(row), "No gateways.")
+                })
             }
             Self::Token { name } => {
                 let invitation = deployment.admin().await?.gateway_token(&name).await?;
                 output.result(&invitation, |invitation| instructions(invitation, ""))
             }
-            Self::Remove { name } => output.result(&deployment.admin().await?.remove_gateway(&name).await?, |_| {
-                format!("{name} is removed. It stops serving when it next reaches the control plane, or after max_staleness.")
-            }),
+            Self::Remove { name } => {
+                let removed = deployment.admin().await?.remove_gateway(&name).await?;
+                output.result(&removed, |_| format!("{name} is removed. It stops serving when it next reaches the control plane, or after max_staleness."))
+            }
         }
     }
 }

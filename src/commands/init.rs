@@ -166,7 +166,9 @@ pub(super) async fn create(
     let config = staged.deployment.config()?.control_plane.expect("the table was just written");
     let (enrolment, log_url) = (Enrolment::begin()?, config.log_uri());
     let dir = staged.deployment.path(CONTROL_PLANE);
-    storage.database.iter().try_for_each(|url| Database(&dir).choose(url))?;
+    if let Some(url) = &storage.database {
+        Database(&dir).choose(url)?;
+    }
     let made =
         scopegate_control_plane::create(&dir, config, "local".parse()?, &enrolment.proof().csr)
             .await?;

@@ -79,10 +79,9 @@ impl Command {
             Self::Init(init) => init.run(deployment, output),
             Self::Add { name, public_key: path } => {
                 let public_key = pem::encode("PUBLIC KEY", &read_public_key(&path)?);
-                output.result(
-                    &deployment.admin().await?.add_monitor(&Monitor { name, public_key }).await?,
-                    |it| format!("The findings of {} now count.", it.name),
-                )
+                let added =
+                    deployment.admin().await?.add_monitor(&Monitor { name, public_key }).await?;
+                output.result(&added, |it| format!("The findings of {} now count.", it.name))
             }
             Self::List => {
                 let row = |it: &Monitor| {
@@ -95,10 +94,11 @@ impl Command {
                     table(["NAME", "KEY SHA-256"], all.iter().map(row), "No monitors.")
                 })
             }
-            Self::Remove { name } => output
-                .result(&deployment.admin().await?.remove_monitor(&name).await?, |it| {
-                    format!("The findings of {} no longer count.", it.name)
-                }),
+            Self::Remove { name } => {
+                let removed = deployment.admin().await?.remove_monitor(&name).await?;
+                output
+                    .result(&removed, |it| format!("The findings of {} no longer count.", it.name))
+            }
             Self::Findings { agent } => {
                 let admin = deployment.admin().await?;
                 let row = |Published { monitor, state, finding, .. }: &Published| {
@@ -111,16 +111,15 @@ impl Command {
                         finding.check.actual_value.clone(),
                     ]
                 };
-                output.result(
-                    &all_pages(async |after| admin.findings(agent.as_deref(), after).await).await?,
-                    |all| {
-                        table(
-                            ["SINCE", "AGENT", "CHECK", "MONITOR", "STATE", "SEEN"],
-                            all.iter().map(row),
-                            "No findings.",
-                        )
-                    },
-                )
+                let findings =
+                    all_pages(async |after| admin.findings(agent.as_deref(), after).await).await?;
+                output.result(&findings, |all| {
+                    table(
+                        ["SINCE", "AGENT", "CHECK", "MONITOR", "STATE", "SEEN"],
+                        all.iter().map(row),
+                        "No findings.",
+                    )
+                })
             }
             Self::Check(which) => {
                 let ra = deployment.admin().await?;

@@ -95,7 +95,9 @@ impl Command {
                 };
                 let mut package = Package::new(manifest, hash_directory(&content)?);
                 let publisher = identity.map(|dir| AgentDir::at(dir).identity()).transpose()?;
-                publisher.iter().try_for_each(|it| package.sign(it.chain(), it.key()))?;
+                if let Some(publisher) = &publisher {
+                    package.sign(publisher.chain(), publisher.key())?;
+                }
                 let text = format!("{:#}\n", json!(package));
                 if text.len() > Package::MAX_BYTES {
                     return Err(Failure::usage(format!(

@@ -126,9 +126,8 @@ impl Intermediate {
             File::options().write(true).create_new(true).mode(0o600).open(path).at(path)
         };
         let tokens = self.compromised.as_deref().map(create).transpose()?;
-        let status = admin
-            .rotate(&Rotation::Intermediate { chain: pem::encode_certificates(&chain), root_crl })
-            .await?;
+        let rotation = Rotation::Intermediate { chain: pem::encode_certificates(&chain), root_crl };
+        let status = admin.rotate(&rotation).await?;
         report(&status, deployment, output)?;
         match tokens {
             Some(file) => start_again(admin, deployment, file, output).await,

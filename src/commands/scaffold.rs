@@ -41,7 +41,8 @@ const ENTRIES: [&str; 10] = [
 pub(super) struct Ports {
     /// The gateway's port. The control plane takes N+1, the log N+2, health and metrics N+3, and
     /// AGTP N+4 (with the default, its own port 4480)
-    #[arg(long, value_name = "N", default_value_t = agtp::HTTP_PORT, value_parser = clap::value_parser!(u16).range(1..=65530))]
+    #[arg(long, value_name = "N", default_value_t = agtp::HTTP_PORT)]
+    #[arg(value_parser = clap::value_parser!(u16).range(1..=65530))]
     pub(super) base_port: u16,
 }
 

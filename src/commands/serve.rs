@@ -26,8 +26,8 @@ pub(crate) struct Args {
     workers: Option<NonZeroU8>,
 
     /// Whether allowed requests are logged to standard output; refusals always are
-    #[arg(long, value_name = "on|off", env = "SCOPEGATE_ACCESS_LOG", hide_possible_values = true,
-          value_parser = clap::builder::BoolishValueParser::new())]
+    #[arg(long, value_name = "on|off", env = "SCOPEGATE_ACCESS_LOG", hide_possible_values = true)]
+    #[arg(value_parser = clap::builder::BoolishValueParser::new())]
     access_log: Option<bool>,
 
     /// Replace the process that serves from this directory, without refusing a connection
@@ -119,7 +119,9 @@ impl Args {
 
 async fn reload_on(mut hang_up: Signal, node: Arc<Node>) {
     while hang_up.recv().await.is_some() {
-        node.gateway().inspect(|gateway| gateway.reload());
+        if let Some(gateway) = node.gateway() {
+            gateway.reload();
+        }
     }
 }
 

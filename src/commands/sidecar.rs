@@ -20,7 +20,8 @@ use crate::{
 };
 
 #[derive(clap::Args)]
-#[command(mut_group("Anchors", |flags| flags.requires("require")), mut_group("Resolver", |flags| flags.requires("require")))]
+#[command(mut_group("Anchors", |flags| flags.requires("require")))]
+#[command(mut_group("Resolver", |flags| flags.requires("require")))]
 pub(crate) struct Args {
     /// The gateway, such as https://localhost:8443. With --stdio, its MCP route, such as https://localhost:8443/mcp
     url: String,
@@ -62,7 +63,9 @@ impl Args {
         // Only its provider can renew an Identity Certificate.
         self.no_renew |= agent.certificate().ans_name.is_some();
         process::raise_open_file_limit();
-        let announce = async |new: &Certificate| tracing::info!(serial = %new.serial, until = %new.not_after, "using a new certificate");
+        let announce = async |new: &Certificate| {
+            tracing::info!(serial = %new.serial, until = %new.not_after, "using a new certificate");
+        };
         let upkeep = async {
             if self.no_renew {
                 agent.follow_files(announce).await

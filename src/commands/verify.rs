@@ -42,7 +42,8 @@ pub(crate) struct Args {
     #[arg(long)]
     offline: bool,
     /// Check this Trust Card instead, with no network at all
-    #[arg(long, value_name = "FILE", conflicts_with_all = ["agent", "require", "protocol", "record", "Resolver"])]
+    #[arg(long, value_name = "FILE")]
+    #[arg(conflicts_with_all = ["agent", "require", "protocol", "record", "Resolver"])]
     card: Option<PathBuf>,
     /// Append the report to this file as a line of JSON, so that each downgrade is on record
     #[arg(long, value_name = "FILE")]
@@ -185,5 +186,6 @@ fn check_card(path: &Path, keys: &LogKeys, output: Output) -> Result {
     let card = TrustCard::verify(&files::read(path, files::MAX_BYTES)?, keys, Timestamp::now())
         .map_err(|why| Failure::failed(format!("the Trust Card is refused: {why}")))?;
     let (name, index) = (&card.registration.entry.event.ans_name, card.registration.index);
-    output.result(&json!({ "ans_name": name, "log_index": index, "content": card.content }), |_| format!("A trusted log sealed {name} and this card's signer, at entry {index}. A later revocation would not show here."))
+    let facts = json!({ "ans_name": name, "log_index": index, "content": card.content });
+    output.result(&facts, |_| format!("A trusted log sealed {name} and this card's signer, at entry {index}. A later revocation would not show here."))
 }

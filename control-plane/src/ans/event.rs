@@ -27,12 +27,8 @@ pub(super) fn seal(change: &Change<'_>, record: &mut Record, event_type: EventTy
     record.save(change)?;
     let (keys, event) = (change.keys, json!(describe(change, record, event_type)?));
     let header = ans::signature_header(&producers::own_key_id(keys), &keys.ra_id(), change.now);
-    log::submit(
-        change,
-        &event,
-        &Jws::sign_detached(header, &json::canonical(&event), &*keys.producer_key)?,
-    )
-    .map(drop)
+    let signature = Jws::sign_detached(header, &json::canonical(&event), &*keys.producer_key)?;
+    log::submit(change, &event, &signature).map(drop)
 }
 
 fn describe(change: &Change<'_>, record: &Record, event_type: EventType) -> Result<Event> {
@@ -48,6 +44,12 @@ fn describe(change: &Change<'_>, record: &Record, event_type: EventType) -> Resu
         .rev()
         .filter(|it| it.kind == Type::Txt)
         .filter_map(|it| Some((it.name.split_once('.')?.0.to_owned(), json!(it.value))));
+    let required: Value = records
+        .iter()
+        .filter(|it| it.required)
+        .map(|it| json!({ "name": it.name, "type": it.kind, "value": it.value }))
+        .collect();
+    let failed_checks = findings::confirmed(change.sql, record.id)?;
     let (revoked_at, revocation) =
         record.revocation.as_ref().map(|(at, request)| (at, request)).unzip();
 
@@ -81,7 +83,7 @@ fn describe(change: &Change<'_>, record: &Record, event_type: EventType) -> Resu
                 "domainBaseline": record.findings.baseline,
                 "capabilitiesHash": record.capabilities_hash().map(fingerprint),
                 "dnsRecordsProvisioned": provisioned.collect::<Map<_, _>>(),
-                "dnsRecords": records.iter().filter(|it| it.required).map(|it| json!({ "name": it.name, "type": it.kind, "value": it.value })).collect::<Value>(),
+                "dnsRecords": required,
             })),
         },
         expires_at: identity.not_after,
@@ -90,7 +92,7 @@ fn describe(change: &Change<'_>, record: &Record, event_type: EventType) -> Resu
         timestamp: now,
         others: present(json!({
             "delegate": request.delegate, "supersedes": record.supersedes,
-            "failedChecks": Some(findings::confirmed(change.sql, record.id)?).filter(|it| !it.is_empty()), "agtpAgentId": record.agent_id, "revokedAt": revoked_at,
+            "failedChecks": Some(failed_checks).filter(|it| !it.is_empty()), "agtpAgentId": record.agent_id, "revokedAt": revoked_at,
             "revocationReasonCode": revocation.map(|it| it.reason), "revocationRequest": revocation.filter(|it| it.signature.is_some()),
         })),
     })

@@ -97,12 +97,10 @@ impl Record {
         is_internal: bool,
         now: Timestamp,
     ) -> Self {
-        (
-            request.identity_csr,
-            request.server_csr,
-            request.server_certificate,
-            request.server_chain,
-        ) = Default::default();
+        request.identity_csr = String::new();
+        request.server_csr = None;
+        request.server_certificate = None;
+        request.server_chain = None;
         Self {
             id: ans::random_id(),
             revision: 0,

@@ -133,16 +133,15 @@ fn judge(change: &Change<'_>, entry: &Entry, observations: &[Observation]) -> Re
         }
         act(change, &mut record, observations)?;
     }
-    match record.state.is_live()
-        && !(findings::agreed(change, id)?.is_empty() && findings::confirmed(sql, id)?.is_empty())
-    {
-        true => sql.execute(
-            "UPDATE integrity_cases SET due_at = ?2 WHERE ans_id = ?1",
-            &[&id, &(change.now + change.config.checks.retry())],
-        ),
-        false => sql.execute("DELETE FROM integrity_cases WHERE ans_id = ?1", &[&id]),
+    let stays_open = record.state.is_live()
+        && !(findings::agreed(change, id)?.is_empty() && findings::confirmed(sql, id)?.is_empty());
+    if stays_open {
+        let due_at = change.now + change.config.checks.retry();
+        sql.execute("UPDATE integrity_cases SET due_at = ?2 WHERE ans_id = ?1", &[&id, &due_at])?;
+    } else {
+        sql.execute("DELETE FROM integrity_cases WHERE ans_id = ?1", &[&id])?;
     }
-    .map(drop)
+    Ok(())
 }
 
 fn act(change: &Change<'_>, record: &mut Record, observations: &[Observation]) -> Result<()> {
@@ -156,7 +155,8 @@ fn act(change: &Change<'_>, record: &mut Record, observations: &[Observation]) -
         }
     }
     let after = findings::confirmed(change.sql, id)?;
-    let facts = json!({ "ans_name": record.name(), "ans_id": id, "agent_id": record.agent_id, "observations": observations.iter().filter(|it| after.contains(&it.check)).collect::<Vec<_>>() });
+    let failed: Vec<_> = observations.iter().filter(|it| after.contains(&it.check)).collect();
+    let facts = json!({ "ans_name": record.name(), "ans_id": id, "agent_id": record.agent_id, "observations": failed });
     if after.contains(&Check::Registrant) {
         *record = lifecycle::revoke(change, id, lifecycle::by_the_ra(Reason::AffiliationChanged))?;
         notices::post(change, "domain.changed", facts)

@@ -175,7 +175,10 @@ pub(crate) fn mirror_certificate(
     let Some(issued_to) = record::of_agent(change.sql, agent_id)? else {
         return Ok(());
     };
-    let is_it = |outcome: &Outcome| matches!(outcome, Outcome::Signed(held) | Outcome::Brought(held) if held.serial == Some(serial));
+    let is_it = |outcome: &Outcome| match outcome {
+        Outcome::Signed(held) | Outcome::Brought(held) => held.serial == Some(serial),
+        _ => false,
+    };
     for Record { id, .. } in record::on_host(change.sql, &issued_to.request.agent_host)? {
         let mut record = record::load(change.sql, id)?;
         if record.newest(Kind::Identity).is_some_and(|held| held.serial == Some(serial)) {

@@ -57,8 +57,12 @@ pub(crate) fn add(change: &Change<'_>, key: &ProducerKey) -> Result<ProducerKeyR
 }
 
 fn insert(change: &Change<'_>, key: &ProducerKey) -> Result<ProducerKeyRecord> {
-    match change.sql.execute("INSERT INTO producer_keys (key_id, details) VALUES (?1, ?2) ON CONFLICT (key_id) DO NOTHING", &[&key.key_id, &Json(key)])? {
-        0 => Err(Error::conflict("name-taken", "a producer key already has that keyId; an id is never used again")),
+    let statement = "INSERT INTO producer_keys (key_id, details) VALUES (?1, ?2) ON CONFLICT (key_id) DO NOTHING";
+    match change.sql.execute(statement, &[&key.key_id, &Json(key)])? {
+        0 => Err(Error::conflict(
+            "name-taken",
+            "a producer key already has that keyId; an id is never used again",
+        )),
         _ => find(change.sql, key.key_id.as_str(), change.now),
     }
 }

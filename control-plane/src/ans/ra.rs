@@ -117,9 +117,9 @@ impl Ra {
             let is_internal = intake::is_internal(change.sql, change.config, &key, &name.host)?;
             let mut draft =
                 Record::draft(intake::provider_of(change, &key)?, request, is_internal, change.now);
-            orders
-                .into_iter()
-                .try_for_each(|(kind, outcome)| draft.order(kind, outcome, change.now).map(drop))?;
+            for (kind, outcome) in orders {
+                draft.order(kind, outcome, change.now)?;
+            }
             intake::check_available(change.sql, &draft)?;
             Ok((draft, external(change, &key, domains)?))
         });
@@ -180,17 +180,13 @@ impl Ra {
         let _looking = (!challenges.domains.is_empty()).then(|| self.look(&record)).transpose()?;
         let methods = self.check_challenges(&challenges).await?;
         let ordered = match (&self.acme, &challenges.acme_order, record.requested(Kind::Server)) {
-            (Some(acme), Some(url), Some(csr)) => Some(held(
-                &acme
-                    .complete(
-                        &self.platform,
-                        &record.provider_id,
-                        url,
-                        methods[0],
-                        &Csr::verify(csr)?,
-                    )
-                    .await?,
-            )?),
+            (Some(acme), Some(url), Some(csr)) => {
+                let csr = Csr::verify(csr)?;
+                let chain = acme
+                    .complete(&self.platform, &record.provider_id, url, methods[0], &csr)
+                    .await?;
+                Some(held(&chain)?)
+            }
             _ => None,
         };
         record.findings.validation = match methods.first().filter(|_| !record.is_internal) {
@@ -310,13 +306,9 @@ impl Ra {
                 Error::Unmet { code: "no-acme-ca", message: "this RA has no ACME CA; bring a certificate in serverCertificatePEM, or have an admin set control_plane.ans.acme".into() }
             };
             let _looking = self.look(record)?;
-            challenges.acme_order = Some(
-                self.acme
-                    .as_ref()
-                    .ok_or_else(unconfigured)?
-                    .order(&self.platform, &record.provider_id, own)
-                    .await?,
-            );
+            let acme = self.acme.as_ref().ok_or_else(unconfigured)?;
+            challenges.acme_order =
+                Some(acme.order(&self.platform, &record.provider_id, own).await?);
         }
         (record.challenges, record.deadline) = (
             Some(challenges),
@@ -333,7 +325,7 @@ impl Ra {
         chain: Option<&str>,
     ) -> Result<Outcome> {
         match (kind, csr, chain) {
-            (_, Some(csr), None) => Ok(Outcome::Requested(pem::encode("CERTIFICATE REQUEST", intake::check_csr(csr, kind, &request.name())?.der()))),
+            (_, Some(csr), None) => { let csr = intake::check_csr(csr, kind, &request.name())?; Ok(Outcome::Requested(pem::encode("CERTIFICATE REQUEST", csr.der()))) }
             (Kind::Server, None, Some(chain)) => self.check_brought(chain, &request.agent_host).map(Outcome::Brought),
             _ => Err(Error::Invalid("give csrPEM or, for a server only, certificatePEM; an Identity Certificate is never brought".into())),
         }

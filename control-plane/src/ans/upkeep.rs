@@ -27,8 +27,10 @@ impl Ra {
         let (mut tasks, mut attended) = (JoinSet::new(), HashSet::new());
         loop {
             tokio::time::sleep(LOOK_EVERY).await;
-            while let Some(id) = tasks.try_join_next() {
-                id.map(|id| attended.remove(&id)).ok();
+            while let Some(joined) = tasks.try_join_next() {
+                if let Ok(id) = joined {
+                    attended.remove(&id);
+                }
             }
             let query =
                 "SELECT record FROM ans_registrations WHERE due_at < ?1 ORDER BY due_at LIMIT ?2";
@@ -115,10 +117,13 @@ impl Ra {
             } else {
                 record.save(change)?
             }
-            versions.iter().filter(|_| is_lost).try_for_each(|it| {
-                lifecycle::revoke(change, it.id, lifecycle::by_the_ra(Reason::AffiliationChanged))
-                    .map(drop)
-            })
+            if is_lost {
+                for version in &versions {
+                    let request = lifecycle::by_the_ra(Reason::AffiliationChanged);
+                    lifecycle::revoke(change, version.id, request)?;
+                }
+            }
+            Ok(())
         });
         conclude.await.map(drop)
     }

@@ -153,14 +153,13 @@ pub(super) async fn hash_metadata(
             code: "metadata-mismatch",
             message: format!("the metadata at {url} is refused: {why}"),
         };
-        let hash = fingerprint(Digest::of(&fetcher.body(url, MAX_METADATA_BYTES).await.map_err(
-            |error| match error {
-                FetchError::Refused(_) | FetchError::NotAllowed(_) => unmet(error.to_string()),
-                FetchError::Unreachable(why) => {
-                    Error::Unavailable(format!("the metadata at {url} cannot be fetched: {why}"))
-                }
-            },
-        )?));
+        let body = fetcher.body(url, MAX_METADATA_BYTES).await.map_err(|error| match error {
+            FetchError::Refused(_) | FetchError::NotAllowed(_) => unmet(error.to_string()),
+            FetchError::Unreachable(why) => {
+                Error::Unavailable(format!("the metadata at {url} cannot be fetched: {why}"))
+            }
+        })?;
+        let hash = fingerprint(Digest::of(&body));
         if endpoint
             .meta_data_hash
             .as_ref()

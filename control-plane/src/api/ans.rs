@@ -79,10 +79,8 @@ async fn register(
     State(app): State<App>,
     Body(request): Body<Registration>,
 ) -> Accepted {
-    Ok((
-        StatusCode::ACCEPTED,
-        Json(views::pending(&app.platform.config, &app.ra.register(key, request).await?)),
-    ))
+    let record = app.ra.register(key, request).await?;
+    Ok((StatusCode::ACCEPTED, Json(views::pending(&app.platform.config, &record))))
 }
 
 async fn details(AnyKey(key): AnyKey, State(app): State<App>, Path(id): Path<Uuid>) -> Reply {
@@ -161,12 +159,9 @@ async fn renew(
     Body(body): Body<Renewal>,
 ) -> Accepted {
     let csr_id = app.ra.renew(key, id, kind, body.csr.as_deref(), body.chain.as_deref()).await?;
-    Ok((
-        StatusCode::ACCEPTED,
-        Json(
-            json!({ "csrId": csr_id, "message": "if its status is PENDING, meet the challenge in registrationPending and call verify-acme" }),
-        ),
-    ))
+    let message =
+        "if its status is PENDING, meet the challenge in registrationPending and call verify-acme";
+    Ok((StatusCode::ACCEPTED, Json(json!({ "csrId": csr_id, "message": message }))))
 }
 
 async fn csr_status(

@@ -131,7 +131,8 @@ async fn audit(
     Query(asked): Query<AuditQuery>,
 ) -> Result<Response> {
     read(app, move |sql, platform| {
-        let (mut view, _) = (View::latest(sql)?, latest(sql, platform, id)?);
+        let mut view = View::latest(sql)?;
+        latest(sql, platform, id)?;
         let history = log::history(
             sql,
             id,
@@ -197,16 +198,22 @@ struct EventsQuery {
 async fn events(State(app): State<App>, Query(asked): Query<EventsQuery>) -> Result<Response> {
     read(app, move |sql, platform| {
         platform.log_guard.check_running()?;
-        let (mut view, EventsQuery { cursor, limit, provider_id, since, until }) = (View::latest(sql)?, asked);
-        let positions = Selection { from: cursor, provider_id, since, until, only_basic: false }.positions(sql, limit.unwrap_or(100).clamp(1, MAX_PAGE))?;
-        let (root_signature, _) = platform.keys().ans_signer(Timestamp::now()).checkpoint(view.head.root)?;
+        let (mut view, EventsQuery { cursor, limit, provider_id, since, until }) =
+            (View::latest(sql)?, asked);
+        let positions = Selection { from: cursor, provider_id, since, until, only_basic: false }
+            .positions(sql, limit.unwrap_or(100).clamp(1, MAX_PAGE))?;
+        let (root_signature, _) =
+            platform.keys().ans_signer(Timestamp::now()).checkpoint(view.head.root)?;
+        let items =
+            positions.iter().map(|&position| view.proven(position)).collect::<Result<Value>>()?;
         Ok(Public::json(&json!({
-            "items": positions.iter().map(|&position| view.proven(position)).collect::<Result<Value>>()?,
+            "items": items,
             "nextCursor": positions.last().map_or(cursor, |last| last + 1),
             "rootSignature": root_signature,
             "revokedProducerKeys": producers::revoked(sql)?,
         })))
-    }).await
+    })
+    .await
 }
 
 /// The signature is the credential. It is checked before the writer is troubled, and again by it.

@@ -159,7 +159,9 @@ impl<T: JsonSchema> Describe for Query<T> {
         let is_required = |name: &String| {
             whole["required"].as_array().is_some_and(|names| names.contains(&json!(name)))
         };
-        operation.parameters.extend(whole["properties"].as_object().into_iter().flatten().map(|(name, schema)| json!({ "name": name, "in": "query", "required": is_required(name), "schema": schema })));
+        for (name, schema) in whole["properties"].as_object().into_iter().flatten() {
+            operation.parameters.push(json!({ "name": name, "in": "query", "required": is_required(name), "schema": schema }));
+        }
     }
 }
 

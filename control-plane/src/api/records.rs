@@ -106,11 +106,9 @@ async fn submit(
             .map_err(Error::store)??;
     let (position, keys) =
         (app.platform.change(|change| arrival.keep(change)).await?, app.platform.keys());
-    Ok((
-        [(CONTENT_TYPE, Receipt::MEDIA_TYPE)],
-        app.platform.store.read(move |sql| records::receipt(sql, &keys, position)).await?,
-    )
-        .into_response())
+    let receipt =
+        app.platform.store.read(move |sql| records::receipt(sql, &keys, position)).await?;
+    Ok(([(CONTENT_TYPE, Receipt::MEDIA_TYPE)], receipt).into_response())
 }
 
 pub(super) async fn search(
@@ -119,10 +117,9 @@ pub(super) async fn search(
     Body(search): Body<Search>,
 ) -> Result<Json<Page<Found>>> {
     let mut terms = json!(search);
-    terms
-        .as_object_mut()
-        .into_iter()
-        .for_each(|terms| terms.retain(|_, value| !value.is_null() && *value != 0));
+    if let Some(terms) = terms.as_object_mut() {
+        terms.retain(|_, value| !value.is_null() && *value != 0);
+    }
     app.audited(key, "search", terms.to_string(), move |sql, _, key| {
         custody::search(sql, key, &search)
     })

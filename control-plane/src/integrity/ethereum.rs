@@ -21,7 +21,8 @@ sol! {
     function ownerOf(uint256 token) returns (address);
     function tokenURI(uint256 token) returns (string);
     function getClients(uint256 token) returns (address[]);
-    function getSummary(uint256 token, address[] clients, string tag1, string tag2) returns (uint64 count, int128 value, uint8 decimals);
+    function getSummary(uint256 token, address[] clients, string tag1, string tag2)
+        returns (uint64 count, int128 value, uint8 decimals);
     function resolver(bytes32 node) returns (address);
     function addr(bytes32 node) returns (address);
     function text(bytes32 node, string key) returns (string);
@@ -193,7 +194,12 @@ impl Chains {
             .call(ens.config.ens_registry.unwrap_or_default(), resolverCall { node })
             .await?
             .filter(|it| !it.is_zero());
-        Ok((ens, resolver.ok_or_else(|| Seen::inconclusive(format!("{name} has no resolver of its own, and wildcard and off-chain ones are not asked")))?, node))
+        let resolver = resolver.ok_or_else(|| {
+            Seen::inconclusive(format!(
+                "{name} has no resolver of its own, and wildcard and off-chain ones are not asked"
+            ))
+        })?;
+        Ok((ens, resolver, node))
     }
 
     /// A node of another chain would contradict everything.

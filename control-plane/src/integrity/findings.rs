@@ -61,10 +61,8 @@ pub(crate) fn take(change: &Change<'_>, finding: &Finding, signed: &str) -> Resu
     match last.map(|(id, state, reported_at)| (id, current(state, reported_at, now), reported_at)) {
         Some((.., reported_at)) if *event_timestamp <= reported_at => return Ok(()),
         Some((id, FindingState::Unconfirmed | FindingState::Confirmed, _)) => {
-            _ = sql.execute(
-                "UPDATE findings SET reported_at = ?2 WHERE id = ?1",
-                &[&id, event_timestamp],
-            )?
+            let statement = "UPDATE findings SET reported_at = ?2 WHERE id = ?1";
+            sql.execute(statement, &[&id, event_timestamp])?;
         }
         // One that keeps crying wolf can add a finding no more often than an honest one would.
         Some((.., reported_at)) if now < reported_at + config.checks.retry() => return Ok(()),

@@ -210,9 +210,11 @@ fn digest_domain(domain: &Value) -> Option<Value> {
         .filter(|it| !it.is_empty() && !it.to_ascii_lowercase().contains("redacted"));
     let transfers =
         list(&domain["events"]).into_iter().filter(|event| event["eventAction"] == "transfer");
+    let transferred =
+        transfers.filter_map(|event| event["eventDate"].as_str()?.parse::<Timestamp>().ok()).max();
     (domain["objectClassName"] == "domain").then(|| json!({
         "risk": AT_RISK.into_iter().find(|status| list(&domain["status"]).contains(&json!(status))),
-        "transferred": transfers.filter_map(|event| event["eventDate"].as_str()?.parse::<Timestamp>().ok()).max(),
+        "transferred": transferred,
         "registrant": handle.map(|handle| Digest::of(handle.as_bytes())),
     }))
 }

@@ -23,7 +23,8 @@ use scopegate_protocol::{
 const P256_OID: &[u8] = b"\x06\x08\x2a\x86\x48\xce\x3d\x03\x01\x07";
 const ED25519_OID: &[u8] = b"\x06\x03\x2b\x65\x70";
 /// What precedes each kind of point in a SubjectPublicKeyInfo.
-const P256_PREFIX: &[u8] = b"\x30\x59\x30\x13\x06\x07\x2a\x86\x48\xce\x3d\x02\x01\x06\x08\x2a\x86\x48\xce\x3d\x03\x01\x07\x03\x42\x00";
+const P256_PREFIX: &[u8] = b"\x30\x59\x30\x13\x06\x07\x2a\x86\x48\xce\x3d\x02\x01\
+    \x06\x08\x2a\x86\x48\xce\x3d\x03\x01\x07\x03\x42\x00";
 const ED25519_PREFIX: &[u8] = b"\x30\x2a\x30\x05\x06\x03\x2b\x65\x70\x03\x21\x00";
 
 pub(super) struct Token {
@@ -68,7 +69,9 @@ impl Token {
         };
         let mut slot = self.session.lock();
         let session = slot.take().map_or_else(log_in, Ok).map_err(failed)?;
-        work(&session).inspect(|_| *slot = Some(session)).map_err(failed)
+        let result = work(&session).map_err(failed)?;
+        *slot = Some(session);
+        Ok(result)
     }
 
     /// Returns the new key's label.

@@ -292,7 +292,15 @@ mod tests {
         assert_eq!(tree.position_of(&sql, &Digest::of(b"ours 299")).unwrap(), Some(299));
         assert_eq!(tree.position_of(&sql, &Digest::of(b"other 299")).unwrap(), None);
 
-        let near_a_boundary = || prop_oneof![20 => 1..800u64, 20 => 254..259u64, 10 => 510..515u64, 1 => 65_534..65_539u64, 1 => 1..66_000u64];
+        let near_a_boundary = || {
+            prop_oneof![
+                20 => 1..800u64,
+                20 => 254..259u64,
+                10 => 510..515u64,
+                1 => 65_534..65_539u64,
+                1 => 1..66_000u64,
+            ]
+        };
         let config = ProptestConfig {
             cases: 200,
             rng_seed: prop::test_runner::RngSeed::Fixed(9162),

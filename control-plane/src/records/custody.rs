@@ -118,14 +118,14 @@ pub(crate) async fn order(
             Ok(id) if sql.value("SELECT count(*) FROM records WHERE session_id = ?1", &[&id])? => id.to_string(),
             _ => registry::any_agent_id(sql, &key, &order.subject)?.to_string(),
         };
-        let count = |condition: &str| sql.value::<u64>(&format!("SELECT count(*) FROM records r WHERE {OF_SUBJECT} AND erased_at IS NULL {condition}"), &[&subject]);
+        let count = |condition: &str| { let query = format!("SELECT count(*) FROM records r WHERE {OF_SUBJECT} AND erased_at IS NULL {condition}");
+sql.value::<u64>(&query, &[&subject]) };
         let name = match action {
-            Action::Hold => sql.execute("INSERT INTO record_holds VALUES (?1) ON CONFLICT DO NOTHING", &[&subject]).map(|_| "hold")?,
-            Action::Release if sql.execute("DELETE FROM record_holds WHERE subject = ?1", &[&subject])? == 1 => "release",
-            Action::Release => return Err(Error::NotFound("no hold was placed on exactly that; see `scopegate record trail`".into())),
-            Action::Erase if count(&format!("AND {IS_HELD}"))? == 0 => "erase",
-            Action::Erase => return Err(Error::conflict("legal-hold", "a legal hold keeps some of it, so nothing was erased; see `scopegate record trail`")),
-        };
+Action::Hold => { let hold = "INSERT INTO record_holds VALUES (?1) ON CONFLICT DO NOTHING"; sql.execute(hold, &[&subject])?; "hold" }
+Action::Release => { if sql.execute("DELETE FROM record_holds WHERE subject = ?1", &[&subject])? != 1 {
+let message = "no hold was placed on exactly that; see `scopegate record trail`"; return Err(Error::NotFound(message.into())); } "release" }
+Action::Erase => { if count(&format!("AND {IS_HELD}"))? > 0 {
+let message = "a legal hold keeps some of it, so nothing was erased; see `scopegate record trail`"; return Err(Error::conflict("legal-hold", message)); } "erase" } };
         note(change, &key, name, &subject, Some(&order.reason))?;
         Ok((count("")?, subject))
     });

@@ -43,11 +43,8 @@ pub(crate) fn take_step(
         let reason = reason.map(Reason::to_string).unwrap_or_default();
         let event =
             Event::Lifecycle(Lifecycle { reason, previous_state: agent.status, new_state: status });
-        super::index_statement(
-            change.sql,
-            agent.agent_id,
-            &log::record(change, agent.agent_id, event)?,
-        )?;
+        let logged = log::record(change, agent.agent_id, event)?;
+        super::index_statement(change.sql, agent.agent_id, &logged)?;
         crate::feed::publish(
             change.sql,
             &feed::Change::Status { agent_id: agent.agent_id, status },

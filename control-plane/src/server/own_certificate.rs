@@ -66,7 +66,8 @@ impl OwnCertificate {
             }
             match issue(&self.platform, &self.path).await {
                 Ok(identity) => {
-                    tracing::info!(until = %identity.leaf().not_after, "renewed the control plane's certificate");
+                    let until = identity.leaf().not_after;
+                    tracing::info!(%until, "renewed the control plane's certificate");
                     self.identity.replace(identity);
                 }
                 Err(error) => {

@@ -164,12 +164,16 @@ impl Postgres {
             false,
         );
         let result = self.wait(within(QUERY_TIMEOUT, async {
-            call(link).await.inspect(|_| is_sound = true).inspect_err(|error| {
-                is_sound = error.as_db_error().is_some_and(|it| it.severity() != "FATAL")
-            })
+            let result = call(link).await;
+            is_sound = match &result {
+                Ok(_) => true,
+                Err(error) => error.as_db_error().is_some_and(|it| it.severity() != "FATAL"),
+            };
+            result
         }));
         if !is_sound {
-            (*slot, _) = (None, self.is_in_transaction.take());
+            *slot = None;
+            self.is_in_transaction.set(false);
             // The aborted driver closes its socket, and so frees our locks, when the runtime next turns.
             self.wait(tokio::task::yield_now());
         }
@@ -199,13 +203,17 @@ impl Postgres {
     }
 
     fn end(&self, statements: &str) -> Result<()> {
-        self.script(statements).inspect(|()| self.is_in_transaction.set(false))
+        self.script(statements)?;
+        self.is_in_transaction.set(false);
+        Ok(())
     }
 }
 
 impl Drop for Postgres {
     fn drop(&mut self) {
-        self.runtime.take().into_iter().for_each(Runtime::shutdown_background);
+        if let Some(runtime) = self.runtime.take() {
+            runtime.shutdown_background();
+        }
     }
 }
 

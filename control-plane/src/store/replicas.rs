@@ -127,11 +127,14 @@ impl Replicas {
         loop {
             tokio::select! {
                 Some(message) = outbox.recv() => {
-                    within(PATIENCE, client.execute("SELECT pg_notify($1, $2)", &[&channel, &format!("{own} {message}")])).await?;
+                    let payload = format!("{own} {message}");
+                    let notify = "SELECT pg_notify($1, $2)";
+                    within(PATIENCE, client.execute(notify, &[&channel, &payload])).await?;
                 }
                 _ = pings.tick() => {
                     let claim = "SELECT CASE WHEN $1 THEN true ELSE pg_try_advisory_lock('schema_version'::regclass::oid::bigint) END";
-                    let leads = within(PATIENCE, client.query_one(claim, &[&self.is_leader()])).await?.get(0);
+                    let led = self.is_leader();
+                    let leads = within(PATIENCE, client.query_one(claim, &[&led])).await?.get(0);
                     if leads && !self.is_leader.send_replace(leads) {
                         tracing::info!("this replica now runs the periodic work");
                     }

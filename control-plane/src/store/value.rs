@@ -51,14 +51,20 @@ macro_rules! column {
     )+};
 }
 
-column!(AgentId, Digest, ScopeSet, Serial, Uuid, Version as Text: |it| it.to_string().into(), |text| text.parse().ok());
 column!(
-    Archetype, Check, Domain, Email, FindingState, Name, Principal, Profile, Reason, RevocationReason, Role, Standing,
-    Status, String, Zone
+    AgentId, Digest, ScopeSet, Serial, Uuid, Version
+    as Text: |it| it.to_string().into(), |text| text.parse().ok()
+);
+column!(
+    Archetype, Check, Domain, Email, FindingState, Name, Principal, Profile, Reason,
+    RevocationReason, Role, Standing, Status, String, Zone
     as Text: |it| it.as_str().into(), |text| text.parse().ok()
 );
 // A number too large to store is larger than any that is stored, so comparisons still hold.
-column!(u64, usize as Integer: |it| (*it).try_into().unwrap_or(i64::MAX), |number| number.try_into().ok());
+column!(
+    u64, usize
+    as Integer: |it| (*it).try_into().unwrap_or(i64::MAX), |number| number.try_into().ok()
+);
 column!(u32 as Integer: |it| (*it).into(), |number| number.try_into().ok());
 column!(bool as Integer: |it| (*it).into(), |number| Some(number != 0));
 column!(Tier as Integer: |it| (*it).into(), |number| number.try_into().ok());

@@ -99,9 +99,11 @@ fn commit_group(sql: &Sql, hook: &mut impl CommitHook, jobs: impl Iterator<Item 
             None => run("RELEASE change"),
         });
     }
-    outcome = (outcome.and_then(|()| hook.before_commit(sql).map_err(|error| cause(&error))))
-        .and_then(|()| sql.0.commit().map_err(|error| cause(&error)))
-        .inspect(|()| hook.after_commit());
+    outcome = outcome.and_then(|()| hook.before_commit(sql).map_err(|error| cause(&error)));
+    outcome = outcome.and_then(|()| sql.0.commit().map_err(|error| cause(&error)));
+    if outcome.is_ok() {
+        hook.after_commit();
+    }
     if sql.0.in_transaction()
         && let Err(error) = sql.0.roll_back()
     {

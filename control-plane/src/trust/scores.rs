@@ -40,14 +40,17 @@ pub(crate) fn assess(
             );
         }
     }
+    let confirmed = "SELECT count(*) FROM findings WHERE agent_id = ?1 AND state = 'confirmed'";
+    let resolved = "SELECT count(DISTINCT settled_at) FROM findings WHERE agent_id = ?1 AND state = 'resolved' AND settled_at > ?2";
+    let remembered_from = now - WARNINGS_REMEMBERED.duration();
     let evidence = Evidence {
         registered_tier: agent.provenance.trust_tier,
         has_lost_anchor: agent.tier != agent.provenance.trust_tier,
         conduct: conduct_of_line(sql, config, agent.agent_id, now)?,
         timely_renewals,
         late_renewals,
-        has_warning: sql.value("SELECT count(*) FROM findings WHERE agent_id = ?1 AND state = 'confirmed'", &[&agent.agent_id])?,
-        resolved_warnings: sql.value("SELECT count(DISTINCT settled_at) FROM findings WHERE agent_id = ?1 AND state = 'resolved' AND settled_at > ?2", &[&agent.agent_id, &(now - WARNINGS_REMEMBERED.duration())])?,
+        has_warning: sql.value(confirmed, &[&agent.agent_id])?,
+        resolved_warnings: sql.value(resolved, &[&agent.agent_id, &remembered_from])?,
     };
     Ok(evidence.assess(now))
 }

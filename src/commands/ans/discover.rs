@@ -43,7 +43,9 @@ impl Args {
             index.follow(&self.log.map_or_else(|| Anchors::own_log(deployment), Ok)?, keys);
         }
         index.refresh(&tls::with_system_roots(&self.anchors.roots(deployment)?)).await?;
-        self.index.iter().try_for_each(|path| index.save(path))?;
+        if let Some(path) = &self.index {
+            index.save(path)?;
+        }
         let row = |it: &&Listing| {
             [
                 it.ans_name.to_string(),

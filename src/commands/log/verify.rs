@@ -136,7 +136,8 @@ async fn verify(log: &Log, subject: Subject, quorum: Option<Quorum>) -> Result<R
         Subject::Genesis(json) => (verify_offline(&json, log.keys())?, None),
         Subject::Certificate(certificate) => {
             let (statement, head) = log.certificate(&certificate).await?;
-            if matches!(&statement.event, Event::CertificateIssued(issued) if issued.platform_role.is_some())
+            if let Event::CertificateIssued(issued) = &statement.event
+                && issued.platform_role.is_some()
             {
                 return Err(Failure::usage(format!(
                     "that is the platform's certificate, not an agent's; it is entry {} of the log",

@@ -126,7 +126,11 @@ impl Command {
             }
             Self::Hold(subject) => order("hold", "Holding", subject).await,
             Self::Release(subject) => order("release", "Lifted the hold on", subject).await,
-            Self::Erase(subject) => order("erase", "Erased", subject).await.map(|()| output.note("What a gateway has yet to seal is not among them; erase again once the session has ended.")),
+            Self::Erase(subject) => {
+                order("erase", "Erased", subject).await?;
+                output.note("What a gateway has yet to seal is not among them; erase again once the session has ended.");
+                Ok(())
+            }
             Self::Trail => {
                 let row = |it: &Access| {
                     [
@@ -137,16 +141,14 @@ impl Command {
                         or_dash(it.reason.as_ref()),
                     ]
                 };
-                output.result(
-                    &all_pages(async |after| admin.record_trail(after).await).await?,
-                    |all| {
-                        table(
-                            ["WHEN", "KEY", "ACTION", "SUBJECT", "REASON"],
-                            all.iter().map(row),
-                            "Nothing has been read.",
-                        )
-                    },
-                )
+                let trail = all_pages(async |after| admin.record_trail(after).await).await?;
+                output.result(&trail, |all| {
+                    table(
+                        ["WHEN", "KEY", "ACTION", "SUBJECT", "REASON"],
+                        all.iter().map(row),
+                        "Nothing has been read.",
+                    )
+                })
             }
         }
     }

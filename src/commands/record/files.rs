@@ -148,12 +148,18 @@ impl Verify {
         };
         let (record, hash) = verified.map_err(refused)?;
         let (agent, entries) = (&record.json()["session"]["agent-meta"], record.entries().count());
-        output.result(&json!({ "session_id": record.session_id(), "agent": agent, "entries": entries, "content_hash": hash }), |_| fields([
-            ("verified", format!("the signature holds; entries: {entries}")),
-            ("session", record.session_id().into()),
-            ("model", list(["model-provider", "model-id"].map(|name| or_dash(agent[name].as_str())))),
-            ("sha-256", hash.to_string()),
-        ]))
+        let facts = json!({ "session_id": record.session_id(), "agent": agent, "entries": entries, "content_hash": hash });
+        output.result(&facts, |_| {
+            fields([
+                ("verified", format!("the signature holds; entries: {entries}")),
+                ("session", record.session_id().into()),
+                (
+                    "model",
+                    list(["model-provider", "model-id"].map(|name| or_dash(agent[name].as_str()))),
+                ),
+                ("sha-256", hash.to_string()),
+            ])
+        })
     }
 }
 

@@ -56,7 +56,8 @@ pub(super) async fn history(
     read(app, move |sql, platform| {
         let (limit, order) = (asked.limit.unwrap_or(50).clamp(1, MAX_PAGE), match asked.order { Order::Asc => "ASC", Order::Desc => "DESC" });
         let params: [&dyn ToValue; 6] = [&ANS.name(), &asked.from_size, &asked.to_size.unwrap_or(u64::MAX), &asked.since, &limit, &asked.offset];
-        let checkpoints = sql.all(&format!("SELECT * {MATCHING} ORDER BY size {order} LIMIT ?5 OFFSET ?6"), &params, |row| Ok(describe(&Head::read(row)?, &platform.keys().public.ans)))?;
+        let query = format!("SELECT * {MATCHING} ORDER BY size {order} LIMIT ?5 OFFSET ?6");
+let checkpoints = sql.all(&query, &params, |row| Ok(describe(&Head::read(row)?, &platform.keys().public.ans)))?;
         let total: u64 = sql.value(&format!("SELECT count(*) {MATCHING}"), &params[..4])?;
         let next = Some(asked.offset.saturating_add(limit)).filter(|next| *next < total);
         Ok(Public::json(&json!({ "checkpoints": checkpoints, "pagination": { "total": total, "nextOffset": next } })))
