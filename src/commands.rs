@@ -166,7 +166,8 @@ async fn blocking(
 async fn all_pages<T>(
     fetch: impl AsyncFn(u64) -> Result<Page<T>, scopegate_client::Error>,
 ) -> Result<Vec<T>> {
-    let (mut items, mut next) = (Vec::new(), Some(0));
+    let mut items = Vec::new();
+    let mut next = Some(0);
     while let Some(after) = next {
         let page = fetch(after).await?;
         items.extend(page.items);

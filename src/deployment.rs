@@ -115,7 +115,8 @@ impl Deployment {
     /// The names of its files, at any depth. Those that are hidden are temporary, and are left out.
     pub(crate) fn files(&self) -> Result<Vec<PathBuf>> {
         const MAX_FILES: usize = 100_000;
-        let (mut names, mut unread) = (Vec::new(), vec![PathBuf::new()]);
+        let mut names = Vec::new();
+        let mut unread = vec![PathBuf::new()];
         while let Some(dir) = unread.pop() {
             for entry in self.path(&dir).read_dir().at(&self.path(&dir))? {
                 let entry = entry.at(&self.path(&dir))?;

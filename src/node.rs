@@ -35,8 +35,8 @@ impl Node {
         metrics: Registry,
         log: Box<dyn Write + Send>,
     ) -> Result<Arc<Self>> {
-        let (subject, replaced) =
-            (Subject { metrics, node: Arc::default() }, CancellationToken::new());
+        let subject = Subject { metrics, node: Arc::default() };
+        let replaced = CancellationToken::new();
         let may_be_second = config.gateway.is_none() || config.control_plane.is_none();
         let mut listener =
             config.operations.map(|it| it.bind(&resources, may_be_second)).transpose()?;
@@ -175,7 +175,8 @@ pub(crate) async fn enrol_gateway(
     token: Token,
     deployment: &Deployment,
 ) -> Result<scopegate_protocol::api::GatewayEnrolment> {
-    let (dir, enrolment) = (deployment.path(GATEWAY), Enrolment::begin()?);
+    let dir = deployment.path(GATEWAY);
+    let enrolment = Enrolment::begin()?;
     let expected = scopegate_gateway::enrolled(&dir).ok().map(|(name, _)| name);
     let control_plane = endpoint.connect_with_secret(token.secret).await?;
     let granted = control_plane.enroll_gateway(expected.as_ref(), enrolment.proof()).await?;

@@ -36,11 +36,13 @@ pub(crate) struct Subject {
 
 impl Config {
     pub(crate) fn bind(&self, resources: &Resources, may_be_second: bool) -> Result<TcpListener> {
-        let (mut address, mut bound) = (self.listen, resources.listen(self.listen));
+        let mut address = self.listen;
+        let mut bound = resources.listen(self.listen);
         if let (Err(error), Some(second), true) = (&bound, self.second_listen, may_be_second)
             && error.kind() == io::ErrorKind::AddrInUse
         {
-            (address, bound) = (second, resources.listen(second));
+            address = second;
+            bound = resources.listen(second);
         }
         bound.map_err(|error| {
             Failure::usage(format!("cannot listen on {address}: {error}"))

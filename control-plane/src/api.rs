@@ -164,10 +164,8 @@ impl App {
 /// Counts the response, and keeps it out of caches unless it says otherwise: many carry a secret.
 async fn finish(State(requests): State<IntCounterVec>, request: Request, next: Next) -> Response {
     let route = request.extensions().get::<MatchedPath>().cloned();
-    let (action, address) = (
-        format!("{} {}", request.method(), request.uri().path()),
-        request.extensions().get::<Peer>().map(|peer| peer.address),
-    );
+    let action = format!("{} {}", request.method(), request.uri().path());
+    let address = request.extensions().get::<Peer>().map(|peer| peer.address);
     let mut response = audit::attribute(&action, address, next.run(request)).await;
     let route = route.as_ref().map_or("unknown", MatchedPath::as_str);
     requests.with_label_values(&[route, response.status().as_str()]).inc();

@@ -67,8 +67,8 @@ impl Signed {
 
 pub(crate) fn issue(change: &Change<'_>, order: Order<'_>) -> Result<Signed> {
     let Change { sql, keys, now, .. } = *change;
-    let (issuer, Issuer { certificate: authority, key, .. }) =
-        (keys.issuers.len() - 1, keys.issuer());
+    let issuer = keys.issuers.len() - 1;
+    let Issuer { certificate: authority, key, .. } = keys.issuer();
     if now >= authority.not_after {
         let message = format!("the issuing CA expired at {}", authority.not_after);
         return Err(Error::conflict("ca-expired", message));

@@ -69,8 +69,8 @@ fn changes_after(
         return Ok(None);
     }
     let log = View::latest(sql, keys)?;
-    let (head, mut to) =
-        (log.head.bytes().clone(), Progress { log_size: log.head.root().size, ..from });
+    let head = log.head.bytes().clone();
+    let mut to = Progress { log_size: log.head.root().size, ..from };
     let mut batch = Batch::new(sql, Some(log));
     for (position, change) in rows {
         batch.push(change)?;

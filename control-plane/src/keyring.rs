@@ -61,7 +61,7 @@ pub(crate) struct Keyring {
     pub(crate) records_key: Arc<dyn Signer>,
     pub(crate) records_note: NoteKey,
     pub(crate) sct_key: Arc<dyn Signer>,
-    pub(crate) ans_log_key: Arc<dyn Signer>,
+    ans_log_key: Arc<dyn Signer>,
     /// Signs the RA's events.
     pub(crate) producer_key: Arc<dyn Signer>,
     /// Signs the built-in monitor's findings.

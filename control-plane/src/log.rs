@@ -157,7 +157,8 @@ impl<'a> View<'a> {
 
     /// An entry and its inclusion path. They are checked here, where damage can be named.
     pub(crate) fn proved(&mut self, position: u64) -> Result<(Vec<u8>, Vec<Digest>)> {
-        let (root, leaf) = (self.head.root(), AGTP.entry(self.sql, position)?);
+        let root = self.head.root();
+        let leaf = AGTP.entry(self.sql, position)?;
         let path = self.tiles.inclusion_path(position, root.size)?;
         match root.check_inclusion(position, &leaf_hash(&leaf), &path) {
             Ok(()) => Ok((leaf, path)),

@@ -24,10 +24,8 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(300);
 /// Tells the admin of something, in the log of messages and at each webhook.
 pub(crate) fn post(change: &Change<'_>, kind: &str, data: Value) -> Result<()> {
     tracing::warn!(kind, "{}", text::printable(&data.to_string()));
-    let (id, body) = (
-        format!("msg_{}", random_id().simple()),
-        json!({ "type": kind, "timestamp": change.now, "data": data }).to_string(),
-    );
+    let id = format!("msg_{}", random_id().simple());
+    let body = json!({ "type": kind, "timestamp": change.now, "data": data }).to_string();
     for url in &change.config.webhooks {
         change.sql.execute(
             "INSERT INTO notices (webhook, message_id, body, created_at) VALUES (?1, ?2, ?3, ?4)",
@@ -54,7 +52,8 @@ pub(crate) async fn keep_delivering(
     number: usize,
     client: Arc<WebClient>,
 ) {
-    let (webhook, mut pause) = (hash(&platform.config.webhooks[number]), LOOK_EVERY);
+    let webhook = hash(&platform.config.webhooks[number]);
+    let mut pause = LOOK_EVERY;
     loop {
         pause = match deliver_next(&platform, webhook, &client).await {
             Ok(true) => Duration::ZERO,

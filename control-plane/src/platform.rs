@@ -54,8 +54,9 @@ impl Platform {
             Err("its database does not belong with the keys beside it; restore both together")
                 .at(dir)?;
         }
-        let (keys, guard, config) =
-            (platform.generations.clone(), platform.log_guard.clone(), platform.config.clone());
+        let keys = platform.generations.clone();
+        let guard = platform.log_guard.clone();
+        let config = platform.config.clone();
         // Nothing is being written yet.
         let check = move |sql: &Sql| {
             keys.catch_up(sql)?;
@@ -70,8 +71,8 @@ impl Platform {
         config: Config,
         store: impl FnOnce(Location, Sealer) -> F,
     ) -> Result<Self> {
-        let (log_guard, proofreader) =
-            (Guard::new(dir, generations.clone()), Proofreader::start(config.url.to_string())?);
+        let log_guard = Guard::new(dir, generations.clone());
+        let proofreader = Proofreader::start(config.url.to_string())?;
         let store =
             store(Location::of(dir)?, Sealer::new(log_guard.clone(), proofreader.clone())).await?;
         Ok(Self { config: config.into(), generations, store, log_guard, proofreader })
@@ -88,12 +89,10 @@ impl Platform {
         apply: impl FnOnce(&Change<'_>) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         self.log_guard.check_running()?;
-        let (config, keys, proofreader, request) = (
-            self.config.clone(),
-            self.generations.clone(),
-            self.proofreader.clone(),
-            audit::current(),
-        );
+        let config = self.config.clone();
+        let keys = self.generations.clone();
+        let proofreader = self.proofreader.clone();
+        let request = audit::current();
         let write = move |sql: &Sql| {
             let change = Change {
                 sql,

@@ -68,7 +68,8 @@ impl Arrival {
 
     /// Stores and logs it, unless it is here already. Returns its place in the log.
     pub(crate) fn keep(self, change: &Change<'_>) -> Result<u64> {
-        let (sql, Self { session_id, origin, .. }) = (change.sql, &self);
+        let sql = change.sql;
+        let Self { session_id, origin, .. } = &self;
         let query = "SELECT position, segment, content_hash, gateway FROM records WHERE session_id = ?1 ORDER BY segment = ?2 DESC LIMIT 1";
         match sql.optional(query, &[session_id, &origin.segment], |row| {
             Ok((row.at(0)?, row.at::<u32>(1)?, row.at::<Digest>(2)?, row.at::<Name>(3)?))

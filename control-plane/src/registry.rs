@@ -40,7 +40,8 @@ pub(crate) fn register(
     if let Some(publisher) = &verified.publisher {
         tiers::check_publisher(change.sql, change.keys, publisher)?;
     }
-    let (terms, agent) = (new.certificate.clone(), create(change, new, &verified.provenance, csr)?);
+    let terms = new.certificate.clone();
+    let agent = create(change, new, &verified.provenance, csr)?;
     if let Some(anchor) = &verified.anchor {
         anchor.save(change, agent.agent_id)?;
     }

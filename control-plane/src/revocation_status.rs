@@ -34,7 +34,8 @@ impl CrlCache {
             .issuers
             .get(issuer)
             .ok_or_else(|| Error::NotFound("there is no such intermediate".into()))?;
-        let (signer, mut lists) = (signer(platform, authority, CRL_LIFE)?, self.0.lock());
+        let signer = signer(platform, authority, CRL_LIFE)?;
+        let mut lists = self.0.lock();
         let cached = lists.entry(issuer).or_default();
         let count =
             sql.value("SELECT count(*) FROM certificates WHERE revoked_at IS NOT NULL", &[])?;

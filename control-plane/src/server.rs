@@ -66,7 +66,8 @@ impl ControlPlane {
                 tls::HTTP_PROTOCOLS.into_iter().chain([agtp::ALPN]).map(Vec::from).collect();
             Arc::new(tls)
         });
-        let (ra, feed) = (Arc::new(Ra::new(platform.clone(), dir)?), Feed::new(platform.clone()));
+        let ra = Arc::new(Ra::new(platform.clone(), dir)?);
+        let feed = Feed::new(platform.clone());
         let oidc = platform.config.console.oidc.clone().map(|oidc| {
             Provider::new(oidc, files::parent(dir), platform.config.console_url(api::CALLBACK))
         });
@@ -90,10 +91,9 @@ impl ControlPlane {
             "When the first of the CAs above new certificates expires",
         )?;
         tasks.spawn(rotation::keep_up(platform.clone(), expiry));
-        let (ours, periodic) = (
-            platform.clone(),
-            periodic::prepare(platform.clone(), ra, dir, local_url(log_address)?, metrics)?,
-        );
+        let ours = platform.clone();
+        let periodic =
+            periodic::prepare(platform.clone(), ra, dir, local_url(log_address)?, metrics)?;
         tasks.spawn(async move {
             let replicas = &ours.store.replicas;
             tokio::join!(

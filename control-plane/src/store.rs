@@ -67,7 +67,8 @@ impl Store {
         connect: fn(&Location) -> Result<Sql>,
         hook: impl CommitHook,
     ) -> Result<Self> {
-        let (ours, commits) = (location.clone(), watch::Sender::new(()));
+        let ours = location.clone();
+        let commits = watch::Sender::new(());
         let sql = spawn_blocking(move || connect(&ours)).await.map_err(Error::store)??;
         Ok(Self {
             replicas: Replicas::new(location.clone(), commits.clone()),

@@ -49,11 +49,9 @@ pub(crate) struct Backup {
 
 impl Backup {
     pub(crate) fn run(self, deployment: &Deployment, output: Output) -> Result {
-        let (has_database, passphrase, beside) = (
-            deployment.config()?.control_plane.is_some(),
-            self.passphrase.read()?,
-            files::parent(&self.file),
-        );
+        let has_database = deployment.config()?.control_plane.is_some();
+        let passphrase = self.passphrase.read()?;
+        let beside = files::parent(&self.file);
         if self.file.exists()
             || beside
                 .canonicalize()
@@ -71,8 +69,8 @@ impl Backup {
             Ok((Path::new(CONTROL_PLANE).join(Database::FILE), copy))
         });
         let names = deployment.files()?.into_iter().filter(|name| is_kept(name));
-        let (mut staged, is_encrypted) =
-            (NamedTempFile::new_in(beside).at(beside)?, passphrase.is_some());
+        let mut staged = NamedTempFile::new_in(beside).at(beside)?;
+        let is_encrypted = passphrase.is_some();
         let written = archive::write(
             staged.as_file_mut(),
             passphrase,

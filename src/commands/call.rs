@@ -89,8 +89,9 @@ impl Args {
             &file(&self.key, AgentDir::KEY),
             &file(&self.ca, AgentDir::CA),
         )?;
-        let (is_agtp, include, timeout) =
-            (agtp_address.is_some(), self.include, self.timeout.duration());
+        let is_agtp = agtp_address.is_some();
+        let include = self.include;
+        let timeout = self.timeout.duration();
         let request = self.request(&target, is_agtp)?;
 
         let status = if is_agtp {

@@ -95,8 +95,8 @@ impl Command {
                     .revoke_certificate(serial, &RevokeCertificate { reason })
                     .await?;
                 output.result(&revoked, |revoked| {
-                    let (name, gateways) =
-                        (&revoked.certificate.agent_name, report::propagation(&revoked.gateways));
+                    let name = &revoked.certificate.agent_name;
+                    let gateways = report::propagation(&revoked.gateways);
                     format!("Certificate {serial} of {name} is revoked.\n{gateways}")
                 })?;
                 report::check_propagation(&revoked.gateways)

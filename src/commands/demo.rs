@@ -230,10 +230,8 @@ impl Tour {
             serde_json::from_slice(&reply.map_err(Failure::failed)?.to_bytes())
                 .map_err(Failure::failed)
         };
-        let (listed, refused) = (
-            ask("tools/list", json!({})).await?,
-            ask("tools/call", json!({ "name": "transfer" })).await?,
-        );
+        let listed = ask("tools/list", json!({})).await?;
+        let refused = ask("tools/call", json!({ "name": "transfer" })).await?;
         let shown: Vec<_> = listed["result"]["tools"]
             .as_array()
             .into_iter()

@@ -41,7 +41,8 @@ impl Report {
 }
 
 pub(super) async fn run(deployment: &Deployment, output: Output) -> Result {
-    let (config, mut report) = (deployment.config()?, Report::default());
+    let config = deployment.config()?;
+    let mut report = Report::default();
     modes(deployment, &mut report)?;
     if let Some(gateway) = &config.gateway {
         let (name, not_after) = scopegate_gateway::enrolled(&deployment.path(GATEWAY))?;
@@ -129,7 +130,8 @@ async fn upstreams(policy: &Path, report: &mut Report) {
 }
 
 async fn control_plane(admin: &ControlPlane, report: &mut Report) -> Result {
-    let (status, now) = (admin.key_status().await?, Timestamp::now());
+    let status = admin.key_status().await?;
+    let now = Timestamp::now();
     let skew = now.since(status.time).max(status.time.since(now));
     report.add(
         "clock",

@@ -164,7 +164,8 @@ pub(super) async fn create(
     staged.write(CONFIG, &config.join("\n"), Access::Public)?;
     staged.write(POLICY, policy, Access::Public)?;
     let config = staged.deployment.config()?.control_plane.expect("the table was just written");
-    let (enrolment, log_url) = (Enrolment::begin()?, config.log_uri());
+    let enrolment = Enrolment::begin()?;
+    let log_url = config.log_uri();
     let dir = staged.deployment.path(CONTROL_PLANE);
     if let Some(url) = &storage.database {
         Database(&dir).choose(url)?;

@@ -88,8 +88,8 @@ impl Command {
             Self::Monitor(args) => args.run(deployment, output).await,
             Self::Witness(args) => args.run(deployment, output).await,
             Self::Stats(source) => {
-                let (log, mut stats) =
-                    (source.open(deployment, source.keys(deployment)?).await?, Stats::default());
+                let log = source.open(deployment, source.keys(deployment)?).await?;
+                let mut stats = Stats::default();
                 Monitor::default().poll(&log, |statement| stats.add(statement)).await?;
                 output.result(&stats, describe_stats)
             }

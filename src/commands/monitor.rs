@@ -147,10 +147,8 @@ impl Command {
 
 impl Init {
     fn run(self, deployment: &Deployment, output: Output) -> Result {
-        let (roots, log_keys) = (
-            files::read_certificates(&self.ca)?,
-            files::read_text(&self.log_keys, files::MAX_BYTES)?,
-        );
+        let roots = files::read_certificates(&self.ca)?;
+        let log_keys = files::read_text(&self.log_keys, files::MAX_BYTES)?;
         log_keys.parse::<LogKeys>().at(&self.log_keys)?;
         let (staged, key, public) = (
             Staged::begin(deployment)?,

@@ -157,7 +157,8 @@ fn describe(package: &Package, publisher: Option<String>, output: Output) -> Res
 
 /// A link counts as where it points, and is not followed.
 fn hash_directory(root: &Path) -> Result<Digest, FileError> {
-    let (mut hashes, mut unread) = (Vec::new(), vec![root.to_owned()]);
+    let mut hashes = Vec::new();
+    let mut unread = vec![root.to_owned()];
     while let Some(dir) = unread.pop() {
         for entry in fs::read_dir(&dir).at(&dir)? {
             let (kind, path) =

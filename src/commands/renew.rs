@@ -43,7 +43,8 @@ impl Args {
         if !self.daemon {
             return self.announce(&agent.renew().await?, output).await;
         }
-        let (_flush_on_exit, mut stop) = (log_to_stderr(), StopSignals::new()?);
+        let _flush_on_exit = log_to_stderr();
+        let mut stop = StopSignals::new()?;
         tracing::info!(
             "the certificate will be renewed after {}",
             output::time(agent.certificate().renew_at())

@@ -72,7 +72,8 @@ impl Args {
         let (_flush_on_exit, dropped) = log_to_stderr();
         let metrics = count_dropped_messages(dropped).map_err(Failure::failed)?;
         raise_open_file_limit();
-        let (mut stop, hang_up) = (StopSignals::new()?, listen_for(SignalKind::hangup())?);
+        let mut stop = StopSignals::new()?;
+        let hang_up = listen_for(SignalKind::hangup())?;
 
         let (predecessor, resources) = match self.take_over {
             true => Predecessor::find(dir)
@@ -126,7 +127,8 @@ async fn reload_on(mut hang_up: Signal, node: Arc<Node>) {
 }
 
 fn count_dropped_messages(dropped: ErrorCounter) -> prometheus::Result<Registry> {
-    let (registry, read) = (Registry::new(), Box::new(move || dropped.dropped_lines() as f64));
+    let registry = Registry::new();
+    let read = Box::new(move || dropped.dropped_lines() as f64);
     let help = "Messages for standard error that were dropped because its reader was slow";
     registry.register(Box::new(PullingGauge::new("scopegate_messages_dropped", help, read)?))?;
     Ok(registry)

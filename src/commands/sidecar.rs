@@ -53,8 +53,9 @@ pub(crate) struct Args {
 
 impl Args {
     pub(crate) async fn run(mut self, deployment: &Deployment) -> Result {
-        let (mut agent, mut stop, _flush_on_exit) =
-            (self.identity.open()?, StopSignals::new()?, process::log_to_stderr());
+        let mut agent = self.identity.open()?;
+        let mut stop = StopSignals::new()?;
+        let _flush_on_exit = process::log_to_stderr();
         if let Some(level) = self.require {
             self.anchors.ca.get_or_insert(self.identity.path.join(AgentDir::CA));
             agent = agent

@@ -101,10 +101,8 @@ impl Anchors {
         resolver: &Resolver,
         level: Level,
     ) -> Result<Verifier> {
-        let (dns, keys) = (
-            Dns::new(&resolver.dns, resolver.dnssec_anchors.as_deref())?,
-            self.log_keys(deployment)?,
-        );
+        let dns = Dns::new(&resolver.dns, resolver.dnssec_anchors.as_deref())?;
+        let keys = self.log_keys(deployment)?;
         if level == Level::Gold && keys.0.is_empty() {
             return Err(no_keys());
         }

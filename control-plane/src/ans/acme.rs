@@ -102,7 +102,8 @@ impl Acme {
     }
 
     async fn account(&self, platform: &Platform, provider_id: &str) -> Result<Account> {
-        let (id, directory) = (provider_id.to_owned(), self.config.directory.to_string());
+        let id = provider_id.to_owned();
+        let directory = self.config.directory.to_string();
         let saved: Option<String> = platform
             .store
             .read(move |sql| {
@@ -124,10 +125,8 @@ impl Acme {
             only_return_existing: false,
         };
         let (account, credentials) = builder.create(&new, directory.clone(), None).await?;
-        let (id, json) = (
-            provider_id.to_owned(),
-            serde_json::to_string(&(directory, credentials)).map_err(Error::store)?,
-        );
+        let id = provider_id.to_owned();
+        let json = serde_json::to_string(&(directory, credentials)).map_err(Error::store)?;
         platform
             .change(move |change| {
                 change.sql.execute(
@@ -175,7 +174,8 @@ impl HttpClient for Transport {
         &self,
         request: Request<BodyWrapper<Bytes>>,
     ) -> BoxFuture<'static, Result<BytesResponse, instant_acme::Error>> {
-        let (transport, (mut head, body)) = (self.clone(), request.into_parts());
+        let transport = self.clone();
+        let (mut head, body) = request.into_parts();
         Box::pin(async move {
             let target =
                 head.uri.path_and_query().filter(|_| origin(&head.uri) == transport.origin);

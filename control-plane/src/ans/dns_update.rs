@@ -70,7 +70,8 @@ impl Updater {
 
     async fn send(&self, remove: &[Record], add: &[Record]) -> Result<(), Failure> {
         let mut message = Message::query();
-        (message.metadata.op_code, message.metadata.recursion_desired) = (OpCode::Update, false);
+        message.metadata.op_code = OpCode::Update;
+        message.metadata.recursion_desired = false;
         message.add_zone(Query::query(
             Name::from_ascii(format!("{}.", self.config.zone))?,
             RecordType::SOA,
@@ -90,7 +91,8 @@ impl Updater {
         let mut verifier = message
             .finalize(&self.signer, Timestamp::now().seconds())?
             .ok_or("the update cannot be signed")?;
-        let (bytes, mut tcp) = (message.to_vec()?, TcpStream::connect(self.config.server).await?);
+        let bytes = message.to_vec()?;
+        let mut tcp = TcpStream::connect(self.config.server).await?;
         tcp.write_all(&[&u16::try_from(bytes.len())?.to_be_bytes()[..], &bytes].concat()).await?;
         let mut reply = vec![0; tcp.read_u16().await?.into()];
         tcp.read_exact(&mut reply).await?;

@@ -25,14 +25,16 @@ use crate::{
 /// Saves `record`, and seals an event of it in the same transaction.
 pub(super) fn seal(change: &Change<'_>, record: &mut Record, event_type: EventType) -> Result<()> {
     record.save(change)?;
-    let (keys, event) = (change.keys, json!(describe(change, record, event_type)?));
+    let keys = change.keys;
+    let event = json!(describe(change, record, event_type)?);
     let header = ans::signature_header(&producers::own_key_id(keys), &keys.ra_id(), change.now);
     let signature = Jws::sign_detached(header, &json::canonical(&event), &*keys.producer_key)?;
     log::submit(change, &event, &signature).map(drop)
 }
 
 fn describe(change: &Change<'_>, record: &Record, event_type: EventType) -> Result<Event> {
-    let (request, now) = (&record.request, change.now);
+    let request = &record.request;
+    let now = change.now;
     let identity = record
         .newest(Kind::Identity)
         .ok_or_else(|| Error::store("a sealed registration has no certificate"))?;

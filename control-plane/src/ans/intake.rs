@@ -163,7 +163,8 @@ impl Record {
         for order in self.orders.iter_mut().filter(|it| {
             matches!(it.outcome, Outcome::Requested(_) | Outcome::Brought(_)) && which(it)
         }) {
-            (order.outcome, order.updated_at) = (Outcome::Rejected(why.into()), now);
+            order.outcome = Outcome::Rejected(why.into());
+            order.updated_at = now;
         }
     }
 

@@ -42,16 +42,16 @@ pub(super) fn fulfil(
             (Outcome::Brought(held), _) => held.clone(),
             _ => continue,
         };
-        (record.orders[index].outcome, record.orders[index].updated_at) =
-            (Outcome::Signed(held), change.now);
+        record.orders[index].outcome = Outcome::Signed(held);
+        record.orders[index].updated_at = change.now;
     }
     (record.challenges, record.deadline, record.retry_at) = (None, None, None);
     if !is_first {
         record.renewed_at = Some(change.now);
         return event::seal(change, record, EventType::Renewed);
     }
-    (record.state, record.deadline) =
-        (State::PendingDns, Some(change.now + change.config.ans.challenge_ttl.duration()));
+    record.state = State::PendingDns;
+    record.deadline = Some(change.now + change.config.ans.challenge_ttl.duration());
     record.save(change)?;
     // Its certificate is honoured only once the log has it.
     match record.is_internal {
@@ -75,7 +75,9 @@ pub(super) fn activate(change: &Change<'_>, record: &mut Record) -> Result<()> {
         .filter(|it| it.request.version < record.request.version)
         .max_by_key(|it| it.request.version)
         .map(|it| it.id);
-    (record.state, record.deadline, record.registered_at) = (State::Active, None, Some(change.now));
+    record.state = State::Active;
+    record.deadline = None;
+    record.registered_at = Some(change.now);
     event::seal(change, record, EventType::Registered)?;
     lifecycle::step(change, record, Transition::Reinstate)
 }
@@ -134,7 +136,8 @@ fn issue(
     kind: Kind,
     csr: &Csr,
 ) -> Result<Held> {
-    let (name, config) = (record.name(), change.config);
+    let name = record.name();
+    let config = change.config;
     let hosts = [name.host.as_str().parse().map_err(Error::store)?];
     let (profile, purpose) = match kind {
         Kind::Identity => (Profile::AnsIdentity, Purpose::Identity(&name)),

@@ -68,8 +68,8 @@ impl Ra {
 
     /// Runs until dropped. A slow agent takes one place, and holds up no other.
     pub(crate) async fn keep_judging(self: Arc<Self>) {
-        let (mut running, mut cases) =
-            (JoinSet::new(), HashMap::<Uuid, tokio::task::AbortHandle>::new());
+        let mut running = JoinSet::new();
+        let mut cases = HashMap::<Uuid, tokio::task::AbortHandle>::new();
         loop {
             tokio::time::sleep(LOOK_EVERY).await;
             while running.try_join_next().is_some() {}
@@ -124,7 +124,8 @@ fn holds(observations: &[Observation], check: Check) -> Option<bool> {
 }
 
 fn judge(change: &Change<'_>, entry: &Entry, observations: &[Observation]) -> Result<()> {
-    let (sql, id) = (change.sql, entry.event.ans_id);
+    let sql = change.sql;
+    let id = entry.event.ans_id;
     let mut record = record::load(sql, id)?;
     if record.state.is_live() {
         // A renewal has changed what is to be compared with, so the case stays due.
@@ -145,7 +146,8 @@ fn judge(change: &Change<'_>, entry: &Entry, observations: &[Observation]) -> Re
 }
 
 fn act(change: &Change<'_>, record: &mut Record, observations: &[Observation]) -> Result<()> {
-    let (id, before) = (record.id, findings::confirmed(change.sql, record.id)?);
+    let id = record.id;
+    let before = findings::confirmed(change.sql, record.id)?;
     for check in before.iter().copied().chain(findings::agreed(change, id)?) {
         match (before.contains(&check), holds(observations, check)) {
             (false, Some(false)) => findings::settle(change, id, check, FindingState::Confirmed)?,

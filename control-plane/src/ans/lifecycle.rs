@@ -68,7 +68,9 @@ pub(super) fn end(
     reason: RevocationReason,
 ) -> Result<()> {
     record.reject_waiting(|_| true, "the registration has ended", change.now);
-    (record.state, record.challenges, record.deadline) = (state, None, None);
+    record.state = state;
+    record.challenges = None;
+    record.deadline = None;
     record.retry_at = (!record.published.is_empty()).then_some(change.now);
     match (record.is_sealed(), state) {
         (false, _) => record.save(change)?,
@@ -184,8 +186,8 @@ pub(crate) fn mirror_certificate(
         if record.newest(Kind::Identity).is_some_and(|held| held.serial == Some(serial)) {
             revoke(change, id, by_the_ra(reason.into()))?;
         } else if let Some(order) = record.orders.iter_mut().find(|order| is_it(&order.outcome)) {
-            (order.outcome, order.updated_at) =
-                (Outcome::Rejected("its certificate was revoked".into()), change.now);
+            order.outcome = Outcome::Rejected("its certificate was revoked".into());
+            order.updated_at = change.now;
             // The schema has no event for this. A renewal's is the one that restates the certificates.
             if record.state.is_live() {
                 event::seal(change, &mut record, EventType::Renewed)?

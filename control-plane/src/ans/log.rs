@@ -43,7 +43,8 @@ pub(crate) struct Sealed {
 
 /// Appends an event that an RA has signed (ANS 2.3.3), unless the log already has it.
 pub(crate) fn submit(change: &Change<'_>, document: &Value, signature: &str) -> Result<Sealed> {
-    let (sql, canonical) = (change.sql, json::canonical(document));
+    let sql = change.sql;
+    let canonical = json::canonical(document);
     let (key_id, ra_id) = check_signature(sql, &canonical, signature, change.now)?;
     let event = Event::deserialize(document)
         .map_err(|error| Error::Invalid(format!("the event does not follow schema V1: {error}")))?;
@@ -59,7 +60,8 @@ pub(crate) fn submit(change: &Change<'_>, document: &Value, signature: &str) -> 
     }
     let standing = event.event_type.applied_to(check_history(sql, &event)?);
 
-    let (position, log_id) = (ANS.next_position(sql)?, timed_id(change.now));
+    let position = ANS.next_position(sql)?;
+    let log_id = timed_id(change.now);
     let leaf =
         change.keys.ans_signer(change.now).seal(log_id, document, &key_id, signature.trim())?;
     if leaf.len() > MAX_LEAF_BYTES {
@@ -104,7 +106,8 @@ pub(crate) fn check_signature(
         Err(Error::NotFound(_)) => return Err(refused()),
         found => found?,
     };
-    let (key, header) = (record.key, &jws.header);
+    let key = record.key;
+    let header = &jws.header;
     let is_complete = header["alg"] == key.algorithm.as_str()
         && header["raid"] == key.ra_id.as_str()
         && header["typ"].is_string()

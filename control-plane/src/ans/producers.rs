@@ -20,7 +20,8 @@ pub(super) fn own_key_id(keys: &Keyring) -> String {
 
 /// Registers our own RA's key.
 pub(crate) fn add_own(change: &Change<'_>) -> Result<()> {
-    let (keys, name) = (change.keys, |text: &str| text.parse().expect("it is short ASCII"));
+    let keys = change.keys;
+    let name = |text: &str| text.parse().expect("it is short ASCII");
     let key = ProducerKey {
         key_id: name(&own_key_id(keys)),
         public_key: pem::encode("PUBLIC KEY", keys.producer_key.public_key()),

@@ -41,7 +41,7 @@ pub(crate) struct Ra {
     pub(super) platform: Arc<Platform>,
     pub(super) fetcher: Fetcher,
     pub(crate) checker: Arc<Checker>,
-    pub(super) updaters: Vec<Updater>,
+    updaters: Vec<Updater>,
     acme: Option<Acme>,
     /// `None` if no public CA is trusted.
     public_cas: Option<Arc<WebPkiServerVerifier>>,
@@ -52,7 +52,8 @@ pub(crate) struct Ra {
 impl Ra {
     /// `dir` is the control plane's own, beside `scopegate.toml`.
     pub(crate) fn new(platform: Arc<Platform>, dir: &Path) -> Result<Self> {
-        let (config, path) = (&platform.config.ans, |file: &Path| dir.with_file_name(file));
+        let config = &platform.config.ans;
+        let path = |file: &Path| dir.with_file_name(file);
         let listed = config
             .ca_file
             .as_deref()
@@ -310,10 +311,9 @@ impl Ra {
             challenges.acme_order =
                 Some(acme.order(&self.platform, &record.provider_id, own).await?);
         }
-        (record.challenges, record.deadline) = (
-            Some(challenges),
-            Some(Timestamp::now() + self.platform.config.ans.challenge_ttl.duration()),
-        );
+        record.challenges = Some(challenges);
+        record.deadline =
+            Some(Timestamp::now() + self.platform.config.ans.challenge_ttl.duration());
         Ok(())
     }
 
@@ -339,10 +339,8 @@ impl Ra {
                 why.to_string()
             ),
         };
-        let (certificates, name) = (
-            pem::certificates(chain).map_err(|why| refuse(&why))?,
-            ServerName::try_from(host.as_str()).map_err(|why| refuse(&why))?,
-        );
+        let certificates = pem::certificates(chain).map_err(|why| refuse(&why))?;
+        let name = ServerName::try_from(host.as_str()).map_err(|why| refuse(&why))?;
         let verifier = self.public_cas.as_ref().ok_or_else(|| refuse(&"none is configured"))?;
         verifier
             .verify_server_cert(&certificates[0], &certificates[1..], &name, &[], UnixTime::now())
@@ -389,10 +387,8 @@ fn held(chain: &str) -> Result<Held> {
         Error::Invalid(format!("the server certificate is unreadable: {}", why.to_string()))
     };
     let certificates = pem::certificates(chain).map_err(|why| invalid(&why))?;
-    let (leaf, chain) = (
-        Certificate::parse(&certificates[0]).map_err(|why| invalid(&why))?,
-        pem::encode_certificates(&certificates),
-    );
+    let leaf = Certificate::parse(&certificates[0]).map_err(|why| invalid(&why))?;
+    let chain = pem::encode_certificates(&certificates);
     if chain.len() > MAX_CHAIN_BYTES {
         return Err(invalid(&format!("its chain is longer than {MAX_CHAIN_BYTES} bytes")));
     }

@@ -214,7 +214,8 @@ impl Record {
     }
 
     pub(super) fn save(&mut self, change: &Change<'_>) -> Result<()> {
-        (self.updated_at, self.revision) = (change.now, self.revision + 1);
+        self.updated_at = change.now;
+        self.revision = self.revision + 1;
         self.save_notes(change)
     }
 

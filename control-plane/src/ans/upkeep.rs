@@ -24,7 +24,8 @@ const LONGEST_RETRY: Duration = Duration::from_secs(60);
 impl Ra {
     /// Runs until dropped.
     pub(crate) async fn keep_up(self: Arc<Self>) {
-        let (mut tasks, mut attended) = (JoinSet::new(), HashSet::new());
+        let mut tasks = JoinSet::new();
+        let mut attended = HashSet::new();
         loop {
             tokio::time::sleep(LOOK_EVERY).await;
             while let Some(joined) = tasks.try_join_next() {
@@ -130,7 +131,8 @@ impl Ra {
 
     /// Brings the zone in line with the registration.
     async fn publish(&self, record: Record) -> Result<()> {
-        let (config, now) = (self.platform.config.clone(), Timestamp::now());
+        let config = self.platform.config.clone();
+        let now = Timestamp::now();
         let updater = self.updater(&record);
         let mut wanted = record.dns_records(&config, now);
         wanted.retain(|it| {
@@ -138,10 +140,8 @@ impl Ra {
                 && dns_update::may_write(it)
                 && (record.state.is_live() || record.state == State::PendingDns)
         });
-        let (outdated, ours) = (
-            record.published.iter().filter(|it| !wanted.contains(it)).cloned().collect(),
-            record.clone(),
-        );
+        let outdated = record.published.iter().filter(|it| !wanted.contains(it)).cloned().collect();
+        let ours = record.clone();
         let outdated =
             self.platform.store.read(move |sql| ours.unshared(sql, &config, outdated, now)).await?;
         if let Some(updater) = updater {

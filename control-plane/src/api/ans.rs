@@ -243,9 +243,11 @@ async fn set_ech(
 }
 
 async fn search(_: AnyKey, State(app): State<App>, Query(criteria): Query<Criteria>) -> Reply {
-    let (config, limit) = (app.platform.config.clone(), criteria.limit.unwrap_or(20).clamp(1, 100));
+    let config = app.platform.config.clone();
+    let limit = criteria.limit.unwrap_or(20).clamp(1, 100);
     let page = app.platform.store.read(move |sql| {
-        let ((records, total), offset) = (search::search(sql, &criteria, limit)?, criteria.offset);
+        let (records, total) = search::search(sql, &criteria, limit)?;
+        let offset = criteria.offset;
         let agents: Vec<_> = records.iter().map(|record| views::details(&config, record)).collect();
         let has_more = offset.saturating_add(limit) < total;
         Ok(json!({ "returnedCount": agents.len(), "agents": agents, "totalCount": total, "limit": limit, "offset": offset, "hasMore": has_more, "searchCriteria": criteria }))
@@ -286,16 +288,14 @@ async fn events(State(app): State<App>, Query(asked): Query<Feed>) -> Result<Res
         let from = asked
             .last_log_id
             .map_or(Ok(0), |id| log::position_of(sql, id).map(|position| position + 1))?;
-        let (mut selection, mut items, mut last) = (
-            Selection {
-                from,
-                provider_id: asked.provider_id,
-                only_basic: true,
-                ..Selection::default()
-            },
-            Vec::new(),
-            None,
-        );
+        let mut selection = Selection {
+            from,
+            provider_id: asked.provider_id,
+            only_basic: true,
+            ..Selection::default()
+        };
+        let mut items = Vec::new();
+        let mut last = None;
         // A page of nothing but deprecations, which the SDK cannot read, would look like the end.
         while items.is_empty()
             && let positions @ [.., end] =

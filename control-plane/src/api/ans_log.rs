@@ -163,7 +163,8 @@ async fn receipt(State(app): State<App>, Path(id): Path<Uuid>) -> Result<Respons
 async fn status_token(State(app): State<App>, Path(id): Path<Uuid>) -> Result<Response> {
     let platform = app.platform.clone();
     let token = app.platform.store.read_for_anyone(move |sql| {
-        let (latest, now) = (latest(sql, &platform, id)?, Timestamp::now());
+        let latest = latest(sql, &platform, id)?;
+        let now = Timestamp::now();
         Ok(match latest.standing(sql, now)? {
             (ended, _) if !ended.is_live() => {
                 problem(StatusCode::GONE, "agent-ended", format!("the agent is {ended}"))
@@ -198,8 +199,8 @@ struct EventsQuery {
 async fn events(State(app): State<App>, Query(asked): Query<EventsQuery>) -> Result<Response> {
     read(app, move |sql, platform| {
         platform.log_guard.check_running()?;
-        let (mut view, EventsQuery { cursor, limit, provider_id, since, until }) =
-            (View::latest(sql)?, asked);
+        let mut view = View::latest(sql)?;
+        let EventsQuery { cursor, limit, provider_id, since, until } = asked;
         let positions = Selection { from: cursor, provider_id, since, until, only_basic: false }
             .positions(sql, limit.unwrap_or(100).clamp(1, MAX_PAGE))?;
         let (root_signature, _) =

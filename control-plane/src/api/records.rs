@@ -98,14 +98,14 @@ async fn submit(
     State(app): State<App>,
     RawBody(signed): RawBody<MAX_SEGMENT_BYTES>,
 ) -> Result<Response> {
-    let (keys, _turn) =
-        (app.platform.keys(), app.record_checks.acquire().await.map_err(Error::store)?);
+    let keys = app.platform.keys();
+    let _turn = app.record_checks.acquire().await.map_err(Error::store)?;
     let arrival =
         tokio::task::spawn_blocking(move || Arrival::check(signed.into(), &gateway.name, &keys))
             .await
             .map_err(Error::store)??;
-    let (position, keys) =
-        (app.platform.change(|change| arrival.keep(change)).await?, app.platform.keys());
+    let position = app.platform.change(|change| arrival.keep(change)).await?;
+    let keys = app.platform.keys();
     let receipt =
         app.platform.store.read(move |sql| records::receipt(sql, &keys, position)).await?;
     Ok(([(CONTENT_TYPE, Receipt::MEDIA_TYPE)], receipt).into_response())

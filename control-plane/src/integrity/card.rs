@@ -73,7 +73,8 @@ pub(super) async fn check(checker: &Checker, versions: &Versions<'_>) -> (Option
 }
 
 pub(super) async fn schemas(fetcher: &Fetcher, content: &Value) -> Option<Seen> {
-    let (mut links, mut unread) = (Vec::new(), vec![content]);
+    let mut links = Vec::new();
+    let mut unread = vec![content];
     while let Some(value) = unread.pop() {
         links.extend(value["schema"]["url"].as_str().zip(value["schema"]["hash"].as_str()));
         unread.extend(

@@ -157,7 +157,8 @@ impl Checker {
 
     /// A check that does not apply to this agent is left out.
     pub(crate) async fn check(&self, versions: &Versions<'_>) -> Vec<Observation> {
-        let (fetcher, event) = (&self.fetcher, versions.own);
+        let fetcher = &self.fetcher;
+        let event = versions.own;
         let baseline = event
             .attestations
             .others
@@ -205,7 +206,8 @@ impl Checker {
 
     /// The card, and what it or the event says of the agent's principal. Only a card that matches is believed.
     async fn of_card(&self, versions: &Versions<'_>) -> [(Check, Option<Seen>); 7] {
-        let (fetcher, event) = (&self.fetcher, versions.own);
+        let fetcher = &self.fetcher;
+        let event = versions.own;
         let (seen, content) = card::check(self, versions).await;
         let bound = |kind| {
             Some(&content["principalBinding"])
@@ -213,11 +215,9 @@ impl Checker {
                 .and_then(|it| it["identifier"].as_str())
         };
         let sealed = |member| event.agent.others.get(member).and_then(Value::as_str);
-        let (lei, ens_name, token) = (
-            sealed("lei").or(bound("LEI")),
-            sealed("ensName").or(bound("ENS_ENSIP25")),
-            sealed("onChainId"),
-        );
+        let lei = sealed("lei").or(bound("LEI"));
+        let ens_name = sealed("ensName").or(bound("ENS_ENSIP25"));
+        let token = sealed("onChainId");
         let owner = content["principalBinding"]["identifier"]
             .as_str()
             .filter(|it| it.starts_with("0x"))

@@ -44,11 +44,9 @@ pub(crate) fn authenticate(sql: &Sql, signed: &str, now: Timestamp) -> Result<Fi
 
 /// Keeps a finding, and opens a case once a quorum agrees. A repeat only keeps the first one standing.
 pub(crate) fn take(change: &Change<'_>, finding: &Finding, signed: &str) -> Result<()> {
-    let (
-        Change { sql, config, now, .. },
-        Finding { ans_id, worker_id, event_timestamp, .. },
-        check,
-    ) = (*change, finding, finding.check.record_type);
+    let Change { sql, config, now, .. } = *change;
+    let Finding { ans_id, worker_id, event_timestamp, .. } = finding;
+    let check = finding.check.record_type;
     let registration = record::find(sql, *ans_id)?
         .filter(|it| it.state.is_live() && it.name() == finding.ans_name);
     let agent_id = registration

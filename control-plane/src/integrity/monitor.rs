@@ -39,7 +39,8 @@ impl Monitor {
         resources: &Resources,
         metrics: &Registry,
     ) -> Result<Self> {
-        let (lock, path) = (resources.lock(dir)?, |file: &PathBuf| dir.with_file_name(file));
+        let lock = resources.lock(dir)?;
+        let path = |file: &PathBuf| dir.with_file_name(file);
         let mut roots = files::read_certificates(ca)?;
         let pinned = roots.iter().map(|root| Digest::of(root)).collect();
         if let Some(file) = &config.ca_file {

@@ -22,8 +22,8 @@ pub(crate) fn add(change: &Change<'_>, Monitor { name, public_key }: Monitor) ->
         pem::public_key(&public_key).ok().filter(|key| jws::thumbprint(key).is_some()).ok_or_else(
             || Error::Invalid("give the monitor's public key as PEM: P-256, P-384 or RSA".into()),
         )?;
-    let (monitor, known) =
-        (Monitor { name, public_key: pem::encode("PUBLIC KEY", &key) }, list(change.sql)?);
+    let monitor = Monitor { name, public_key: pem::encode("PUBLIC KEY", &key) };
+    let known = list(change.sql)?;
     if known.len() >= MAX_MONITORS
         || known.iter().any(|it| it.name == monitor.name || it.public_key == monitor.public_key)
     {

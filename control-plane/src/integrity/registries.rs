@@ -62,8 +62,8 @@ impl Service {
             self.take_turn().ok_or_else(|| unreachable(&"has been asked as often as it allows"))?,
         )
         .await;
-        let (asked_at, reply) =
-            (Instant::now(), fetcher.get(&format!("{url}{path}"), MAX_REPLY_BYTES).await?);
+        let asked_at = Instant::now();
+        let reply = fetcher.get(&format!("{url}{path}"), MAX_REPLY_BYTES).await?;
         let answer = match reply.status().as_u16() {
             200 => serde_json::from_slice(reply.body())
                 .ok()
@@ -89,7 +89,8 @@ impl Service {
     }
 
     fn take_turn(&self) -> Option<Instant> {
-        let (mut next, now) = (self.next_turn.lock(), Instant::now());
+        let mut next = self.next_turn.lock();
+        let now = Instant::now();
         let turn = Some(now.max(*next)).filter(|turn| *turn <= now + LONGEST_WAIT)?;
         *next = turn + self.gap;
         Some(turn)

@@ -106,13 +106,11 @@ impl Watch {
                 Opts::new("scopegate_monitor_checks_total", "Integrity checks, by what they found"),
                 &["check", "verdict"],
             )?;
-            let (agents, lag) = (
-                IntGauge::new("scopegate_monitor_agents", "Agents being watched")?,
-                Gauge::new(
-                    "scopegate_monitor_lag_seconds",
-                    "How long the next check has been due",
-                )?,
-            );
+            let agents = IntGauge::new("scopegate_monitor_agents", "Agents being watched")?;
+            let lag = Gauge::new(
+                "scopegate_monitor_lag_seconds",
+                "How long the next check has been due",
+            )?;
             metrics.register(Box::new(checks.clone()))?;
             metrics.register(Box::new(agents.clone()))?;
             metrics.register(Box::new(lag.clone())).map(|()| (checks, agents, lag))
@@ -150,7 +148,8 @@ impl Watch {
     }
 
     async fn keep_following(&self, mut position: Position) {
-        let (mut findings_read, mut saved_at) = (0, Instant::now());
+        let mut findings_read = 0;
+        let mut saved_at = Instant::now();
         loop {
             let trouble = self.read_log(&mut position, &mut findings_read).await.err();
             if let Some(why) = trouble.as_ref().filter(|_| *self.trouble.lock() != trouble) {
@@ -176,7 +175,8 @@ impl Watch {
         findings_read: &mut u64,
     ) -> Result<(), String> {
         let apply = |Entry { event, .. }| {
-            let (mut schedule, now) = (self.schedule.lock(), Timestamp::now());
+            let mut schedule = self.schedule.lock();
+            let now = Timestamp::now();
             if event.event_type.applied_to(Standing::Active).is_live() {
                 schedule.add(event.ans_id, now);
                 self.by_host.lock().insert((event.ans_name.host, event.ans_id));
@@ -227,7 +227,8 @@ impl Watch {
         let mut running = JoinSet::new();
         loop {
             {
-                let (mut schedule, now) = (self.schedule.lock(), Timestamp::now());
+                let mut schedule = self.schedule.lock();
+                let now = Timestamp::now();
                 while running.len() < AT_ONCE
                     && let Some(id) = schedule.take_due(now)
                 {
@@ -257,7 +258,8 @@ impl Watch {
                 worst == Verdict::Mismatch
             }
         };
-        let (mut schedule, now) = (self.schedule.lock(), Timestamp::now());
+        let mut schedule = self.schedule.lock();
+        let now = Timestamp::now();
         schedule.finish(id, now);
         if is_retried {
             schedule.hasten(id, now + self.retry);

@@ -52,8 +52,8 @@ impl Keys {
     }
 
     pub(crate) fn is_behind(&self, sql: &Sql) -> Result<bool> {
-        let (keys, count) =
-            (self.current.load(), sql.value::<usize>("SELECT count(*) FROM rotations", &[])?);
+        let keys = self.current.load();
+        let count = sql.value::<usize>("SELECT count(*) FROM rotations", &[])?;
         Ok(count != keys.successions.len()
             || keys.changes_at.is_some_and(|at| at <= Timestamp::now()))
     }
@@ -65,7 +65,8 @@ impl Keys {
                 &[],
                 |row| Ok((row.at::<Json<_>>(0)?.0, row.at::<Json<_>>(1)?.0)),
             )?;
-            let (mut keys, count) = (self.first.clone(), rows.len());
+            let mut keys = self.first.clone();
+            let count = rows.len();
             for (number, (succession, material)) in (1..).zip(rows) {
                 self.take(&mut keys, succession, material, number == count)?;
             }
@@ -214,10 +215,9 @@ impl Keys {
         root_crl: Option<Blob>,
         organization: &Name,
     ) -> Result<Material> {
-        let (keys, (stored, key), refuse) =
-            (self.current(), self.next_issuer(sql)?, |why: &str| {
-                Error::Invalid(format!("the intermediate is refused: {why}"))
-            });
+        let keys = self.current();
+        let (stored, key) = self.next_issuer(sql)?;
+        let refuse = |why: &str| Error::Invalid(format!("the intermediate is refused: {why}"));
         let mut chain = pem::certificates(chain).map_err(|why| refuse(&why.to_string()))?;
         chain.retain(|it| !keys.roots.contains(it));
         let issuer = chain

@@ -30,7 +30,8 @@ pub struct Root {
 impl Root {
     /// Makes one, with its key in a new file among those of the control plane in `dir`. Also returns that file's name.
     pub fn generate(dir: &Path, config: &Config) -> Result<(Self, String)> {
-        let (dir, name) = (dir.join(KEYS), format!("root-{:.8}", Digest(key::random())));
+        let dir = dir.join(KEYS);
+        let name = format!("root-{:.8}", Digest(key::random()));
         Ok((
             Self::over(
                 Vault::open(&dir, &config.keys)?.add_file(&dir, &name)?,
@@ -47,14 +48,10 @@ impl Root {
         roots: &[CertificateDer<'static>],
         file: Option<&Path>,
     ) -> Result<Self> {
-        let (dir, certificate) = (
-            dir.join(KEYS),
-            roots.first().ok_or_else(|| Error::store("there is no root"))?.clone(),
-        );
-        let (vault, public_key) = (
-            Vault::open(&dir, &config.keys)?,
-            Certificate::parse(&certificate).map_err(Error::store)?.public_key,
-        );
+        let dir = dir.join(KEYS);
+        let certificate = roots.first().ok_or_else(|| Error::store("there is no root"))?.clone();
+        let vault = Vault::open(&dir, &config.keys)?;
+        let public_key = Certificate::parse(&certificate).map_err(Error::store)?.public_key;
         let candidates = match file {
             Some(file) => vec![vault.file(file)?],
             None => dir
@@ -78,10 +75,9 @@ impl Root {
 
     /// Signs an intermediate for `public_key`, and an empty CRL that lasts as long.
     pub fn certify(&self, public_key: &[u8]) -> Result<(CertificateDer<'static>, Vec<u8>)> {
-        let (issuer, mut template) = (
-            &Certificate::parse(&self.certificate).map_err(Error::store)?,
-            authority("Issuing", &self.organization, public_key, INTERMEDIATE_LIFE, 0),
-        );
+        let issuer = &Certificate::parse(&self.certificate).map_err(Error::store)?;
+        let mut template =
+            authority("Issuing", &self.organization, public_key, INTERMEDIATE_LIFE, 0);
         template.not_after = template.not_after.min(issuer.not_after);
         let crl = StatusSigner {
             issuer,
@@ -103,8 +99,8 @@ pub(super) fn authority(
     life: Period,
     depth: u8,
 ) -> Template {
-    let (name, now) =
-        (format!("Scopegate {role} CA {:.8}", Digest(key::random())), Timestamp::now());
+    let name = format!("Scopegate {role} CA {:.8}", Digest(key::random()));
+    let now = Timestamp::now();
     Template {
         serial: Serial::random(),
         subject: Subject {

@@ -50,7 +50,8 @@ pub(super) struct Vault {
 impl Vault {
     /// `dir` is the directory of keys.
     pub(super) fn create(dir: &Path, config: &Config) -> Result<Self> {
-        let (path, key) = (dir.join(SEALING_KEY), pq::Identity::generate().to_string());
+        let path = dir.join(SEALING_KEY);
+        let key = pq::Identity::generate().to_string();
         let text =
             match config.passphrase_file.as_ref().map(|file| secret(dir, file)).transpose()? {
                 Some(passphrase) => {

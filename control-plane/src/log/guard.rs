@@ -147,7 +147,8 @@ impl Guard {
 
     /// This does not wait for the disk: an older head is still a true one.
     pub(super) fn remember(&self, tree: Tree, head: &[u8]) {
-        let (_writing, staged) = (self.writing.lock(), self.path(tree).with_extension("new"));
+        let _writing = self.writing.lock();
+        let staged = self.path(tree).with_extension("new");
         if self.stopped.get().is_none()
             && let Err(error) =
                 fs::write(&staged, head).and_then(|()| fs::rename(&staged, self.path(tree)))

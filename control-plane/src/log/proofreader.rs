@@ -70,7 +70,8 @@ mod tests {
 
     #[test]
     fn one_bad_signature_fails_its_group_and_no_other() {
-        let (key, issuer) = (PrivateKey::generate_ed25519().unwrap(), "https://localhost");
+        let key = PrivateKey::generate_ed25519().unwrap();
+        let issuer = "https://localhost";
         let revoked = CertificateRevoked {
             serial: "01".parse().unwrap(),
             cert_hash: Digest::default(),

@@ -65,7 +65,8 @@ impl CommitHook for Sealer {
     fn before_commit(&mut self, sql: &Sql) -> Result<()> {
         self.pending.clear();
         self.proofreader.verdict()?;
-        let (keys, signed_at) = (&*self.guard.keys.current(), Timestamp::now());
+        let keys = &*self.guard.keys.current();
+        let signed_at = Timestamp::now();
         for (tree, name, key) in [
             (AGTP, &keys.public.published.log, &*keys.log_key),
             (RECORDS, &keys.records_note, &*keys.records_key),
@@ -73,8 +74,8 @@ impl CommitHook for Sealer {
             let Some(root) = self.grow(sql, tree)? else {
                 continue;
             };
-            let (head, mut checkpoint) =
-                (SignedHead::sign(root, signed_at, key)?, Checkpoint::sign(root, name, key)?);
+            let head = SignedHead::sign(root, signed_at, key)?;
+            let mut checkpoint = Checkpoint::sign(root, name, key)?;
             if let Some(earlier) = keys.earlier_log_key.as_deref().filter(|_| tree == AGTP) {
                 checkpoint = checkpoint.sign_also(name, earlier)?;
             }

@@ -268,7 +268,8 @@ mod tests {
 
     /// Appends `size` entries in groups of uneven sizes, beside another tree.
     fn grow(sql: &Sql, tree: Tree, size: u64) -> Vec<Digest> {
-        let (mut frontier, mut leaves) = (Frontier::default(), Vec::new());
+        let mut frontier = Frontier::default();
+        let mut leaves = Vec::new();
         let mut groups = [1, 254, 1, 1, 300, 17, 9000].into_iter().cycle();
         while frontier.size() < size {
             let group = frontier.size()..size.min(frontier.size() + groups.next().unwrap());
@@ -308,8 +309,11 @@ mod tests {
             ..Default::default()
         };
         proptest!(config, |(a in near_a_boundary(), b in near_a_boundary())| {
-            let (older, size, mut tiles) = (a.min(b), a.max(b), tree.tiles(&sql));
-            let (m, leaves) = (older as usize, &leaves[..size as usize]);
+            let older = a.min(b);
+            let size = a.max(b);
+            let mut tiles = tree.tiles(&sql);
+            let m = older as usize;
+            let leaves = &leaves[..size as usize];
             let root = tiles.root(size).unwrap();
             prop_assert_eq!(root.hash, naive::root(leaves));
 

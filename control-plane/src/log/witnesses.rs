@@ -68,7 +68,8 @@ pub(crate) async fn keep_informed(
     witnesses_ahead: IntGauge,
 ) {
     let mut commits = platform.store.commits();
-    let (mut pause, mut last_failure) = (PACE, String::new());
+    let mut pause = PACE;
+    let mut last_failure = String::new();
     let (mut has_answered, mut is_ahead) = (false, false);
     loop {
         commits.mark_unchanged();
@@ -76,7 +77,8 @@ pub(crate) async fn keep_informed(
             Ok(()) => {
                 witnesses_ahead.sub(std::mem::take(&mut is_ahead).into());
                 has_answered = true;
-                (pause, last_failure) = (PACE, String::new());
+                pause = PACE;
+                last_failure = String::new();
                 if commits.changed().await.is_err() {
                     return;
                 }
@@ -92,7 +94,8 @@ pub(crate) async fn keep_informed(
                         "no cosignature, and retrying: {failure}"
                     );
                 }
-                (pause, last_failure) = ((pause * 2).min(LONGEST_RETRY), failure);
+                pause = (pause * 2).min(LONGEST_RETRY);
+                last_failure = failure;
             }
         }
         sleep(pause).await;
@@ -109,7 +112,8 @@ async fn inform(
     let read =
         platform.store.read(move |sql| Ok((latest(sql, &ours)?, checkpoint(sql, None, "")?)));
     let (last, checkpoint) = read.await?;
-    let (mut old_size, size) = (last.map_or(0, |(size, _)| size), checkpoint.root.size);
+    let mut old_size = last.map_or(0, |(size, _)| size);
+    let size = checkpoint.root.size;
     // Once after each start it is asked regardless: after a restore, only it remembers.
     if old_size == size && has_answered {
         return Ok(());
@@ -136,7 +140,8 @@ async fn inform(
     let line = cosigned
         .signature_of(&witness.key)
         .ok_or("its reply has no valid cosignature by the configured key")?;
-    let (key, line) = (witness.key.to_string(), line.to_owned());
+    let key = witness.key.to_string();
+    let line = line.to_owned();
     let statement = "INSERT INTO log_cosignatures (tree, witness, size, line) VALUES (?1, ?2, ?3, ?4)
                      ON CONFLICT (tree, witness) DO UPDATE SET size = excluded.size, line = excluded.line";
     platform

@@ -62,11 +62,9 @@ pub(crate) fn search(sql: &Sql, key: &ApiKey, search: &Search) -> Result<Page<Fo
     let when = |is_given: bool, condition: &str, number: u8| {
         if is_given { format!("{condition} ?{number}") } else { format!("?{number} IS NULL") }
     };
-    let (of_agent, of_tool, of_outcome) = (
-        when(agent.is_some(), "agent_id =", 2),
-        when(search.tool.is_some(), "name =", 5),
-        when(search.outcome.is_some(), "outcome =", 6),
-    );
+    let of_agent = when(agent.is_some(), "agent_id =", 2);
+    let of_tool = when(search.tool.is_some(), "name =", 5);
+    let of_outcome = when(search.outcome.is_some(), "outcome =", 6);
     let mut of_calls = format!("{of_tool} AND {of_outcome}");
     if search.tool.is_some() || search.outcome.is_some() {
         of_calls = format!(
@@ -160,7 +158,8 @@ async fn erase_all(
     );
     let mut has_erased = false;
     loop {
-        let (query, value) = (query.clone(), value.clone());
+        let query = query.clone();
+        let value = value.clone();
         let erase = platform.change(move |change| {
             let positions: Vec<u64> = change.sql.all(&query, &[&value], |row| row.at(0))?;
             for position in &positions {

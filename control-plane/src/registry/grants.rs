@@ -19,7 +19,8 @@ pub(crate) fn replace(
     agent: Agent,
     scopes: ScopeSet,
 ) -> Result<ScopesChanged> {
-    let (&Change { sql, keys, now, .. }, name) = (change, agent.name.as_str());
+    let &Change { sql, keys, now, .. } = change;
+    let name = agent.name.as_str();
     access::check_limits(actor, &scopes, agent.zone.as_ref())?;
     if agent.status.is_retired() {
         return Err(Error::conflict(

@@ -128,8 +128,8 @@ async fn connection(
         certificate,
         authenticated: stranger.authenticated.clone(),
     };
-    let (io, service) =
-        (TokioIo::new(stream), TowerToHyperService::new(Extension(peer).layer(router)));
+    let io = TokioIo::new(stream);
+    let service = TowerToHyperService::new(Extension(peer).layer(router));
 
     if is_http2 {
         let served = http2::Builder::new(TokioExecutor::new())

@@ -148,8 +148,8 @@ impl Database<'_> {
 
     /// Moves a stopped control plane from SQLite to the empty database at `url`.
     pub fn move_to(self, url: &str) -> Result<()> {
-        let (_lock, target) =
-            (files::lock(self.0)?, Location::Postgres(Server::parse(url)?.into()));
+        let _lock = files::lock(self.0)?;
+        let target = Location::Postgres(Server::parse(url)?.into());
         let source @ Location::File(path) = &Location::of(self.0)? else {
             return Err(Error::Invalid("it is already on PostgreSQL; to move it, back it up and restore it with --database".into()));
         };

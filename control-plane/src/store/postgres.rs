@@ -159,10 +159,9 @@ impl Postgres {
         call: impl AsyncFnOnce(&mut Link) -> Result<T, tokio_postgres::Error>,
     ) -> Result<T> {
         let mut slot = self.link.borrow_mut();
-        let (link, mut is_sound) = (
-            slot.as_mut().ok_or_else(|| Error::store("the connection to PostgreSQL was lost"))?,
-            false,
-        );
+        let link =
+            slot.as_mut().ok_or_else(|| Error::store("the connection to PostgreSQL was lost"))?;
+        let mut is_sound = false;
         let result = self.wait(within(QUERY_TIMEOUT, async {
             let result = call(link).await;
             is_sound = match &result {
@@ -226,9 +225,12 @@ impl Link {
         query: &str,
         params: Params<'_>,
     ) -> Result<(Statement, Bound), tokio_postgres::Error> {
-        let (mut text, mut types, mut bound) = (query.to_owned(), Vec::new(), Bound::new());
+        let mut text = query.to_owned();
+        let mut types = Vec::new();
+        let mut bound = Bound::new();
         for (index, param) in params.iter().enumerate().rev() {
-            let (value, number) = (param.to_value(), index + 1);
+            let value = param.to_value();
+            let number = index + 1;
             text = text.replace(
                 &format!("?{number}"),
                 &if matches!(value, Value::Null) { "NULL".into() } else { format!("${number}") },

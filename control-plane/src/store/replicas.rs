@@ -122,7 +122,8 @@ impl Replicas {
         .await?;
         // Whatever was committed while nobody listened.
         self.commits.send_replace(());
-        let (mut outbox, mut pings) = (self.outbox.1.lock().await, interval(PING_EVERY));
+        let mut outbox = self.outbox.1.lock().await;
+        let mut pings = interval(PING_EVERY);
         while outbox.try_recv().is_ok() {}
         loop {
             tokio::select! {

@@ -88,13 +88,16 @@ async fn a_reader_cannot_write() {
 
 #[tokio::test]
 async fn a_copy_has_every_row_and_goes_on_from_them() {
-    let ((dir, location), copy) = (vacant().await, TempDir::new().unwrap());
-    let (store, path) = (Store::create(location, ()).await.unwrap(), copy.path().join("db"));
+    let (dir, location) = vacant().await;
+    let copy = TempDir::new().unwrap();
+    let store = Store::create(location, ()).await.unwrap();
+    let path = copy.path().join("db");
     store
         .write(|sql| (0..200).try_for_each(|number| add_gateway(sql, &number.to_string())))
         .await
         .unwrap();
-    let (from, to) = (dir.path().to_owned(), path.clone());
+    let from = dir.path().to_owned();
+    let to = path.clone();
     spawn_blocking(move || Database(&from).copy_to(&to)).await.unwrap().unwrap();
     let copied = Store::open(Location::File(path), ()).await.unwrap();
     for store in [&store, &copied] {

@@ -40,10 +40,8 @@ pub(crate) async fn verify(
     new: &NewAgent,
 ) -> Result<Verified> {
     let Verification { path, package, org_domain, address, signature } = &new.verification;
-    let (has_domain, is_hybrid) = (
-        matches!(path, VerificationPath::DnsAnchored | VerificationPath::Hybrid),
-        *path == VerificationPath::Hybrid,
-    );
+    let has_domain = matches!(path, VerificationPath::DnsAnchored | VerificationPath::Hybrid);
+    let is_hybrid = *path == VerificationPath::Hybrid;
     if has_domain != org_domain.is_some()
         || is_hybrid != address.is_some()
         || (signature.is_some() && !is_hybrid)
@@ -215,15 +213,14 @@ async fn check_control(platform: &Platform, dns: &Dns, claim: Claim<'_>) -> Resu
             ));
         }
     };
-    let (anchor, name) = (
-        Anchor { name: format!("_agtp.{}", claim.domain), record },
-        format!("_acme-challenge.{}", claim.domain),
-    );
+    let anchor = Anchor { name: format!("_agtp.{}", claim.domain), record };
+    let name = format!("_acme-challenge.{}", claim.domain);
     let period =
         Timestamp::now().millis() / platform.config.ans.challenge_ttl.duration().as_millis() as u64;
     let challenges =
         [claim.challenge(platform, period)?, claim.challenge(platform, period.saturating_sub(1))?];
-    let (published, (value, message)) = (dns.txt(&name).await?, &challenges[0]);
+    let published = dns.txt(&name).await?;
+    let (value, message) = &challenges[0];
     let missing = [
         (!challenges.iter().any(|(value, _)| published.contains(value)))
             .then(|| format!("publish {name}. 60 IN TXT \"{value}\"")),

@@ -43,8 +43,8 @@ pub(crate) struct Card {
 impl Card {
     pub(crate) async fn run(self, output: Output) -> Result {
         let (dir, mut registered) = super::registered(&self.identity.path)?;
-        let (identity, roots) =
-            (dir.identity()?, files::read_certificates(&self.identity.path.join(AgentDir::CA))?);
+        let identity = dir.identity()?;
+        let roots = files::read_certificates(&self.identity.path.join(AgentDir::CA))?;
         let receipt = fetch(&format!("{}/receipt", registered.badge_url), &roots).await?;
         let content = registered
             .content
@@ -185,8 +185,8 @@ impl Check {
                 "pass the signer's CA as --ca, and its log's keys as --log-keys",
             ));
         }
-        let (payload, signature) =
-            (payload(&self.payload)?, files::read_text(&self.signature, files::MAX_BYTES)?);
+        let payload = payload(&self.payload)?;
+        let signature = files::read_text(&self.signature, files::MAX_BYTES)?;
         let consent = consent::verify(&payload, &signature, &roots, Timestamp::now())
             .map_err(|why| refused(&why))?;
         let mut status = None;

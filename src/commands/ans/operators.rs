@@ -86,10 +86,8 @@ impl Producer {
             Self::Add { key_id, ra_id, public_key: path, algorithm, ttl } => {
                 let public_key = pem::encode("PUBLIC KEY", &read_public_key(&path)?);
                 // The control plane's clock may be behind ours.
-                let (valid_from, expires_at) = (
-                    Timestamp::now() - Period::seconds(60).duration(),
-                    Timestamp::now() + ttl.duration(),
-                );
+                let valid_from = Timestamp::now() - Period::seconds(60).duration();
+                let expires_at = Timestamp::now() + ttl.duration();
                 one(admin
                     .add_producer_key(&ProducerKey {
                         key_id,

@@ -102,7 +102,8 @@ struct Patience {
 
 impl Register {
     pub(crate) async fn run(self, deployment: &Deployment, output: Output) -> Result {
-        let (request, dir) = (self.request()?, AnsDir::at(&self.out));
+        let request = self.request()?;
+        let dir = AnsDir::at(&self.out);
         let ra = deployment.admin().await?;
         let registered = match dir.registered()? {
             Some(begun) => {
@@ -121,10 +122,8 @@ impl Register {
                 )));
             }
             None => {
-                let (orders_server, ca) = (
-                    self.server_cert.is_none() && !self.no_server_cert,
-                    files::read_text(&deployment.path(CA), files::MAX_BYTES)?,
-                );
+                let orders_server = self.server_cert.is_none() && !self.no_server_cert;
+                let ca = files::read_text(&deployment.path(CA), files::MAX_BYTES)?;
                 dir.register(&ra, request, orders_server, &ca).await.map_err(
                     |error| match &error {
                         scopegate_client::Error::Refused { problem, .. }
@@ -212,8 +211,8 @@ fn chain(path: &Path) -> Result<String> {
 
 impl Renew {
     pub(crate) async fn run(self, deployment: &Deployment, output: Output) -> Result {
-        let ((dir, registered), ra) =
-            (super::registered(&self.identity.path)?, deployment.admin().await?);
+        let (dir, registered) = super::registered(&self.identity.path)?;
+        let ra = deployment.admin().await?;
         match &self.server_cert {
             Some(path) => dir.bring(&ra, &registered, &chain(path)?).await?,
             None => {
@@ -233,8 +232,8 @@ impl Patience {
         registered: &Registered,
         output: Output,
     ) -> Result {
-        let (deadline, mut told) =
-            (Instant::now() + self.wait.map_or(Duration::ZERO, Period::duration), String::new());
+        let deadline = Instant::now() + self.wait.map_or(Duration::ZERO, Period::duration);
+        let mut told = String::new();
         let mut progress = dir.advance(ra, registered).await?;
         while progress.waiting_for.is_some() && Instant::now() < deadline {
             if told != describe(&progress) {

@@ -53,11 +53,12 @@ fn pack(
     out: impl Write,
     entries: impl Iterator<Item = io::Result<(PathBuf, PathBuf)>>,
 ) -> io::Result<()> {
-    let (mut archive, mut hashes, made_at) =
-        (tar::Builder::new(out), Hashes::new(), Timestamp::now());
+    let mut archive = tar::Builder::new(out);
+    let mut hashes = Hashes::new();
+    let made_at = Timestamp::now();
     let mut add = |name: &Path, mode, length, bytes: &mut dyn Read| {
-        let (mut header, mut bytes) =
-            (tar::Header::new_gnu(), Hashed(bytes.take(length), Hasher::default()));
+        let mut header = tar::Header::new_gnu();
+        let mut bytes = Hashed(bytes.take(length), Hasher::default());
         header.set_size(length);
         header.set_mode(mode);
         header.set_mtime(made_at.seconds());
@@ -103,9 +104,9 @@ pub(super) fn read(
 }
 
 fn unpack(input: impl Read, dir: &Path) -> io::Result<Timestamp> {
-    let (mut archive, mut found, damaged) = (tar::Archive::new(input), Hashes::new(), || {
-        io::Error::other("it is damaged or cut short")
-    });
+    let mut archive = tar::Archive::new(input);
+    let mut found = Hashes::new();
+    let damaged = || io::Error::other("it is damaged or cut short");
     let mut entries = archive.entries()?;
     let first =
         entries.next().and_then(Result::ok).filter(|it| *it.path_bytes() == *HEADER.as_bytes());
@@ -125,7 +126,8 @@ fn unpack(input: impl Read, dir: &Path) -> io::Result<Timestamp> {
         } else if !name.components().all(|part| matches!(part, Component::Normal(_))) {
             break;
         }
-        let (path, mut bytes) = (dir.join(&name), Hashed(entry, Hasher::default()));
+        let path = dir.join(&name);
+        let mut bytes = Hashed(entry, Hasher::default());
         files::create_private_dir(files::parent(&path)).map_err(io::Error::other)?;
         let mut file =
             fs::OpenOptions::new().write(true).create_new(true).mode(mode).open(&path)?;

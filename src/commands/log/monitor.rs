@@ -115,7 +115,8 @@ impl Args {
 
     /// The keys are those of the first run, so a log cannot escape its past by changing them.
     async fn open(&self, path: &Path, deployment: &Deployment) -> Result<(Log, State)> {
-        let (pinned, watch) = (self.source.keys(deployment)?, OwnerWatch::new(self.owners.clone()));
+        let pinned = self.source.keys(deployment)?;
+        let watch = OwnerWatch::new(self.owners.clone());
         if !path.exists() {
             let log = self.source.open(deployment, pinned).await?;
             files::create_private_dir(files::parent(path))?;

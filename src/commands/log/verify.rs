@@ -75,7 +75,8 @@ impl Args {
         let quorum =
             (!self.witnesses.is_empty()).then(|| Quorum::new(self.witnesses.clone(), self.quorum));
         let quorum = quorum.transpose().map_err(Failure::usage)?;
-        let (subject, keys) = (self.subject(deployment).await?, self.source.keys(deployment)?);
+        let subject = self.subject(deployment).await?;
+        let keys = self.source.keys(deployment)?;
         let report = match (subject, keys) {
             (Subject::Genesis(json), Some(keys)) if self.offline => {
                 Report::of(verify_offline(&json, &keys)?)

@@ -74,14 +74,12 @@ impl Args {
 
     fn route(&self) -> Result<String> {
         let (name, url) = (&self.name, &self.url);
-        let (server, path) = (
-            format!(
-                "{}://{}",
-                url.scheme_str().unwrap_or_default(),
-                url.authority().map_or("", |it| it.as_str())
-            ),
-            self.path.as_deref().unwrap_or(url.path()),
+        let server = format!(
+            "{}://{}",
+            url.scheme_str().unwrap_or_default(),
+            url.authority().map_or("", |it| it.as_str())
         );
+        let path = self.path.as_deref().unwrap_or(url.path());
         let ca_file =
             self.ca.as_deref().map(std::path::absolute).transpose().map_err(Failure::usage)?;
         let optional = |key: &str, value: Option<&str>| {

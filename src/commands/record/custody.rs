@@ -155,7 +155,8 @@ impl Command {
 }
 
 pub(super) async fn fetch(admin: &ControlPlane, session: Uuid) -> Result<(Cover, Vec<Segment>)> {
-    let (cover, mut segments) = (admin.record_cover(session).await?, Vec::new());
+    let cover = admin.record_cover(session).await?;
+    let mut segments = Vec::new();
     for &number in cover.index(None).map_err(Failure::failed)?.segments.keys() {
         segments.push(admin.record_segment(session, number).await?);
     }

@@ -86,10 +86,8 @@ impl Sign {
                 record.to_bytes(if self.cbor { Encoding::Cbor } else { Encoding::Json })
             }
         };
-        let (hash, issuer) = (
-            Digest::of(&payload),
-            self.issuer.unwrap_or(format!("sha256:{}", Digest::of(key.public_key()))),
-        );
+        let hash = Digest::of(&payload);
+        let issuer = self.issuer.unwrap_or(format!("sha256:{}", Digest::of(key.public_key())));
         let signed = Signing {
             key: &key,
             chain: &[],
@@ -205,8 +203,8 @@ pub(super) fn verify_bundle(
 }
 
 fn describe(verified: &Verified) -> String {
-    let (origin, erased) =
-        (verified.origin.as_ref(), Some(list(&verified.erased)).filter(|it| !it.is_empty()));
+    let origin = verified.origin.as_ref();
+    let erased = Some(list(&verified.erased)).filter(|it| !it.is_empty());
     fields([
         (
             "verified",

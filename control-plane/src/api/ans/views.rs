@@ -28,7 +28,8 @@ fn own_url(config: &Config, record: &Record) -> String {
 }
 
 pub(super) fn links(config: &Config, record: &Record) -> Value {
-    let (own, badge) = (own_url(config, record), record.badge_url(config));
+    let own = own_url(config, record);
+    let badge = record.badge_url(config);
     json!([{ "rel": "self", "href": own }, { "rel": "agent-details", "href": own }, { "rel": "badge", "href": badge }])
 }
 
@@ -39,7 +40,8 @@ pub(super) fn pending(config: &Config, record: &Record) -> Value {
             "type": kind, "domain": challenge.domain, "token": Challenge::token(key_authorization), "keyAuthorization": key_authorization, "expiresAt": record.deadline,
         });
         let (mut dns, mut http) = (common("DNS_01", &challenge.dns), common("HTTP_01", &challenge.http));
-        (dns["dnsRecord"], http["httpPath"]) = (json!({ "name": name, "type": "TXT", "value": value }), challenge.http_path().into());
+        dns["dnsRecord"] = json!({ "name": name, "type": "TXT", "value": value });
+        http["httpPath"] = challenge.http_path().into();
         [dns, http]
     });
     let challenges: Vec<_> = challenges.collect();
@@ -109,8 +111,8 @@ pub(super) fn revoked(config: &Config, record: &Record, unneeded: &[dns::Record]
 
 pub(super) fn certificate(csr_id: Uuid, held: &Held) -> Result<Value> {
     let chain = pem::certificates(&held.chain).map_err(Error::store)?;
-    let (leaf, (first, above)) =
-        (Certificate::parse(&chain[0]).map_err(Error::store)?, chain.split_at(1));
+    let leaf = Certificate::parse(&chain[0]).map_err(Error::store)?;
+    let (first, above) = chain.split_at(1);
     Ok(json!({
         "csrId": csr_id, "certificatePEM": pem::encode_certificates(first), "chainPEM": pem::encode_certificates(above), "certificateValidFrom": leaf.not_before,
         "certificateValidTo": leaf.not_after, "certificateSubject": leaf.subject, "certificateIssuer": leaf.issuer, "certificateSerialNumber": leaf.serial,

@@ -54,7 +54,8 @@ pub(super) async fn history(
     const MATCHING: &str =
         "FROM log_heads WHERE tree = ?1 AND size BETWEEN ?2 AND ?3 AND signed_at >= ?4";
     read(app, move |sql, platform| {
-        let (limit, order) = (asked.limit.unwrap_or(50).clamp(1, MAX_PAGE), match asked.order { Order::Asc => "ASC", Order::Desc => "DESC" });
+        let limit = asked.limit.unwrap_or(50).clamp(1, MAX_PAGE);
+        let order = match asked.order { Order::Asc => "ASC", Order::Desc => "DESC" };
         let params: [&dyn ToValue; 6] = [&ANS.name(), &asked.from_size, &asked.to_size.unwrap_or(u64::MAX), &asked.since, &limit, &asked.offset];
         let query = format!("SELECT * {MATCHING} ORDER BY size {order} LIMIT ?5 OFFSET ?6");
 let checkpoints = sql.all(&query, &params, |row| Ok(describe(&Head::read(row)?, &platform.keys().public.ans)))?;
