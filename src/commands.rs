@@ -42,7 +42,8 @@ use crate::{
 
 #[derive(clap::Subcommand)]
 pub(crate) enum Command {
-    /// Show an allowed call, two refusals, a filtered tool list and a revocation, in a throwaway deployment
+    /// Show an allowed call, two refusals, a filtered tool list and a revocation, in a throwaway
+    /// deployment
     Demo(demo::Args),
     /// Create a deployment: keys, a CA, a configuration and a starting policy
     Init(init::Args),

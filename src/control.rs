@@ -212,7 +212,8 @@ impl Predecessor {
             return Err(match draining_sockets(dir).is_empty() {
                 true => nobody_serves(dir),
                 false => Failure::failed(
-                    "the running process is draining, and has closed its ports; once it has ended, run `scopegate serve`",
+                    "the running process is draining, and has closed its ports; \
+                     once it has ended, run `scopegate serve`",
                 ),
             });
         };
@@ -245,7 +246,8 @@ async fn ask(socket: &Path, request: &Request) -> Result<Option<UnixStream>> {
     })
 }
 
-/// A path to `socket` that is short enough to use. It holds while the returned directory stays open.
+/// A path to `socket` that is short enough to use. It holds while the returned directory stays
+/// open.
 fn socket_path(socket: &Path) -> io::Result<(PathBuf, File)> {
     let open = File::open(files::parent(socket))?;
     let path = match socket.file_name().filter(|_| socket.as_os_str().len() > MAX_PATH_BYTES) {

@@ -141,12 +141,15 @@ impl Deployment {
 
     fn read_config<T: DeserializeOwned>(&self) -> Result<T> {
         let path = self.path(CONFIG);
-        let text = files::read_text(&path, files::MAX_BYTES).map_err(|error| match error.is_not_found() {
-            true => Failure::usage(format!(
-                "there is no deployment in {}; make one with `scopegate init --upstream URL`, or pass --dir",
-                self.dir.display(),
-            )),
-            false => error.into(),
+        let text = files::read_text(&path, files::MAX_BYTES).map_err(|error| {
+            match error.is_not_found() {
+                true => Failure::usage(format!(
+                    "there is no deployment in {}; make one with \
+                     `scopegate init --upstream URL`, or pass --dir",
+                    self.dir.display(),
+                )),
+                false => error.into(),
+            }
         })?;
         Ok(toml_file::parse(&text).at(&path)?)
     }

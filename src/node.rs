@@ -121,7 +121,8 @@ impl Node {
         self.control_plane.write().await.take();
     }
 
-    /// Lets the gateway's connections finish. The control plane serves on, so revocations still arrive.
+    /// Lets the gateway's connections finish. The control plane serves on, so revocations still
+    /// arrive.
     pub(crate) async fn drain(&self) {
         self.resources.release();
         if let Some(gateway) = &self.gateway {

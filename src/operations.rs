@@ -45,8 +45,10 @@ impl Config {
             bound = resources.listen(second);
         }
         bound.map_err(|error| {
-            Failure::usage(format!("cannot listen on {address}: {error}"))
-                .hint("to replace a running scopegate, pass --take-over; otherwise free the port or change [operations] in scopegate.toml")
+            Failure::usage(format!("cannot listen on {address}: {error}")).hint(
+                "to replace a running scopegate, pass --take-over; \
+                 otherwise free the port or change [operations] in scopegate.toml",
+            )
         })
     }
 }

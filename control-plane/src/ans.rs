@@ -33,7 +33,8 @@ pub(crate) use self::{ra::Ra, validation::Challenge};
 #[derive(Clone, Debug, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub(crate) struct Config {
-    /// Where an admin may register with no domain challenge, and no provider unless its key says so.
+    /// Where an admin may register with no domain challenge, and no provider unless its key says
+    /// so.
     internal_zones: Vec<Domain>,
     /// By default the system's.
     dns_servers: Vec<SocketAddr>,

@@ -59,7 +59,8 @@ struct App {
     record_checks: Arc<Semaphore>,
 }
 
-/// The routers of the admin port and of the log's port with TLS and without, and what answers AGTP on both.
+/// The routers of the admin port and of the log's port with TLS and without, and what answers AGTP
+/// on both.
 pub(crate) fn routers(
     platform: Arc<Platform>,
     ra: Arc<Ra>,

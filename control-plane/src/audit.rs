@@ -113,7 +113,8 @@ pub(crate) fn current() -> Option<Request> {
 
 impl Request {
     pub(crate) fn record(&self, change: &Change<'_>) -> Result<()> {
-        let statement = "INSERT INTO audit_trail (at, key_id, address, action, details) VALUES (?1, ?2, ?3, ?4, ?5)";
+        let statement = "INSERT INTO audit_trail (at, key_id, address, action, details)
+            VALUES (?1, ?2, ?3, ?4, ?5)";
         change
             .sql
             .execute(
@@ -130,7 +131,8 @@ impl Request {
     }
 }
 
-const SELECT: &str = "SELECT t.id, at, key_id, name, address, action, details FROM audit_trail t JOIN api_keys USING (key_id)";
+const SELECT: &str = "SELECT t.id, at, key_id, name, address, action, details FROM audit_trail t
+    JOIN api_keys USING (key_id)";
 
 pub(crate) fn list(sql: &Sql, after: u64) -> Result<Page<AuditEntry>> {
     let query = format!("{SELECT} WHERE t.id > ?1 ORDER BY t.id LIMIT ?2");

@@ -273,18 +273,20 @@ fn revoke_one(change: &Change<'_>, serial: Serial, reason: RevocationReason) -> 
     Ok(())
 }
 
-/// Records that `serial` was issued on the strength of `predecessor`, unless their line has too many
-/// certificates in force. That bounds what one holder can add to the log.
+/// Records that `serial` was issued on the strength of `predecessor`, unless their line has too
+/// many certificates in force. That bounds what one holder can add to the log.
 pub(crate) fn mark_renewed(change: &Change<'_>, serial: Serial, predecessor: Serial) -> Result<()> {
     const MAX_IN_FORCE: u64 = 128;
     let lineage: Serial = change.sql.value(
         "SELECT coalesce(lineage, serial) FROM certificates WHERE serial = ?1",
         &[&predecessor],
     )?;
-    let in_force = "SELECT count(*) FROM certificates WHERE lineage = ?1 AND not_after >= ?2 AND revoked_at IS NULL";
+    let in_force = "SELECT count(*) FROM certificates WHERE lineage = ?1 AND not_after >= ?2
+        AND revoked_at IS NULL";
     if change.sql.value::<u64>(in_force, &[&lineage, &change.now])? >= MAX_IN_FORCE {
         let message = format!(
-            "{MAX_IN_FORCE} renewals of this certificate are still in force; renew less often, or revoke some"
+            "{MAX_IN_FORCE} renewals of this certificate are still in force; \
+             renew less often, or revoke some"
         );
         return Err(Error::conflict("too-many-renewals", message));
     }

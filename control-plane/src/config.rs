@@ -79,7 +79,8 @@ pub(crate) struct WitnessConfig {
 }
 
 impl Config {
-    /// Where revocation is published. It is signed, and a client that checks it cannot first check TLS.
+    /// Where revocation is published. It is signed, and a client that checks it cannot first check
+    /// TLS.
     pub(crate) fn revocation_url(&self, what: &str) -> String {
         format!("http{}/ca/{what}", self.log.url.to_string().trim_start_matches("https"))
     }

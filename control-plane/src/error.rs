@@ -66,7 +66,8 @@ pub enum Error {
     File(#[from] FileError),
     /// The API's address cannot be bound.
     #[error(
-        "the control plane cannot listen on {address}: {cause}; free it or change `listen` in scopegate.toml"
+        "the control plane cannot listen on {address}: {cause}; \
+         free it or change `listen` in scopegate.toml"
     )]
     Listen {
         /// The address.

@@ -19,7 +19,8 @@ const REPORTERS_KEPT: Period = Period::days(30);
 
 const SELECT: &str = "
     SELECT id, name, hosts, last_seen,
-           (SELECT max(not_after) FROM certificates WHERE gateway = name AND revoked_at IS NULL) AS not_after
+           (SELECT max(not_after) FROM certificates
+            WHERE gateway = name AND revoked_at IS NULL) AS not_after
     FROM gateways";
 
 pub(crate) fn add(change: &Change<'_>, new: &NewGateway) -> Result<()> {
@@ -146,7 +147,8 @@ fn issue(change: &Change<'_>, name: &Name, csr: &Csr) -> Result<Signed> {
 }
 
 fn revoke_certificates(change: &Change<'_>, name: &Name, reason: RevocationReason) -> Result<()> {
-    let query = "SELECT serial FROM certificates WHERE gateway = ?1 AND revoked_at IS NULL AND not_after >= ?2";
+    let query = "SELECT serial FROM certificates WHERE gateway = ?1 AND revoked_at IS NULL
+        AND not_after >= ?2";
     let serials = change.sql.all(query, &[name, &change.now], |row| row.at(0))?;
     serials.into_iter().try_for_each(|serial| ca::revoke(change, serial, reason))
 }

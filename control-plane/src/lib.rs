@@ -1,4 +1,5 @@
-//! The control plane: the registry, the private CA, the transparency log and the trust feed, over one store.
+//! The control plane: the registry, the private CA, the transparency log and the trust feed, over
+//! one store.
 //!
 //! Domain operations are plain functions over a transaction. The HTTP handlers in `api` translate
 //! and nothing more.

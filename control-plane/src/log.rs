@@ -133,7 +133,8 @@ impl<'a> View<'a> {
 
     pub(crate) fn receipt(&mut self, position: u64, keys: &Keyring) -> Result<Vec<u8>> {
         let (statement, path) = self.proved(position)?;
-        // A receipt and the head inside it are under one key, and the log may not have grown since that changed.
+        // A receipt and the head inside it are under one key, and the log may not have grown since
+        // that changed.
         let is_stale = keys.earlier_log_key.is_some()
             && SignedHead::verify(self.head.bytes(), &keys.public.published.log.key()).is_err();
         let head = match is_stale {

@@ -69,7 +69,8 @@ pub(crate) async fn keep_delivering(
 
 /// Returns whether there was one.
 async fn deliver_next(platform: &Platform, webhook: Digest, client: &WebClient) -> Result<bool> {
-    let query = "SELECT id, message_id, body, created_at FROM notices WHERE webhook = ?1 ORDER BY id LIMIT 1";
+    let query = "SELECT id, message_id, body, created_at FROM notices WHERE webhook = ?1
+        ORDER BY id LIMIT 1";
     let next = platform.store.read(move |sql| {
         sql.optional(query, &[&webhook], |row| {
             Ok((

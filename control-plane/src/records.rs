@@ -48,7 +48,12 @@ impl Arrival {
             .session_id()
             .parse()
             .ok()
-            .filter(|_| origin.gateway == *gateway && origin.segment < MAX_SEGMENTS).ok_or_else(|| { let message = "the record is another gateway's, or its session or segment is not one that a gateway makes"; Error::Invalid(message.into()) })?;
+            .filter(|_| origin.gateway == *gateway && origin.segment < MAX_SEGMENTS)
+            .ok_or_else(|| {
+                let message = "the record is another gateway's, or its session or segment is not \
+                    one that a gateway makes";
+                Error::Invalid(message.into())
+            })?;
         let times = || record.entries().filter_map(|(_, entry)| vac::time(&entry["timestamp"]));
         Ok(Self {
             session_id,
@@ -70,7 +75,8 @@ impl Arrival {
     pub(crate) fn keep(self, change: &Change<'_>) -> Result<u64> {
         let sql = change.sql;
         let Self { session_id, origin, .. } = &self;
-        let query = "SELECT position, segment, content_hash, gateway FROM records WHERE session_id = ?1 ORDER BY segment = ?2 DESC LIMIT 1";
+        let query = "SELECT position, segment, content_hash, gateway FROM records
+            WHERE session_id = ?1 ORDER BY segment = ?2 DESC LIMIT 1";
         match sql.optional(query, &[session_id, &origin.segment], |row| {
             Ok((row.at(0)?, row.at::<u32>(1)?, row.at::<Digest>(2)?, row.at::<Name>(3)?))
         })? {
@@ -80,7 +86,8 @@ impl Arrival {
             {
                 return Err(Error::conflict(
                     "segment-taken",
-                    "that segment is already sealed with other content, or its session is another gateway's",
+                    "that segment is already sealed with other content, or its session is \
+                     another gateway's",
                 ));
             }
             _ => {}
@@ -88,8 +95,23 @@ impl Arrival {
         let position = RECORDS.next_position(sql)?;
         RECORDS.append(sql, position, &self.signed_hash.0)?;
         sql.execute(
-            "INSERT INTO records VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?12, ?13, NULL)",
-            &[&position, session_id, &origin.segment, &origin.gateway, &origin.agent_id, &Json(origin), &self.signed_hash, &self.content_hash, &self.times.0, &self.times.1, &self.entries, &self.ending, &change.now],
+            "INSERT INTO records
+             VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?12, ?13, NULL)",
+            &[
+                &position,
+                session_id,
+                &origin.segment,
+                &origin.gateway,
+                &origin.agent_id,
+                &Json(origin),
+                &self.signed_hash,
+                &self.content_hash,
+                &self.times.0,
+                &self.times.1,
+                &self.entries,
+                &self.ending,
+                &change.now,
+            ],
         )?;
         sql.execute("INSERT INTO record_contents VALUES (?1, ?2)", &[&position, &self.signed])?;
         for (name, outcome) in &self.calls {
@@ -134,7 +156,8 @@ pub(crate) fn receipt(sql: &Sql, keys: &Keyring, position: u64) -> Result<Vec<u8
 }
 
 pub(crate) fn cover(sql: &Sql, keys: &Keyring, session_id: Uuid) -> Result<Cover> {
-    let query = "SELECT segment, signed_hash, content_hash, erased_at IS NOT NULL FROM records WHERE session_id = ?1";
+    let query = "SELECT segment, signed_hash, content_hash, erased_at IS NOT NULL FROM records
+        WHERE session_id = ?1";
     let segments = sql
         .all(query, &[&session_id], |row| Ok((row.at(0)?, (row.at(1)?, row.at(2)?, row.at(3)?))))?;
     if segments.is_empty() {
@@ -156,7 +179,8 @@ pub(crate) fn segment(
     session_id: Uuid,
     segment: u32,
 ) -> Result<Segment> {
-    let query = "SELECT position, signed FROM records LEFT JOIN record_contents USING (position) WHERE session_id = ?1 AND segment = ?2";
+    let query = "SELECT position, signed FROM records LEFT JOIN record_contents USING (position)
+        WHERE session_id = ?1 AND segment = ?2";
     let read = sql.optional(query, &[&session_id, &segment], |row| {
         Ok(Segment {
             segment,

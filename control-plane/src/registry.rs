@@ -102,7 +102,8 @@ pub(crate) fn create(
     Ok(agent)
 }
 
-/// Finds an agent that `actor` may see, by Agent-ID, ANS name or name. A name means its latest holder.
+/// Finds an agent that `actor` may see, by Agent-ID, ANS name or name. A name means its latest
+/// holder.
 pub(crate) fn find(sql: &Sql, actor: &ApiKey, reference: &str) -> Result<Agent> {
     let agent = match (reference.parse(), reference.parse()) {
         (Ok(agent_id), _) => by_id(sql, agent_id)?,
@@ -160,7 +161,8 @@ pub(crate) fn genesis(sql: &Sql, agent_id: AgentId) -> Result<StoredGenesis> {
 
 /// Signs the Genesis of each agent registered in this transaction, now that it can hold a receipt.
 pub(crate) fn finalise_new_agents(sql: &Sql, keys: &Keyring, log: &mut View<'_>) -> Result<()> {
-    let query = "SELECT id, log_position FROM agents WHERE id > (SELECT coalesce(max(agent), 0) FROM genesis)";
+    let query = "SELECT id, log_position FROM agents
+        WHERE id > (SELECT coalesce(max(agent), 0) FROM genesis)";
     for (id, position) in sql.all(query, &[], |row| Ok((row.at::<u64>(0)?, row.at(1)?)))? {
         let Event::GenesisIssued(hashed) = Statement::read(&AGTP.entry(sql, position)?)?.event
         else {
@@ -228,8 +230,8 @@ pub(crate) fn search(
     before: u64,
 ) -> Result<Page<Agent>> {
     let query = "SELECT * FROM agents WHERE id < ?1 AND status = coalesce(?2, status)
-        AND lower(name || ' ' || owner || ' ' || coalesce(zone, '') || ' ' || scopes || ' ' || agent_id)
-            LIKE lower(?3) ESCAPE '!'
+        AND lower(name || ' ' || owner || ' ' || coalesce(zone, '') || ' ' || scopes
+                  || ' ' || agent_id) LIKE lower(?3) ESCAPE '!'
         ORDER BY id DESC LIMIT ?4";
     let literal = text::printable(words).replace('!', "!!").replace('%', "!%").replace('_', "!_");
     let pattern = format!("%{literal}%");

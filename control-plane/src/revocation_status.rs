@@ -1,4 +1,5 @@
-//! The CRL and the OCSP responder, which read the registry and so are current as a revocation returns.
+//! The CRL and the OCSP responder, which read the registry and so are current as a revocation
+//! returns.
 
 use std::{collections::HashMap, time::Duration};
 
@@ -21,7 +22,8 @@ const CRL_REUSE: Duration = Duration::from_secs(60);
 /// ANS NFR-P-03 allows five minutes.
 const OCSP_LIFE: Duration = Duration::from_secs(240);
 
-/// Each intermediate's last list, with how many revocations there had ever been and when it was made.
+/// Each intermediate's last list, with how many revocations there had ever been and when it was
+/// made.
 #[derive(Default)]
 pub(crate) struct CrlCache(Mutex<HashMap<usize, List>>);
 
@@ -41,7 +43,8 @@ impl CrlCache {
             sql.value("SELECT count(*) FROM certificates WHERE revoked_at IS NOT NULL", &[])?;
         // A reader that began earlier may see fewer, and must not put an older list back.
         if count > cached.0 || (count == cached.0 && signer.now > cached.1 + CRL_REUSE) {
-            let query = "SELECT revoked_at, revocation_reason, serial FROM certificates WHERE revoked_at IS NOT NULL AND not_after >= ?1 AND issuer = ?2";
+            let query = "SELECT revoked_at, revocation_reason, serial FROM certificates
+                WHERE revoked_at IS NOT NULL AND not_after >= ?1 AND issuer = ?2";
             let listed = sql.all(query, &[&(signer.now - CRL_LIFE), &issuer], |row| {
                 Ok((row.at(2)?, Revoked { at: row.at(0)?, reason: row.at(1)? }))
             })?;

@@ -1,4 +1,5 @@
-//! What follows from keys changing: taking up each generation, a compromised CA, and CAs that near their end.
+//! What follows from keys changing: taking up each generation, a compromised CA, and CAs that near
+//! their end.
 
 use std::{sync::Arc, time::Duration};
 
@@ -66,7 +67,11 @@ pub(crate) async fn keep_up(platform: Arc<Platform>, expiry: IntGauge) {
             && warned_at.is_none_or(|at| at.elapsed() > WARN_EVERY.duration())
         {
             let ca = first_to_expire(&keys);
-            let facts = json!({ "subject": ca.subject, "not_after": ca.not_after, "fix": "scopegate rotate" });
+            let facts = json!({
+                "subject": ca.subject,
+                "not_after": ca.not_after,
+                "fix": "scopegate rotate",
+            });
             warned_at = platform
                 .change(|change| notices::post(change, "ca.expiring", facts))
                 .await
@@ -87,9 +92,8 @@ fn first_to_expire(keys: &Keyring) -> Certificate {
 /// CERT 8.2. Revokes one batch, and returns its size. Agents come first, so that gateways hear of
 /// theirs before they lose their own.
 pub(crate) fn revoke_earlier_issuers(change: &Change<'_>) -> Result<usize> {
-    let query = "SELECT serial FROM certificates
-        WHERE issuer < ?1 AND revoked_at IS NULL AND not_after >= ?2 AND (agent_id IS NULL) = (?3 = 1)
-        ORDER BY id LIMIT ?4";
+    let query = "SELECT serial FROM certificates WHERE issuer < ?1 AND revoked_at IS NULL
+        AND not_after >= ?2 AND (agent_id IS NULL) = (?3 = 1) ORDER BY id LIMIT ?4";
     let current = change.keys.issuers.len() - 1;
     for is_platform in [false, true] {
         let params: [&dyn ToValue; 4] =

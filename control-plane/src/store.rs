@@ -99,7 +99,8 @@ impl Store {
         self.read_in(&self.reader_slots, query).await
     }
 
-    /// As [`Store::read`], in a queue of its own, so that anonymous readers never delay a revocation.
+    /// As [`Store::read`], in a queue of its own, so that anonymous readers never delay a
+    /// revocation.
     pub(crate) async fn read_for_anyone<T: Send + 'static>(
         &self,
         query: impl FnOnce(&Sql) -> Result<T> + Send + 'static,
@@ -151,7 +152,8 @@ pub(crate) fn page<T>(rows: Vec<(u64, T)>) -> Page<T> {
     }
 }
 
-/// The page that follows `after`. The query selects `id`, takes `after` as `?1`, and its limit as `?2`.
+/// The page that follows `after`. The query selects `id`, takes `after` as `?1`, and its limit as
+/// `?2`.
 pub(crate) fn page_after<T>(
     sql: &Sql,
     query: &str,

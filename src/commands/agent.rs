@@ -41,7 +41,8 @@ pub(crate) enum Command {
         /// Its name or Agent-ID
         agent: String,
     },
-    /// Print a one-time token with which an agent enrols again, as after its certificate has expired
+    /// Print a one-time token with which an agent enrols again, as after its certificate has
+    /// expired
     Token {
         /// Its name or Agent-ID
         agent: String,
@@ -50,7 +51,8 @@ pub(crate) enum Command {
         #[command(flatten)]
         terms: Terms,
     },
-    /// Replace an agent's scopes, within those it was registered with, and revoke any wider certificate
+    /// Replace an agent's scopes, within those it was registered with, and revoke any wider
+    /// certificate
     #[command(mut_arg("lists", |scopes| scopes.required(true)))]
     Grant {
         /// Its name or Agent-ID

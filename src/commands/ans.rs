@@ -44,7 +44,8 @@ pub(crate) enum Command {
     Revoke {
         #[command(flatten)]
         which: Which,
-        /// KEY_COMPROMISE, CESSATION_OF_OPERATION, AFFILIATION_CHANGED, SUPERSEDED or PRIVILEGE_WITHDRAWN
+        /// KEY_COMPROMISE, CESSATION_OF_OPERATION, AFFILIATION_CHANGED, SUPERSEDED or
+        /// PRIVILEGE_WITHDRAWN
         #[arg(long, default_value = "CESSATION_OF_OPERATION", value_parser = reason)]
         reason: Reason,
         /// More on why. With a signed request it goes into the public log

@@ -139,7 +139,13 @@ impl Restore {
             .at(dir)?;
         files::sync_parent(&deployment.path(CONFIG))?;
         output.result(&json!({ "dir": dir, "made_at": made_at }), |_| {
-            format!("Restored the deployment as it was at {}. Start it with `{} serve`.\nAny later revocation is lost, of an API key too, and so is any later rotation. If there was a later change, read \"When the log stops\" in the manual first.", output::time(made_at), deployment.command())
+            format!(
+                "Restored the deployment as it was at {}. Start it with `{} serve`.\n\
+                 Any later revocation is lost, of an API key too, and so is any later rotation. \
+                 If there was a later change, read \"When the log stops\" in the manual first.",
+                output::time(made_at),
+                deployment.command()
+            )
         })
     }
 }
@@ -155,6 +161,12 @@ impl Migrate {
     pub(crate) fn run(self, deployment: &Deployment, output: Output) -> Result {
         deployment.control_plane()?;
         Database(&deployment.path(CONTROL_PLANE)).move_to(&self.database)?;
-        output.result(&json!({ "database": "postgresql" }), |_| format!("Moved to PostgreSQL. {CONTROL_PLANE}/{}.moved is no longer used; delete it once you are satisfied.", Database::FILE))
+        output.result(&json!({ "database": "postgresql" }), |_| {
+            format!(
+                "Moved to PostgreSQL. {CONTROL_PLANE}/{}.moved is no longer used; \
+                 delete it once you are satisfied.",
+                Database::FILE
+            )
+        })
     }
 }

@@ -266,7 +266,11 @@ async fn print_json(response: Response<impl ResponseBody>, output: Output) -> Re
     for (name, value) in &head.headers {
         headers.entry(name.as_str()).or_default().push(String::from_utf8_lossy(value.as_bytes()));
     }
-    let result = json!({ "status": head.status.as_u16(), "headers": headers, "body": String::from_utf8_lossy(&body) });
+    let result = json!({
+        "status": head.status.as_u16(),
+        "headers": headers,
+        "body": String::from_utf8_lossy(&body),
+    });
     output.result(&result, |_| String::new())
 }
 

@@ -45,7 +45,8 @@ pub(crate) enum Command {
         /// Its serial number, in hex
         serial: Serial,
 
-        /// unspecified, key-compromise, ca-compromise, affiliation-changed, superseded, cessation-of-operation or privilege-withdrawn
+        /// unspecified, key-compromise, ca-compromise, affiliation-changed, superseded,
+        /// cessation-of-operation or privilege-withdrawn
         #[arg(long, default_value = "unspecified")]
         reason: RevocationReason,
     },

@@ -9,8 +9,8 @@ use crate::{
 pub(super) async fn run(deployment: &Deployment, output: Output) -> Result {
     let link = deployment.admin().await?.console_link().await?;
     output.note(format_args!(
-        "This works once, until {}, and gives all that your API key may do. A browser that does not \
-         trust ca.pem will warn of the certificate.",
+        "This works once, until {}, and gives all that your API key may do. \
+         A browser that does not trust ca.pem will warn of the certificate.",
         output::time(link.expires_at),
     ));
     output.result(&link, |link| link.url.expose().to_owned())

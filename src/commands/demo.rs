@@ -123,7 +123,11 @@ impl Tour {
         let intern = self.add_agent(admin, ca, "intern").await?;
         self.show(
             "Start a control plane and a gateway in front of a sample ledger",
-            format!("Two agents, analyst and intern, hold ledger:read in zone:finance. The gateway is {}", self.gateway_url),
+            format!(
+                "Two agents, analyst and intern, hold ledger:read in zone:finance. \
+                 The gateway is {}",
+                self.gateway_url
+            ),
         )?;
 
         self.call(&analyst, "analyst reads the ledger", "/ledger/balance", 200).await?;
@@ -269,9 +273,10 @@ impl Tour {
             report::curl_line(&self.dir.join("analyst"), &format!("{}{path}", self.gateway_url))
         };
         format!(
-            "Still running; Ctrl-C stops it and deletes everything. Try:\n  {}\n  {}\n  {} -N\n  {scopegate} agent revoke analyst\n\
-             This link opens the console once, after the browser's warning about the demo's own CA:\n  {}\n\
-             For another, run `{scopegate} console`.",
+            "Still running; Ctrl-C stops it and deletes everything. \
+             Try:\n  {}\n  {}\n  {} -N\n  {scopegate} agent revoke analyst\n\
+             This link opens the console once, after the browser's warning about the demo's own \
+             CA:\n  {}\nFor another, run `{scopegate} console`.",
             curl("/ledger/balance"),
             curl("/payments/42"),
             curl("/ledger/events"),

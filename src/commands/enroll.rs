@@ -10,7 +10,8 @@ use crate::{failure::Result, output::Output};
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
-    /// The token from `agent add` or `agent token`. It carries the control plane's URL and pins its CA
+    /// The token from `agent add` or `agent token`. It carries the control plane's URL and pins its
+    /// CA
     #[arg(long, value_name = "T", env = "SCOPEGATE_TOKEN", hide_env_values = true)]
     token: String,
 

@@ -59,7 +59,8 @@ pub(crate) struct Join {
     #[arg(long, value_name = "URL")]
     upstream: Option<String>,
 
-    /// Reach the control plane here, instead of at the address in the token. Put commas between replicas
+    /// Reach the control plane here, instead of at the address in the token. Put commas between
+    /// replicas
     #[arg(long, value_name = "URL")]
     control_plane: Option<HttpsUrls>,
 
@@ -97,7 +98,12 @@ impl Command {
             }
             Self::Remove { name } => {
                 let removed = deployment.admin().await?.remove_gateway(&name).await?;
-                output.result(&removed, |_| format!("{name} is removed. It stops serving when it next reaches the control plane, or after max_staleness."))
+                output.result(&removed, |_| {
+                    format!(
+                        "{name} is removed. It stops serving when it next reaches the control \
+                         plane, or after max_staleness."
+                    )
+                })
             }
         }
     }
@@ -164,7 +170,8 @@ impl Join {
 
 fn instructions(invitation: &Invitation, flags: &str) -> String {
     format!(
-        "On the gateway's machine, before {}, run this once:\n  scopegate gateway join{flags} --token {}",
+        "On the gateway's machine, before {}, run this once:\n  scopegate gateway \
+         join{flags} --token {}",
         output::time(invitation.token_expires_at),
         invitation.token.expose(),
     )

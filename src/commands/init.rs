@@ -43,7 +43,8 @@ pub(crate) struct Args {
 /// Where the control plane keeps its data and its keys.
 #[derive(Default, clap::Args)]
 pub(super) struct Storage {
-    /// An empty PostgreSQL database to use instead of SQLite, such as postgres://USER:PASSWORD@HOST/NAME
+    /// An empty PostgreSQL database to use instead of SQLite, such as
+    /// postgres://USER:PASSWORD@HOST/NAME
     #[arg(long, value_name = "URL", env = "SCOPEGATE_DATABASE", hide_env_values = true)]
     database: Option<String>,
     /// Encrypt the control plane's keys under the passphrase in this file
@@ -119,8 +120,9 @@ impl Args {
             ]);
             let scopegate = deployment.command();
             format!(
-                "Created a deployment in {}\n{addresses}\nNext:\n  {scopegate} serve\n  \
-                 {scopegate} agent add my-agent --owner you@example.com --scope documents:query --out my-agent",
+                "Created a deployment in {}\n{addresses}\n\
+                 Next:\n  {scopegate} serve\n  {scopegate} agent add my-agent --owner \
+                 you@example.com --scope documents:query --out my-agent",
                 created.dir.display(),
             )
         })

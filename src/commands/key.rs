@@ -30,10 +30,12 @@ pub(crate) enum Command {
         /// Zones, such as zone:finance,zone:eu. May be repeated
         #[arg(long = "zone", value_name = "ZONES", value_delimiter = ',')]
         zones: Option<Vec<Zone>>,
-        /// For a provider, the entity that it acts for. Keys of one provider share its registrations [default: NAME]
+        /// For a provider, the entity that it acts for. Keys of one provider share its
+        /// registrations [default: NAME]
         #[arg(long, value_name = "NAME")]
         provider: Option<Name>,
-        /// For a provider, a DNS zone in which it registers with no domain challenge. May be repeated
+        /// For a provider, a DNS zone in which it registers with no domain challenge. May be
+        /// repeated
         #[arg(long = "internal-zone", value_name = "Z", value_delimiter = ',')]
         internal_zones: Vec<Domain>,
         /// How long it works, such as 90d [default: until it is revoked]
@@ -71,7 +73,10 @@ impl Command {
                         ("role", describe_role(&created.details)),
                         ("secret", created.secret.expose().to_owned()),
                     ]);
-                    format!("{facts}\nThe secret is shown only now. Commands read it from SCOPEGATE_API_KEY.")
+                    format!(
+                        "{facts}\n\
+                         The secret is shown only now. Commands read it from SCOPEGATE_API_KEY."
+                    )
                 })
             }
             Self::List => {

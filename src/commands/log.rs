@@ -99,8 +99,13 @@ impl Command {
                     _ => source.open(deployment, None).await?.keys().clone(),
                 };
                 output.result(&keys, |keys| {
-                    let facts = fields([("log key", keys.log.to_string()), ("governance key", keys.governance.to_string())]);
-                    facts + "\nA witness takes the log key as --log-key. With --json, this is the file that --keys takes."
+                    let facts = fields([
+                        ("log key", keys.log.to_string()),
+                        ("governance key", keys.governance.to_string()),
+                    ]);
+                    facts
+                        + "\nA witness takes the log key as --log-key. \
+                            With --json, this is the file that --keys takes."
                 })
             }
             Self::Resolve { pseudonym, reason } => {

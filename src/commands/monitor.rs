@@ -150,11 +150,9 @@ impl Init {
         let roots = files::read_certificates(&self.ca)?;
         let log_keys = files::read_text(&self.log_keys, files::MAX_BYTES)?;
         log_keys.parse::<LogKeys>().at(&self.log_keys)?;
-        let (staged, key, public) = (
-            Staged::begin(deployment)?,
-            PrivateKey::generate_p256()?,
-            format!("{MONITOR}/public-key.pem"),
-        );
+        let staged = Staged::begin(deployment)?;
+        let key = PrivateKey::generate_p256()?;
+        let public = format!("{MONITOR}/public-key.pem");
         files::create_private_dir(&staged.deployment.path(MONITOR))?;
         staged.write(
             &format!("{MONITOR}/{}", scopegate_control_plane::Monitor::KEY),
@@ -175,6 +173,15 @@ impl Init {
         )?;
         staged.commit()?;
         let public = deployment.path(public);
-        output.result(&json!({ "dir": deployment.dir(), "public_key": public }), |_| format!("Created a monitor in {}\nAn admin of the deployment runs:\n  scopegate monitor add NAME --public-key {}\nThen, here:\n  {} serve monitor", deployment.dir().display(), shell_word(&public), deployment.command()))
+        output.result(&json!({ "dir": deployment.dir(), "public_key": public }), |_| {
+            format!(
+                "Created a monitor in {}\n\
+                 An admin of the deployment runs:\n  scopegate monitor add NAME --public-key {}\n\
+                 Then, here:\n  {} serve monitor",
+                deployment.dir().display(),
+                shell_word(&public),
+                deployment.command()
+            )
+        })
     }
 }

@@ -26,7 +26,8 @@ const MAX_FILES: usize = 100_000;
 
 #[derive(clap::Subcommand)]
 pub(crate) enum Command {
-    /// Write a package for an agent's files: a signed .nomo one with --identity, and otherwise an .agent one
+    /// Write a package for an agent's files: a signed .nomo one with --identity, and otherwise an
+    /// .agent one
     Build {
         /// The directory of its code, prompts and configuration
         content: PathBuf,
@@ -143,7 +144,12 @@ fn is_named_signed(file: &Path) -> bool {
 fn describe(package: &Package, publisher: Option<String>, output: Output) -> Result {
     let Manifest { agent_label, authority_scope_categories, governance_zone, .. } =
         &package.manifest;
-    let facts = json!({ "manifest": package.manifest, "content_hash": package.content_hash, "integrity_hash": package.hash(), "publisher": publisher });
+    let facts = json!({
+        "manifest": package.manifest,
+        "content_hash": package.content_hash,
+        "integrity_hash": package.hash(),
+        "publisher": publisher,
+    });
     output.result(&facts, |_| {
         fields([
             ("agent", agent_label.to_string()),

@@ -110,7 +110,8 @@ impl Explain {
             }
             None => {
                 caller.scopes = self.scopes.into_set()?.unwrap_or_default();
-                (caller.zone, caller.tier) = (self.zone, Some(Tier::try_from(self.tier)?));
+                caller.zone = self.zone;
+                caller.tier = Some(Tier::try_from(self.tier)?);
             }
         }
         let outcome = policy.explain(

@@ -8,7 +8,8 @@ use crate::{deployment::Deployment, failure::Result, output::Output};
 
 #[derive(clap::Subcommand)]
 pub(crate) enum Command {
-    /// Convert a log of Claude Code, Codex, Gemini CLI, OpenCode or Cursor: one record a session, a line each. Needs no server
+    /// Convert a log of Claude Code, Codex, Gemini CLI, OpenCode or Cursor: one record a session, a
+    /// line each. Needs no server
     Import(files::Import),
     /// Sign a record. Needs no server
     Sign(files::Sign),

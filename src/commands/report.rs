@@ -27,7 +27,8 @@ pub(super) fn grant(grant: &Grant, out: Option<&Path>) -> String {
     match &grant.invitation {
         None => fields(lines),
         Some(invitation) => format!(
-            "{}\nOn the agent's machine, before {}, run this once:\n  scopegate enroll --out agent --token {}",
+            "{}\nOn the agent's machine, before {}, run this once:\n  scopegate enroll --out \
+             agent --token {}",
             fields(lines),
             output::time(invitation.token_expires_at),
             invitation.token.expose(),
@@ -67,8 +68,8 @@ pub(super) fn propagation(gateways: &Propagation) -> String {
     };
     if !gateways.offline.is_empty() {
         text += &format!(
-            "\nNot connected: {}. A gateway that is running but cut off serves on its old state for \
-             up to max_staleness.",
+            "\nNot connected: {}. A gateway that is running but cut off serves on its old state \
+             for up to max_staleness.",
             list(&gateways.offline),
         );
     }
@@ -81,7 +82,8 @@ pub(super) fn check_propagation(gateways: &Propagation) -> Result {
         return Ok(());
     }
     Err(Failure::after_result(format!(
-        "the change stands, but no acknowledgement came within 5 s from: {}; run the command again to keep waiting",
+        "the change stands, but no acknowledgement came within 5 s from: {}; \
+         run the command again to keep waiting",
         list(&gateways.pending),
     )))
 }

@@ -83,12 +83,18 @@ impl Command {
             Self::Root { .. } => {
                 let (root, key) =
                     Root::generate(&deployment.path(CONTROL_PLANE), &deployment.control_plane()?)?;
-                output.note(format_args!("The new root's key is {CONTROL_PLANE}/keys/{key}. Keep it offline between rotations."));
+                output.note(format_args!(
+                    "The new root's key is {CONTROL_PLANE}/keys/{key}. \
+                     Keep it offline between rotations."
+                ));
                 Rotation::Root { certificate: pem::encode_certificates(&[root.certificate]) }
             }
         };
         if matches!(rotation, Rotation::Root { .. }) {
-            output.note("Once every client has the new ca.pem, `scopegate rotate intermediate` starts issuing under it.");
+            output.note(
+                "Once every client has the new ca.pem, `scopegate rotate intermediate` starts \
+                 issuing under it.",
+            );
         }
         report(&admin.rotate(&rotation).await?, deployment, output)
     }
@@ -136,7 +142,8 @@ impl Intermediate {
     }
 }
 
-/// CERT 8.2. Each line of `tokens` is for one agent or gateway. The directory's own gateway enrols by itself.
+/// CERT 8.2. Each line of `tokens` is for one agent or gateway. The directory's own gateway enrols
+/// by itself.
 async fn start_again(
     admin: &ControlPlane,
     deployment: &Deployment,
@@ -175,10 +182,11 @@ async fn start_again(
     }
     tokens.sync_all().map_err(Failure::failed)?;
     output.note(format_args!(
-        "Revoked {}, and wrote {}. Give each holder its token, and this directory's ca.pem in place \
-         of its own. Agents then run `scopegate enroll --replace`, and gateways `scopegate gateway join`.\n\
-         Clients accept the stolen intermediate until its root is replaced and retired; see \"If the \
-         issuing key is stolen\" in the manual.",
+        "Revoked {}, and wrote {}. Give each holder its token, and this directory's ca.pem in \
+         place of its own. Agents then run `scopegate enroll --replace`, and gateways \
+         `scopegate gateway join`.\n\
+         Clients accept the stolen intermediate until its root is replaced and retired; \
+         see \"If the issuing key is stolen\" in the manual.",
         count(revoked, "certificate"),
         count(written, "token"),
     ));

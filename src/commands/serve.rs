@@ -83,7 +83,8 @@ impl Args {
         };
         if resources.inherits_other_locks(&dirs) {
             return Err(Failure::usage(
-                "the running process has a role that this one lacks, so it stays; give both the same roles",
+                "the running process has a role that this one lacks, so it stays; \
+                 give both the same roles",
             ));
         }
         let node =

@@ -23,7 +23,8 @@ use crate::{
 #[command(mut_group("Anchors", |flags| flags.requires("require")))]
 #[command(mut_group("Resolver", |flags| flags.requires("require")))]
 pub(crate) struct Args {
-    /// The gateway, such as https://localhost:8443. With --stdio, its MCP route, such as https://localhost:8443/mcp
+    /// The gateway, such as https://localhost:8443. With --stdio, its MCP route, such as
+    /// https://localhost:8443/mcp
     url: String,
     #[command(flatten)]
     identity: IdentityDir,
@@ -33,7 +34,8 @@ pub(crate) struct Args {
     /// Speak MCP on standard input and output instead, for a client that launches a command
     #[arg(long, conflicts_with_all = ["listen", "allow_origin", "agtp_port"])]
     stdio: bool,
-    /// Let the web pages of this origin, such as http://localhost:3000, act as the agent. May be repeated
+    /// Let the web pages of this origin, such as http://localhost:3000, act as the agent. May be
+    /// repeated
     #[arg(long, value_name = "ORIGIN", value_parser = origin)]
     allow_origin: Vec<String>,
     /// The gateway's AGTP port [default: 4480 beside 8443, and otherwise its port plus 4]

@@ -185,5 +185,10 @@ fn check_card(path: &Path, keys: &LogKeys, output: Output) -> Result {
         .map_err(|why| Failure::failed(format!("the Trust Card is refused: {why}")))?;
     let (name, index) = (&card.registration.entry.event.ans_name, card.registration.index);
     let facts = json!({ "ans_name": name, "log_index": index, "content": card.content });
-    output.result(&facts, |_| format!("A trusted log sealed {name} and this card's signer, at entry {index}. A later revocation would not show here."))
+    output.result(&facts, |_| {
+        format!(
+            "A trusted log sealed {name} and this card's signer, at entry {index}. \
+             A later revocation would not show here."
+        )
+    })
 }

@@ -65,9 +65,12 @@ fn describe(change: &Change<'_>, record: &Record, event_type: EventType) -> Resu
             version: format!("v{}", request.version),
             provider_id: Some(record.provider_id.clone()),
             endpoints: request.endpoints.clone(),
-            others: present(
-                json!({ "description": request.agent_description, "lei": request.lei, "onChainId": request.on_chain_id, "ensName": request.ens_name }),
-            ),
+            others: present(json!({
+                "description": request.agent_description,
+                "lei": request.lei,
+                "onChainId": request.on_chain_id,
+                "ensName": request.ens_name,
+            })),
         },
         attestations: Attestations {
             domain_validation: record.findings.validation.clone(),
@@ -93,9 +96,13 @@ fn describe(change: &Change<'_>, record: &Record, event_type: EventType) -> Resu
         ra_id: change.keys.ra_id(),
         timestamp: now,
         others: present(json!({
-            "delegate": request.delegate, "supersedes": record.supersedes,
-            "failedChecks": Some(failed_checks).filter(|it| !it.is_empty()), "agtpAgentId": record.agent_id, "revokedAt": revoked_at,
-            "revocationReasonCode": revocation.map(|it| it.reason), "revocationRequest": revocation.filter(|it| it.signature.is_some()),
+            "delegate": request.delegate,
+            "supersedes": record.supersedes,
+            "failedChecks": Some(failed_checks).filter(|it| !it.is_empty()),
+            "agtpAgentId": record.agent_id,
+            "revokedAt": revoked_at,
+            "revocationReasonCode": revocation.map(|it| it.reason),
+            "revocationRequest": revocation.filter(|it| it.signature.is_some()),
         })),
     })
 }

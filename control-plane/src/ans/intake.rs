@@ -65,7 +65,8 @@ pub(super) fn is_internal(
     match zones.max_by_key(|zone| zone.as_str().len()) {
         Some(zone) if key.role != Role::Admin && !key.internal_zones.contains(zone) => {
             Err(Error::Forbidden(format!(
-                "{zone} is an internal zone, and this key was not given it; an admin can make one with --internal-zone"
+                "{zone} is an internal zone, and this key was not given it; \
+                 an admin can make one with --internal-zone"
             )))
         }
         zone => Ok(zone.is_some()),
@@ -135,7 +136,8 @@ impl Record {
             return Err(Error::conflict(
                 "too-many-renewals",
                 format!(
-                    "{MAX_CERTIFICATES_IN_FORCE} such certificates are still in force; renew less often"
+                    "{MAX_CERTIFICATES_IN_FORCE} such certificates are still in force; \
+                     renew less often"
                 ),
             ));
         }
@@ -180,13 +182,15 @@ impl Record {
 /// Another provider's claim blocks nothing on a public domain, where only validation decides.
 pub(super) fn check_available(sql: &Sql, draft: &Record) -> Result<()> {
     let (name, provider_id) = (draft.name(), &draft.provider_id);
-    let taken = "SELECT count(*) FROM ans_registrations r WHERE host = ?1 AND version = ?2 AND provider_id = ?3
-        AND state NOT IN ('FAILED', 'EXPIRED') AND (state <> 'REVOKED' OR EXISTS (SELECT 1 FROM ans_events e WHERE e.ans_id = r.ans_id))";
+    let taken = "SELECT count(*) FROM ans_registrations r WHERE host = ?1 AND version = ?2
+        AND provider_id = ?3 AND state NOT IN ('FAILED', 'EXPIRED')
+        AND (state <> 'REVOKED' OR EXISTS (SELECT 1 FROM ans_events e WHERE e.ans_id = r.ans_id))";
     if sql.value::<u64>(taken, &[&name.host, &name.version, provider_id])? > 0 {
         return Err(Error::conflict(
             "name-taken",
             format!(
-                "{name} is already registered or pending; use a new version, or cancel the pending one"
+                "{name} is already registered or pending; \
+                 use a new version, or cancel the pending one"
             ),
         ));
     }
@@ -202,12 +206,14 @@ pub(super) fn check_available(sql: &Sql, draft: &Record) -> Result<()> {
             ),
         ));
     }
-    let pending = "SELECT count(*) FROM ans_registrations WHERE state IN ('PENDING_VALIDATION', 'PENDING_DNS') AND provider_id = ?1";
+    let pending = "SELECT count(*) FROM ans_registrations
+        WHERE state IN ('PENDING_VALIDATION', 'PENDING_DNS') AND provider_id = ?1";
     if ours.len() >= MAX_VERSIONS_PER_HOST
         || sql.value::<u64>(pending, &[provider_id])? >= MAX_PENDING_PER_PROVIDER
     {
         let message = format!(
-            "a provider may have {MAX_VERSIONS_PER_HOST} versions on a host, and {MAX_PENDING_PER_PROVIDER} registrations pending; revoke some"
+            "a provider may have {MAX_VERSIONS_PER_HOST} versions on a host, and \
+             {MAX_PENDING_PER_PROVIDER} registrations pending; revoke some"
         );
         return Err(Error::conflict("too-many-registrations", message));
     }

@@ -111,7 +111,8 @@ fn holds(observations: &[Observation], check: Check) -> Option<bool> {
         Some(Verdict::Mismatch) => Some(false),
         Some(Verdict::Passed | Verdict::Partial) => Some(true),
         Some(Verdict::Inconclusive | Verdict::Unreachable | Verdict::NotConfigured) => None,
-        // It no longer applies, unless it is a card that could not be believed which would have said so.
+        // It no longer applies, unless it is a card that could not be believed which would have
+        // said so.
         None if matches!(
             check,
             Check::Schemas | Check::DidWeb | Check::Credentials | Check::Lei | Check::Ens
@@ -158,7 +159,12 @@ fn act(change: &Change<'_>, record: &mut Record, observations: &[Observation]) -
     }
     let after = findings::confirmed(change.sql, id)?;
     let failed: Vec<_> = observations.iter().filter(|it| after.contains(&it.check)).collect();
-    let facts = json!({ "ans_name": record.name(), "ans_id": id, "agent_id": record.agent_id, "observations": failed });
+    let facts = json!({
+        "ans_name": record.name(),
+        "ans_id": id,
+        "agent_id": record.agent_id,
+        "observations": failed,
+    });
     if after.contains(&Check::Registrant) {
         *record = lifecycle::revoke(change, id, lifecycle::by_the_ra(Reason::AffiliationChanged))?;
         notices::post(change, "domain.changed", facts)

@@ -38,7 +38,11 @@ pub(crate) fn revoke(change: &Change<'_>, id: Uuid, request: Revocation) -> Resu
     if let Some(signature) = &request.signature
         && !is_signed_by_its_agent(&record, signature, &request.signed_form(id))
     {
-        return Err(Error::Invalid("the signature is not of this request by one of this registration's Identity Certificates".into()));
+        return Err(Error::Invalid(
+            "the signature is not of this request by one of this registration's \
+             Identity Certificates"
+                .into(),
+        ));
     }
     match record.state {
         State::Revoked => return Ok(record),
@@ -188,7 +192,8 @@ pub(crate) fn mirror_certificate(
         } else if let Some(order) = record.orders.iter_mut().find(|order| is_it(&order.outcome)) {
             order.outcome = Outcome::Rejected("its certificate was revoked".into());
             order.updated_at = change.now;
-            // The schema has no event for this. A renewal's is the one that restates the certificates.
+            // The schema has no event for this. A renewal's is the one that restates the
+            // certificates.
             if record.state.is_live() {
                 event::seal(change, &mut record, EventType::Renewed)?
             } else {

@@ -98,7 +98,8 @@ pub(crate) fn check_signature(
 ) -> Result<(String, String)> {
     let refused = || {
         Error::Unauthenticated(
-            "X-Signature must be a detached JWS over the event's canonical form, by an active producer key, with alg, kid, typ, timestamp and raid",
+            "X-Signature must be a detached JWS over the event's canonical form, by an active \
+             producer key, with alg, kid, typ, timestamp and raid",
         )
     };
     let jws: Jws = signature.parse().map_err(|_| refused())?;
@@ -161,7 +162,8 @@ pub(crate) struct Latest {
 
 impl Latest {
     pub(crate) fn of(sql: &Sql, ans_id: Uuid) -> Result<Option<Self>> {
-        let query = "SELECT standing, (SELECT max(position) FROM ans_events WHERE ans_id = ?1 AND is_basic = 1)
+        let query = "SELECT standing,
+            (SELECT max(position) FROM ans_events WHERE ans_id = ?1 AND is_basic = 1)
             FROM ans_events WHERE ans_id = ?1 ORDER BY position DESC LIMIT 1";
         sql.optional(query, &[&ans_id], |row| {
             Ok(Self {
@@ -265,7 +267,8 @@ impl Selection {
         let provider = if self.provider_id.is_some() { "provider_id = ?2" } else { "?2 IS NULL" };
         let query = format!(
             "SELECT position FROM ans_events WHERE position >= ?1 AND {provider} AND is_basic >= ?3
-             AND sealed_at BETWEEN coalesce(?4, sealed_at) AND coalesce(?5, sealed_at) ORDER BY position LIMIT ?6"
+             AND sealed_at BETWEEN coalesce(?4, sealed_at) AND coalesce(?5, sealed_at)
+             ORDER BY position LIMIT ?6"
         );
         sql.all(
             &query,
@@ -295,7 +298,8 @@ pub(crate) fn history(
     limit: u64,
     offset: u64,
 ) -> Result<Vec<(u64, Standing)>> {
-    let query = "SELECT position, standing FROM ans_events WHERE ans_id = ?1 AND is_basic >= ?2 ORDER BY position DESC LIMIT ?3 OFFSET ?4";
+    let query = "SELECT position, standing FROM ans_events WHERE ans_id = ?1 AND is_basic >= ?2
+        ORDER BY position DESC LIMIT ?3 OFFSET ?4";
     sql.all(query, &[&ans_id, &u32::from(only_basic), &limit, &offset], |row| {
         Ok((row.at(0)?, row.at(1)?))
     })

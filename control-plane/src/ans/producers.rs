@@ -58,7 +58,8 @@ pub(crate) fn add(change: &Change<'_>, key: &ProducerKey) -> Result<ProducerKeyR
 }
 
 fn insert(change: &Change<'_>, key: &ProducerKey) -> Result<ProducerKeyRecord> {
-    let statement = "INSERT INTO producer_keys (key_id, details) VALUES (?1, ?2) ON CONFLICT (key_id) DO NOTHING";
+    let statement = "INSERT INTO producer_keys (key_id, details) VALUES (?1, ?2)
+        ON CONFLICT (key_id) DO NOTHING";
     match change.sql.execute(statement, &[&key.key_id, &Json(key)])? {
         0 => Err(Error::conflict(
             "name-taken",

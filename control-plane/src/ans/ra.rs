@@ -167,7 +167,8 @@ impl Ra {
         .map(|_| order)
     }
 
-    /// Checks the open challenges, and issues what was waiting for them. With none, it does nothing.
+    /// Checks the open challenges, and issues what was waiting for them. With none, it does
+    /// nothing.
     pub(crate) async fn validate(&self, mut record: Record) -> Result<Record> {
         let Some(challenges) =
             record.challenges.clone().filter(|_| record.deadline >= Some(Timestamp::now()))
@@ -303,8 +304,11 @@ impl Ra {
             .first_mut()
             .filter(|_| !record.is_internal && record.requested(Kind::Server).is_some())
         {
-            let unconfigured = || {
-                Error::Unmet { code: "no-acme-ca", message: "this RA has no ACME CA; bring a certificate in serverCertificatePEM, or have an admin set control_plane.ans.acme".into() }
+            let unconfigured = || Error::Unmet {
+                code: "no-acme-ca",
+                message: "this RA has no ACME CA; bring a certificate in serverCertificatePEM, or \
+                    have an admin set control_plane.ans.acme"
+                    .into(),
             };
             let _looking = self.look(record)?;
             let acme = self.acme.as_ref().ok_or_else(unconfigured)?;
@@ -325,9 +329,18 @@ impl Ra {
         chain: Option<&str>,
     ) -> Result<Outcome> {
         match (kind, csr, chain) {
-            (_, Some(csr), None) => { let csr = intake::check_csr(csr, kind, &request.name())?; Ok(Outcome::Requested(pem::encode("CERTIFICATE REQUEST", csr.der()))) }
-            (Kind::Server, None, Some(chain)) => self.check_brought(chain, &request.agent_host).map(Outcome::Brought),
-            _ => Err(Error::Invalid("give csrPEM or, for a server only, certificatePEM; an Identity Certificate is never brought".into())),
+            (_, Some(csr), None) => {
+                let csr = intake::check_csr(csr, kind, &request.name())?;
+                Ok(Outcome::Requested(pem::encode("CERTIFICATE REQUEST", csr.der())))
+            }
+            (Kind::Server, None, Some(chain)) => {
+                self.check_brought(chain, &request.agent_host).map(Outcome::Brought)
+            }
+            _ => Err(Error::Invalid(
+                "give csrPEM or, for a server only, certificatePEM; \
+                 an Identity Certificate is never brought"
+                    .into(),
+            )),
         }
     }
 

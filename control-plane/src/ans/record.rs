@@ -215,7 +215,7 @@ impl Record {
 
     pub(super) fn save(&mut self, change: &Change<'_>) -> Result<()> {
         self.updated_at = change.now;
-        self.revision = self.revision + 1;
+        self.revision += 1;
         self.save_notes(change)
     }
 
@@ -226,12 +226,29 @@ impl Record {
         let request = &self.request;
         let protocols: Vec<_> =
             request.endpoints.iter().map(|endpoint| endpoint.protocol.label()).collect();
-        change.sql.execute(
-            "INSERT INTO ans_registrations (ans_id, provider_id, host, version, display_name, protocols, state, agent_id, due_at, record)
-             VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10) ON CONFLICT (ans_id) DO UPDATE
-             SET state = excluded.state, agent_id = excluded.agent_id, due_at = excluded.due_at, record = excluded.record",
-            &[&self.id, &self.provider_id, &request.agent_host, &request.version, &request.agent_display_name.to_lowercase(), &protocols.join(" "), &self.state.to_string(), &self.agent_id, &due_at, &Json(self)],
-        ).map(drop)
+        change
+            .sql
+            .execute(
+                "INSERT INTO ans_registrations (ans_id, provider_id, host, version, display_name,
+                 protocols, state, agent_id, due_at, record)
+                 VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10)
+                 ON CONFLICT (ans_id) DO UPDATE
+                 SET state = excluded.state, agent_id = excluded.agent_id,
+                 due_at = excluded.due_at, record = excluded.record",
+                &[
+                    &self.id,
+                    &self.provider_id,
+                    &request.agent_host,
+                    &request.version,
+                    &request.agent_display_name.to_lowercase(),
+                    &protocols.join(" "),
+                    &self.state.to_string(),
+                    &self.agent_id,
+                    &due_at,
+                    &Json(self),
+                ],
+            )
+            .map(drop)
     }
 }
 
@@ -263,13 +280,19 @@ pub(super) fn of_agent(sql: &Sql, agent_id: AgentId) -> Result<Option<Record>> {
 
 /// The latest holder of an ANS name.
 pub(crate) fn agent_named(sql: &Sql, name: &AnsName) -> Result<Option<AgentId>> {
-    let query = "SELECT agent_id FROM ans_registrations WHERE host = ?1 AND version = ?2 AND agent_id IS NOT NULL ORDER BY id DESC LIMIT 1";
+    let query = "SELECT agent_id FROM ans_registrations WHERE host = ?1 AND version = ?2
+        AND agent_id IS NOT NULL ORDER BY id DESC LIMIT 1";
     sql.optional(query, &[&name.host, &name.version], |row| row.at(0))
 }
 
 /// Those on `host` that are live or pending, the oldest first.
 pub(super) fn on_host(sql: &Sql, host: &Domain) -> Result<Vec<Record>> {
-    sql.all("SELECT record FROM ans_registrations WHERE host = ?1 AND state NOT IN ('REVOKED', 'EXPIRED', 'FAILED') ORDER BY id", &[host], read)
+    sql.all(
+        "SELECT record FROM ans_registrations
+         WHERE host = ?1 AND state NOT IN ('REVOKED', 'EXPIRED', 'FAILED') ORDER BY id",
+        &[host],
+        read,
+    )
 }
 
 pub(super) fn read(row: &Row<'_>) -> Result<Record> {

@@ -28,7 +28,8 @@ pub(crate) struct Criteria {
 /// A page of matches, and how many there are in all.
 pub(crate) fn search(sql: &Sql, criteria: &Criteria, limit: u64) -> Result<(Vec<Record>, u64)> {
     const MATCHING: &str = r"FROM ans_registrations WHERE state IN ('ACTIVE', 'DEPRECATED')
-        AND display_name LIKE ?1 ESCAPE '\' AND host LIKE ?2 ESCAPE '\' AND protocols LIKE ?3 AND version = coalesce(?4, version)";
+        AND display_name LIKE ?1 ESCAPE '\' AND host LIKE ?2 ESCAPE '\' AND protocols LIKE ?3
+        AND version = coalesce(?4, version)";
     let containing = |part: Option<&str>| {
         format!(
             "%{}%",

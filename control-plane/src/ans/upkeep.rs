@@ -82,8 +82,9 @@ impl Ra {
         id
     }
 
-    /// An unmet challenge may only mean that its provider forgot it. Control counts as lost when DNS
-    /// has answered, and has neither the challenge nor a badge of any of that provider's versions.
+    /// An unmet challenge may only mean that its provider forgot it. Control counts as lost when
+    /// DNS has answered, and has neither the challenge nor a badge of any of that provider's
+    /// versions.
     async fn lapse(&self, record: Record) -> Result<()> {
         let (host, provider_id) = (record.request.agent_host.clone(), record.provider_id.clone());
         let mut versions = self.platform.store.read(move |sql| record::on_host(sql, &host)).await?;

@@ -1,4 +1,5 @@
-//! Looking at a registrant's domain: its challenges (RFC 8555 section 8), its records and its metadata.
+//! Looking at a registrant's domain: its challenges (RFC 8555 section 8), its records and its
+//! metadata.
 
 use std::collections::BTreeMap;
 
@@ -136,7 +137,8 @@ pub(super) async fn still_points(
         .any(|url| badge_urls.contains(&url)))
 }
 
-/// Hashes each endpoint's metadata, by protocol. With `only_declared`, just that which has a hash to match.
+/// Hashes each endpoint's metadata, by protocol. With `only_declared`, just that which has a hash
+/// to match.
 pub(super) async fn hash_metadata(
     fetcher: &Fetcher,
     request: &Registration,

@@ -237,9 +237,10 @@ async fn set_ech(
             )
         })
         .await?;
-    Ok(Json(
-        json!({ "agentId": id, "dnsRecords": record.dns_records(&app.platform.config, Timestamp::now()) }),
-    ))
+    Ok(Json(json!({
+        "agentId": id,
+        "dnsRecords": record.dns_records(&app.platform.config, Timestamp::now()),
+    })))
 }
 
 async fn search(_: AnyKey, State(app): State<App>, Query(criteria): Query<Criteria>) -> Reply {
@@ -250,7 +251,15 @@ async fn search(_: AnyKey, State(app): State<App>, Query(criteria): Query<Criter
         let offset = criteria.offset;
         let agents: Vec<_> = records.iter().map(|record| views::details(&config, record)).collect();
         let has_more = offset.saturating_add(limit) < total;
-        Ok(json!({ "returnedCount": agents.len(), "agents": agents, "totalCount": total, "limit": limit, "offset": offset, "hasMore": has_more, "searchCriteria": criteria }))
+        Ok(json!({
+            "returnedCount": agents.len(),
+            "agents": agents,
+            "totalCount": total,
+            "limit": limit,
+            "offset": offset,
+            "hasMore": has_more,
+            "searchCriteria": criteria,
+        }))
     });
     page.await.map(Json)
 }
@@ -269,9 +278,11 @@ async fn resolve(_: AnyKey, State(app): State<App>, Body(asked): Body<Resolution
         .store
         .read(move |sql| search::resolve(sql, &asked.agent_host, &asked.version))
         .await?;
-    Ok(Json(
-        json!({ "ansName": record.name(), "agentId": record.id, "links": views::links(&app.platform.config, &record) }),
-    ))
+    Ok(Json(json!({
+        "ansName": record.name(),
+        "agentId": record.id,
+        "links": views::links(&app.platform.config, &record),
+    })))
 }
 
 #[derive(Deserialize, JsonSchema)]

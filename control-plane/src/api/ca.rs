@@ -1,4 +1,5 @@
-//! The CA's certificates, CRLs and OCSP responder. All are signed, so they are also served without TLS.
+//! The CA's certificates, CRLs and OCSP responder. All are signed, so they are also served without
+//! TLS.
 
 use axum::{
     Router,

@@ -163,7 +163,12 @@ async fn entries(
 
 async fn receipt(State(app): State<App>, Path(hash): Path<Digest>) -> Result<Response> {
     read(app, move |sql, platform| {
-        let unknown = || not_found("the hash is unknown to this log; a statement is committed before it is acknowledged");
+        let unknown = || {
+            not_found(
+                "the hash is unknown to this log; a statement is committed before it \
+                 is acknowledged",
+            )
+        };
         fresh_receipt(sql, platform, AGTP.position_of(sql, &hash)?.ok_or_else(unknown)?)
     })
     .await

@@ -55,10 +55,26 @@ impl Routes {
     ) -> Self {
         let names =
             path.split('/').filter_map(|segment| segment.strip_prefix('{')?.strip_suffix('}'));
-        let parameters = names.map(|name| json!({ "name": name, "in": "path", "required": true, "schema": { "type": "string" } })).collect();
-        let refusal = json!({ "description": "A refusal", "content": { "application/json": { "schema": self.schemas.subschema_for::<ErrorBody>() } } });
+        let parameters = names
+            .map(|name| {
+                json!({
+                    "name": name,
+                    "in": "path",
+                    "required": true,
+                    "schema": { "type": "string" },
+                })
+            })
+            .collect();
+        let refusal = json!({
+            "description": "A refusal",
+            "content": {
+                "application/json": { "schema": self.schemas.subschema_for::<ErrorBody>() },
+            },
+        });
         let mut operation = Operation {
-            members: json!({ "responses": { "2XX": { "description": "Success" }, "default": refusal } }),
+            members: json!({
+                "responses": { "2XX": { "description": "Success" }, "default": refusal },
+            }),
             parameters,
             schemas: &mut self.schemas,
         };
@@ -81,8 +97,16 @@ impl Routes {
             "components": {
                 "schemas": self.schemas.take_definitions(true),
                 "securitySchemes": {
-                    "key": { "type": "http", "scheme": "bearer", "description": "An API key with any one of the roles that are listed" },
-                    "token": { "type": "http", "scheme": "bearer", "description": "The secret of an enrolment token" },
+                    "key": {
+                        "type": "http",
+                        "scheme": "bearer",
+                        "description": "An API key with any one of the roles that are listed",
+                    },
+                    "token": {
+                        "type": "http",
+                        "scheme": "bearer",
+                        "description": "The secret of an enrolment token",
+                    },
                     "certificate": { "type": "mutualTLS" },
                 },
             },
@@ -160,7 +184,12 @@ impl<T: JsonSchema> Describe for Query<T> {
             whole["required"].as_array().is_some_and(|names| names.contains(&json!(name)))
         };
         for (name, schema) in whole["properties"].as_object().into_iter().flatten() {
-            operation.parameters.push(json!({ "name": name, "in": "query", "required": is_required(name), "schema": schema }));
+            operation.parameters.push(json!({
+                "name": name,
+                "in": "query",
+                "required": is_required(name),
+                "schema": schema,
+            }));
         }
     }
 }

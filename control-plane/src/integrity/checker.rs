@@ -40,8 +40,8 @@ pub(super) struct FirstSight {
     pub(super) had_records: bool,
 }
 
-/// The latest events of an agent, and of the other live versions that its provider has on that host.
-/// They share a server, so what it shows may be any one's.
+/// The latest events of an agent, and of the other live versions that its provider has on that
+/// host. They share a server, so what it shows may be any one's.
 pub(crate) struct Versions<'a> {
     pub(crate) own: &'a Event,
     pub(crate) others: &'a [Event],
@@ -204,7 +204,8 @@ impl Checker {
         .collect()
     }
 
-    /// The card, and what it or the event says of the agent's principal. Only a card that matches is believed.
+    /// The card, and what it or the event says of the agent's principal. Only a card that matches
+    /// is believed.
     async fn of_card(&self, versions: &Versions<'_>) -> [(Check, Option<Seen>); 7] {
         let fetcher = &self.fetcher;
         let event = versions.own;

@@ -37,12 +37,14 @@ pub(crate) fn authenticate(sql: &Sql, signed: &str, now: Timestamp) -> Result<Fi
     {
         true => Ok(finding),
         false => Err(Error::Unauthenticated(
-            "a finding must be signed in the last five minutes, by a monitor that an admin has added with `scopegate monitor add`",
+            "a finding must be signed in the last five minutes, by a monitor that an admin has \
+             added with `scopegate monitor add`",
         )),
     }
 }
 
-/// Keeps a finding, and opens a case once a quorum agrees. A repeat only keeps the first one standing.
+/// Keeps a finding, and opens a case once a quorum agrees. A repeat only keeps the first one
+/// standing.
 pub(crate) fn take(change: &Change<'_>, finding: &Finding, signed: &str) -> Result<()> {
     let Change { sql, config, now, .. } = *change;
     let Finding { ans_id, worker_id, event_timestamp, .. } = finding;
@@ -52,7 +54,8 @@ pub(crate) fn take(change: &Change<'_>, finding: &Finding, signed: &str) -> Resu
     let agent_id = registration
         .and_then(|it| it.agent_id)
         .ok_or_else(|| Error::NotFound("this RA has no such live registration".into()))?;
-    let query = "SELECT id, state, reported_at FROM findings WHERE ans_id = ?1 AND check_name = ?2 AND monitor = ?3 ORDER BY id DESC LIMIT 1";
+    let query = "SELECT id, state, reported_at FROM findings WHERE ans_id = ?1 AND check_name = ?2
+        AND monitor = ?3 ORDER BY id DESC LIMIT 1";
     let last = sql.optional(query, &[ans_id, &check, worker_id], |row| {
         Ok((row.at::<u64>(0)?, row.at(1)?, row.at::<Timestamp>(2)?))
     })?;
@@ -70,7 +73,12 @@ pub(crate) fn take(change: &Change<'_>, finding: &Finding, signed: &str) -> Resu
             } else {
                 FindingState::Unconfirmed
             };
-            sql.execute("INSERT INTO findings (ans_id, agent_id, check_name, monitor, state, reported_at, signed) VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7)", &[ans_id, &agent_id, &check, worker_id, &state, event_timestamp, &signed])?;
+            sql.execute(
+                "INSERT INTO findings
+                 (ans_id, agent_id, check_name, monitor, state, reported_at, signed)
+                 VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7)",
+                &[ans_id, &agent_id, &check, worker_id, &state, event_timestamp, &signed],
+            )?;
             notices::post(
                 change,
                 "integrity.finding",
@@ -97,7 +105,9 @@ fn current(stored: FindingState, reported_at: Timestamp, now: Timestamp) -> Find
 
 /// The checks on which a quorum of distinct monitors awaits the RA's own look.
 pub(crate) fn agreed(change: &Change<'_>, ans_id: Uuid) -> Result<Vec<Check>> {
-    let query = "SELECT check_name FROM findings JOIN monitors ON key_hash = monitor WHERE ans_id = ?1 AND state = 'unconfirmed' AND reported_at >= ?2 AND removed_at IS NULL GROUP BY check_name HAVING count(DISTINCT monitor) >= ?3";
+    let query = "SELECT check_name FROM findings JOIN monitors ON key_hash = monitor
+        WHERE ans_id = ?1 AND state = 'unconfirmed' AND reported_at >= ?2 AND removed_at IS NULL
+        GROUP BY check_name HAVING count(DISTINCT monitor) >= ?3";
     change.sql.all(
         query,
         &[&ans_id, &(change.now - STANDS_FOR), &change.config.trust.quorum.0],
@@ -106,7 +116,12 @@ pub(crate) fn agreed(change: &Change<'_>, ans_id: Uuid) -> Result<Vec<Check>> {
 }
 
 pub(crate) fn confirmed(sql: &Sql, ans_id: Uuid) -> Result<Vec<Check>> {
-    sql.all("SELECT DISTINCT check_name FROM findings WHERE ans_id = ?1 AND state = 'confirmed' ORDER BY check_name", &[&ans_id], |row| row.at(0))
+    sql.all(
+        "SELECT DISTINCT check_name FROM findings WHERE ans_id = ?1 AND state = 'confirmed'
+         ORDER BY check_name",
+        &[&ans_id],
+        |row| row.at(0),
+    )
 }
 
 /// Moves the standing findings of one check to `state`.
@@ -116,7 +131,9 @@ pub(crate) fn settle(
     check: Check,
     state: FindingState,
 ) -> Result<()> {
-    let statement = "UPDATE findings SET state = ?3, settled_at = ?4 WHERE ans_id = ?1 AND check_name = ?2 AND (state = 'confirmed' OR (state = 'unconfirmed' AND reported_at >= ?5))";
+    let statement = "UPDATE findings SET state = ?3, settled_at = ?4
+        WHERE ans_id = ?1 AND check_name = ?2
+        AND (state = 'confirmed' OR (state = 'unconfirmed' AND reported_at >= ?5))";
     change
         .sql
         .execute(statement, &[&ans_id, &check, &state, &change.now, &(change.now - STANDS_FOR)])

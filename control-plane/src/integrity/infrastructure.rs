@@ -12,7 +12,8 @@ use serde_json::Value;
 
 use super::checker::{Baseline, Checked, Checker, Seen, Versions};
 
-/// Other versions' records are theirs to answer for. One that claims this version must be a sealed one.
+/// Other versions' records are theirs to answer for. One that claims this version must be a sealed
+/// one.
 pub(super) async fn dns(checker: &Checker, event: &Event) -> Checked {
     let fetcher = &checker.fetcher;
     let (host, version) = (event.ans_name.host.as_str(), event.ans_name.version);

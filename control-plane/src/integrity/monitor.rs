@@ -30,7 +30,8 @@ impl Monitor {
     /// The file in its directory that holds its private key.
     pub const KEY: &str = "key.pem";
 
-    /// Runs from `dir`. `ca` is the file of the deployment's root, and `keys` that of its log's keys.
+    /// Runs from `dir`. `ca` is the file of the deployment's root, and `keys` that of its log's
+    /// keys.
     pub fn start(
         dir: &Path,
         config: &MonitorConfig,

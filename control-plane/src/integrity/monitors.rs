@@ -30,11 +30,13 @@ pub(crate) fn add(change: &Change<'_>, Monitor { name, public_key }: Monitor) ->
         return Err(Error::conflict(
             "name-taken",
             format!(
-                "a monitor already has that name or key, or there are {MAX_MONITORS}; see `scopegate monitor list`"
+                "a monitor already has that name or key, or there are {MAX_MONITORS}; \
+                 see `scopegate monitor list`"
             ),
         ));
     }
-    let statement = "INSERT INTO monitors VALUES (?1, ?2, ?3, NULL) ON CONFLICT (key_hash) DO UPDATE SET name = excluded.name, removed_at = NULL";
+    let statement = "INSERT INTO monitors VALUES (?1, ?2, ?3, NULL) ON CONFLICT (key_hash)
+        DO UPDATE SET name = excluded.name, removed_at = NULL";
     change
         .sql
         .execute(statement, &[&Digest::of(&key), &monitor.name, &monitor.public_key])
@@ -42,7 +44,8 @@ pub(crate) fn add(change: &Change<'_>, Monitor { name, public_key }: Monitor) ->
 }
 
 pub(crate) fn remove(change: &Change<'_>, name: Name) -> Result<Monitor> {
-    let statement = "UPDATE monitors SET removed_at = ?2 WHERE name = ?1 AND removed_at IS NULL RETURNING public_key";
+    let statement = "UPDATE monitors SET removed_at = ?2 WHERE name = ?1 AND removed_at IS NULL
+        RETURNING public_key";
     let public_key = change.sql.optional(statement, &[&name, &change.now], |row| row.at(0))?;
     Ok(Monitor {
         public_key: public_key.ok_or_else(|| {

@@ -115,7 +115,13 @@ impl Watch {
             metrics.register(Box::new(agents.clone()))?;
             metrics.register(Box::new(lag.clone())).map(|()| (checks, agents, lag))
         };
-        let (checks, agents, lag) = register().map_err(|_| Error::Invalid("a control plane has a monitor built in, so a further one needs a process of its own".into()))?;
+        let (checks, agents, lag) = register().map_err(|_| {
+            Error::Invalid(
+                "a control plane has a monitor built in, so a further one needs a \
+                 process of its own"
+                    .into(),
+            )
+        })?;
         let client = || WebClient::of_control_plane(log.url.clone(), log.ca.clone());
         let watch = Self {
             checker,
@@ -180,7 +186,8 @@ impl Watch {
             if event.event_type.applied_to(Standing::Active).is_live() {
                 schedule.add(event.ans_id, now);
                 self.by_host.lock().insert((event.ans_name.host, event.ans_id));
-                // What has just been sealed gets a first look soon, once its provider has had time to deploy it.
+                // What has just been sealed gets a first look soon, once its provider has had time
+                // to deploy it.
                 if now < event.timestamp + self.retry {
                     schedule.hasten(event.ans_id, event.timestamp + self.retry);
                 }
@@ -192,7 +199,8 @@ impl Watch {
             }
         };
         self.stream.catch_up(position, apply).await.map_err(|error| text::with_causes(&error))?;
-        // Another monitor's finding says where to look, so that a quorum does not take a whole interval.
+        // Another monitor's finding says where to look, so that a quorum does not take a whole
+        // interval.
         let page: Page<Published> = self
             .call(
                 Request::get(format!("/v1/integrity/findings?after={findings_read}")),
@@ -246,7 +254,8 @@ impl Watch {
     async fn attend(self: Arc<Self>, id: Uuid) {
         let worst = self.check(id).await.unwrap_or_else(|why| {
             if self.trouble.lock().is_none() {
-                tracing::warn!(%id, "the monitor could not finish a check: {}", text::printable(&why));
+                let why = text::printable(&why);
+                tracing::warn!(%id, "the monitor could not finish a check: {why}");
             }
             Verdict::Mismatch
         });

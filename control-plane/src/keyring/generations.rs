@@ -109,8 +109,9 @@ impl Keys {
             }
             Material::Roots => {}
         }
-        (keys.public.published, keys.public.feed, keys.roots) =
-            (published, next.feed, pem::certificates(&next.roots).map_err(Error::store)?);
+        keys.roots = pem::certificates(&next.roots).map_err(Error::store)?;
+        keys.public.published = published;
+        keys.public.feed = next.feed;
         let holds = |key: &dyn Signer, public| VerifyingKey::of(key).is_ok_and(|it| it == public);
         match holds(&*keys.feed_key, next.feed)
             && holds(&*keys.governance_key, next.governance)
@@ -177,7 +178,8 @@ impl Keys {
                     && ClientChainVerifier::new(std::slice::from_ref(&root)).is_ok();
                 if !is_root || roots.contains(&root) || roots.len() == MAX_ROOTS {
                     return Err(Error::Invalid(format!(
-                        "give a self-signed, unexpired root that is not trusted yet; at most {MAX_ROOTS} can be at once"
+                        "give a self-signed, unexpired root that is not trusted yet; \
+                         at most {MAX_ROOTS} can be at once"
                     )));
                 }
                 roots.insert(0, root);
@@ -207,7 +209,8 @@ impl Keys {
         .map(|_| next.effective_at)
     }
 
-    /// It must be able to do its work, so a certificate that it signs is verified as a gateway would.
+    /// It must be able to do its work, so a certificate that it signs is verified as a gateway
+    /// would.
     fn admit_intermediate(
         &self,
         sql: &Sql,
@@ -224,7 +227,12 @@ impl Keys {
             .first()
             .and_then(|it| Certificate::parse(it).ok())
             .filter(|it| it.public_key == key.public_key() && chain.len() <= MAX_CHAIN);
-        let issuer = issuer.ok_or_else(|| refuse("its first certificate must be for the latest request, with at most two CAs between it and the root"))?;
+        let issuer = issuer.ok_or_else(|| {
+            refuse(
+                "its first certificate must be for the latest request, with at most two CAs \
+                 between it and the root",
+            )
+        })?;
         let mut trial =
             root::authority("Trial", organization, key.public_key(), Period::seconds(60), 0);
         trial.extensions = Purpose::Client.extensions();
@@ -234,7 +242,12 @@ impl Keys {
             ClientChainVerifier::new(std::slice::from_ref(root))
                 .is_ok_and(|it| it.verify(&leaf, &der, &chain, Timestamp::now()).is_ok())
         });
-        let root = root.ok_or_else(|| refuse("it must be a CA with keyCertSign under a trusted root; `scopegate rotate root --certificate FILE` adds one"))?;
+        let root = root.ok_or_else(|| {
+            refuse(
+                "it must be a CA with keyCertSign under a trusted root; \
+                 `scopegate rotate root --certificate FILE` adds one",
+            )
+        })?;
         sql.execute("DELETE FROM next_issuer", &[])?;
         Ok(Material::Intermediate {
             key: stored,
@@ -245,16 +258,19 @@ impl Keys {
     }
 }
 
-/// Fails while an agent or a gateway has a certificate in force under a root other than the current one.
+/// Fails while an agent or a gateway has a certificate in force under a root other than the current
+/// one.
 fn check_unused(sql: &Sql, keys: &Keyring, now: Timestamp) -> Result<()> {
-    let query = "SELECT count(*) FROM certificates WHERE issuer = ?1 AND revoked_at IS NULL AND not_after >= ?2 AND (agent_id IS NOT NULL OR gateway IS NOT NULL)";
+    let query = "SELECT count(*) FROM certificates WHERE issuer = ?1 AND revoked_at IS NULL
+        AND not_after >= ?2 AND (agent_id IS NOT NULL OR gateway IS NOT NULL)";
     let others = keys.issuers.iter().enumerate().filter(|(_, it)| it.root != keys.issuer().root);
     match others.map(|(number, _)| sql.value::<u64>(query, &[&number, &now])).sum::<Result<_>>()? {
         0u64 => Ok(()),
         count => Err(Error::conflict(
             "root-in-use",
             format!(
-                "{count} certificates under an earlier root are still in force; wait until they expire, or revoke them"
+                "{count} certificates under an earlier root are still in force; \
+                 wait until they expire, or revoke them"
             ),
         )),
     }

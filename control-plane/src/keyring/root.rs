@@ -1,4 +1,5 @@
-//! A root CA. Its key is used only by commands, never by a running control plane, so it can be offline.
+//! A root CA. Its key is used only by commands, never by a running control plane, so it can be
+//! offline.
 
 use std::{path::Path, sync::Arc};
 
@@ -28,7 +29,8 @@ pub struct Root {
 }
 
 impl Root {
-    /// Makes one, with its key in a new file among those of the control plane in `dir`. Also returns that file's name.
+    /// Makes one, with its key in a new file among those of the control plane in `dir`. Also
+    /// returns that file's name.
     pub fn generate(dir: &Path, config: &Config) -> Result<(Self, String)> {
         let dir = dir.join(KEYS);
         let name = format!("root-{:.8}", Digest(key::random()));
@@ -41,7 +43,8 @@ impl Root {
         ))
     }
 
-    /// The newest of `roots`, with its key from `file` or else from among those of the control plane in `dir`.
+    /// The newest of `roots`, with its key from `file` or else from among those of the control
+    /// plane in `dir`.
     pub fn open(
         dir: &Path,
         config: &Config,
@@ -63,7 +66,13 @@ impl Root {
                 .collect(),
         };
         let key = candidates.into_iter().find(|key| key.public_key() == public_key);
-        let key = key.ok_or_else(|| files::FileError::new(file.unwrap_or(&dir), "the newest root's key is not here; pass --root-key, or have that root sign a request with --request"))?;
+        let key = key.ok_or_else(|| {
+            files::FileError::new(
+                file.unwrap_or(&dir),
+                "the newest root's key is not here; pass --root-key, or have that root sign a \
+                 request with --request",
+            )
+        })?;
         Ok(Self { certificate, key, organization: config.organization.clone() })
     }
 

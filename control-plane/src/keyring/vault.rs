@@ -123,7 +123,8 @@ impl Vault {
     pub(super) fn generate(&self, name: &str, is_sealed: bool) -> Result<String, KeyError> {
         let is_edwards = matches!(name, "governance" | "feed" | "log" | "records");
         match &self.token {
-            // The feed's key signs for every gateway every second, and none of these admits anyone by itself.
+            // The feed's key signs for every gateway every second, and none of these admits anyone
+            // by itself.
             Some(token) if !matches!(name, "feed" | "ans-producer" | "monitor") => Ok(format!(
                 "{IN_TOKEN}{}\n",
                 token.generate(

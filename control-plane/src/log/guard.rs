@@ -91,7 +91,10 @@ impl Guard {
             return Ok(Some(size));
         }
         self.remember(tree, bytes);
-        self.stop(format!("{holder} holds a signed head of {size} entries that this database lacks, so it is probably an older copy"));
+        self.stop(format!(
+            "{holder} holds a signed head of {size} entries that this database lacks, so it is \
+             probably an older copy"
+        ));
         Ok(None)
     }
 

@@ -91,7 +91,8 @@ impl Tree {
     }
 
     pub(crate) fn entries(self, sql: &Sql, range: Range<u64>) -> Result<Vec<Vec<u8>>> {
-        let query = "SELECT entry FROM log_entries WHERE tree = ?1 AND position >= ?2 AND position < ?3 ORDER BY position";
+        let query = "SELECT entry FROM log_entries WHERE tree = ?1 AND position >= ?2
+            AND position < ?3 ORDER BY position";
         sql.all(query, &[&self.name, &range.start, &range.end], |row| row.at(0))
     }
 
@@ -129,7 +130,8 @@ impl Tree {
         top.map_or(Ok(()), |top| self.extend_tile(sql, level + 1, index, &top.0))
     }
 
-    /// A tile or a bundle of entries as C2SP tlog-tiles serves it, if the signed tree has all of it.
+    /// A tile or a bundle of entries as C2SP tlog-tiles serves it, if the signed tree has all of
+    /// it.
     pub(crate) fn published_tile(self, sql: &Sql, path: &str) -> Result<Vec<u8>> {
         let size = self.size(sql)?;
         let path = path.parse().ok().filter(|path: &TilePath| path.is_within(size));

@@ -142,8 +142,9 @@ async fn inform(
         .ok_or("its reply has no valid cosignature by the configured key")?;
     let key = witness.key.to_string();
     let line = line.to_owned();
-    let statement = "INSERT INTO log_cosignatures (tree, witness, size, line) VALUES (?1, ?2, ?3, ?4)
-                     ON CONFLICT (tree, witness) DO UPDATE SET size = excluded.size, line = excluded.line";
+    let statement = "INSERT INTO log_cosignatures (tree, witness, size, line)
+        VALUES (?1, ?2, ?3, ?4) ON CONFLICT (tree, witness)
+        DO UPDATE SET size = excluded.size, line = excluded.line";
     platform
         .store
         .write(move |sql| sql.execute(statement, &[&AGTP.name(), &key, &size, &line]))

@@ -39,11 +39,19 @@ pub(crate) fn note(
     reason: Option<&Reason>,
 ) -> Result<()> {
     let subject: String = subject.chars().take(1024).collect();
-    change.sql.execute("INSERT INTO record_trail (at, key_id, action, subject, reason) VALUES (?1, ?2, ?3, ?4, ?5)", &[&change.now, &key.key, &action, &subject, &reason]).map(drop)
+    change
+        .sql
+        .execute(
+            "INSERT INTO record_trail (at, key_id, action, subject, reason)
+             VALUES (?1, ?2, ?3, ?4, ?5)",
+            &[&change.now, &key.key, &action, &subject, &reason],
+        )
+        .map(drop)
 }
 
 pub(crate) fn trail(sql: &Sql, after: u64) -> Result<Page<Access>> {
-    let query = "SELECT t.id, at, key_id, name, action, subject, reason FROM record_trail t JOIN api_keys USING (key_id) WHERE t.id > ?1 ORDER BY t.id LIMIT ?2";
+    let query = "SELECT t.id, at, key_id, name, action, subject, reason FROM record_trail t
+        JOIN api_keys USING (key_id) WHERE t.id > ?1 ORDER BY t.id LIMIT ?2";
     store::page_after(sql, query, after, |row| {
         Ok(Access {
             at: row.at(1)?,
@@ -72,7 +80,9 @@ pub(crate) fn search(sql: &Sql, key: &ApiKey, search: &Search) -> Result<Page<Fo
         );
     }
     let query = format!(
-        "SELECT *, {IS_HELD} AS is_held FROM records r WHERE position >= ?1 AND {of_agent} AND ended_at >= ?3 AND started_at <= coalesce(?4, started_at) AND {of_calls} ORDER BY position LIMIT ?7"
+        "SELECT *, {IS_HELD} AS is_held FROM records r WHERE position >= ?1 AND {of_agent}
+         AND ended_at >= ?3 AND started_at <= coalesce(?4, started_at) AND {of_calls}
+         ORDER BY position LIMIT ?7"
     );
     let rows = sql.all(
         &query,
@@ -112,18 +122,41 @@ pub(crate) async fn order(
     const OF_SUBJECT: &str = "(session_id = ?1 OR agent_id = ?1)";
     let placed = platform.change(move |change| {
         let sql = change.sql;
+        let segments = "SELECT count(*) FROM records WHERE session_id = ?1";
         let subject = match order.subject.parse::<Uuid>() {
-            Ok(id) if sql.value("SELECT count(*) FROM records WHERE session_id = ?1", &[&id])? => id.to_string(),
+            Ok(id) if sql.value(segments, &[&id])? => id.to_string(),
             _ => registry::any_agent_id(sql, &key, &order.subject)?.to_string(),
         };
-        let count = |condition: &str| { let query = format!("SELECT count(*) FROM records r WHERE {OF_SUBJECT} AND erased_at IS NULL {condition}");
-sql.value::<u64>(&query, &[&subject]) };
+        let count = |condition: &str| {
+            let query = format!(
+                "SELECT count(*) FROM records r
+                 WHERE {OF_SUBJECT} AND erased_at IS NULL {condition}"
+            );
+            sql.value::<u64>(&query, &[&subject])
+        };
         let name = match action {
-Action::Hold => { let hold = "INSERT INTO record_holds VALUES (?1) ON CONFLICT DO NOTHING"; sql.execute(hold, &[&subject])?; "hold" }
-Action::Release => { if sql.execute("DELETE FROM record_holds WHERE subject = ?1", &[&subject])? != 1 {
-let message = "no hold was placed on exactly that; see `scopegate record trail`"; return Err(Error::NotFound(message.into())); } "release" }
-Action::Erase => { if count(&format!("AND {IS_HELD}"))? > 0 {
-let message = "a legal hold keeps some of it, so nothing was erased; see `scopegate record trail`"; return Err(Error::conflict("legal-hold", message)); } "erase" } };
+            Action::Hold => {
+                let hold = "INSERT INTO record_holds VALUES (?1) ON CONFLICT DO NOTHING";
+                sql.execute(hold, &[&subject])?;
+                "hold"
+            }
+            Action::Release => {
+                if sql.execute("DELETE FROM record_holds WHERE subject = ?1", &[&subject])? != 1 {
+                    let message =
+                        "no hold was placed on exactly that; see `scopegate record trail`";
+                    return Err(Error::NotFound(message.into()));
+                }
+                "release"
+            }
+            Action::Erase => {
+                if count(&format!("AND {IS_HELD}"))? > 0 {
+                    let message = "a legal hold keeps some of it, so nothing was erased; \
+                        see `scopegate record trail`";
+                    return Err(Error::conflict("legal-hold", message));
+                }
+                "erase"
+            }
+        };
         note(change, &key, name, &subject, Some(&order.reason))?;
         Ok((count("")?, subject))
     });
@@ -154,7 +187,8 @@ async fn erase_all(
     value: impl store::ToValue + Clone + Send + 'static,
 ) -> Result<()> {
     let query = format!(
-        "SELECT position FROM records r WHERE {condition} AND erased_at IS NULL AND NOT {IS_HELD} LIMIT {BATCH}"
+        "SELECT position FROM records r WHERE {condition} AND erased_at IS NULL AND NOT {IS_HELD}
+         LIMIT {BATCH}"
     );
     let mut has_erased = false;
     loop {

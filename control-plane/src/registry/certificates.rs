@@ -134,7 +134,13 @@ fn check_terms(
     }
 
     let scopes = match (terms.profile, &terms.scopes) {
-(Profile::AnsIdentity | Profile::AnsServer, _) => return Err(Error::Invalid("an ANS certificate comes only from its registration; use `scopegate ans register` or `ans renew`".into())),
+        (Profile::AnsIdentity | Profile::AnsServer, _) => {
+            return Err(Error::Invalid(
+                "an ANS certificate comes only from its registration; \
+                 use `scopegate ans register` or `ans renew`"
+                    .into(),
+            ));
+        }
         (Profile::TransportOnly, Some(_)) => {
             return Err(Error::Invalid("a transport-only certificate cannot commit scopes".into()));
         }
@@ -144,7 +150,8 @@ fn check_terms(
     let beyond = scopes.beyond(&agent.scopes);
     if !beyond.is_empty() {
         let message = format!(
-            "{name:?} was not granted {beyond}; `scopegate agent grant` can give back what its Genesis has, and more needs a new agent"
+            "{name:?} was not granted {beyond}; `scopegate agent grant` can give back what its \
+             Genesis has, and more needs a new agent"
         );
         return Err(Error::conflict("scope-beyond-grant", message));
     }
@@ -211,9 +218,11 @@ pub(crate) fn latest(
 /// Those that soon run out with nothing to follow them, soonest first, from the place `skipped` on.
 pub(crate) fn expiring(sql: &Sql, actor: &ApiKey, skipped: u64) -> Result<Page<CertificateRecord>> {
     let query = format!(
-        "{SELECT} WHERE c.revoked_at IS NULL AND c.not_after >= ?1 AND c.not_after <= ?2 AND NOT EXISTS (
-             SELECT 1 FROM certificates later WHERE later.agent_id = c.agent_id
-             AND later.profile = c.profile AND later.revoked_at IS NULL AND later.not_after > c.not_after
+        "{SELECT} WHERE c.revoked_at IS NULL AND c.not_after >= ?1 AND c.not_after <= ?2
+         AND NOT EXISTS (
+             SELECT 1 FROM certificates later
+             WHERE later.agent_id = c.agent_id AND later.profile = c.profile
+             AND later.revoked_at IS NULL AND later.not_after > c.not_after
          ) ORDER BY c.not_after, c.id LIMIT ?3 OFFSET ?4"
     );
     let now = Timestamp::now();

@@ -33,7 +33,8 @@ pub(crate) fn replace(
     let beyond = scopes.beyond(&genesis.map_err(Error::store)?.scopes);
     if !beyond.is_empty() {
         let message = format!(
-            "the Genesis of {name:?} lacks {beyond}, and cannot be widened; register a new agent for more"
+            "the Genesis of {name:?} lacks {beyond}, and cannot be widened; \
+             register a new agent for more"
         );
         return Err(Error::conflict("scope-beyond-grant", message));
     }

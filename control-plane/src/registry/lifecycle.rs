@@ -37,7 +37,8 @@ pub(crate) fn take_step(
     let mut revoked_serials = Vec::new();
     if status != agent.status {
         change.sql.execute(
-            "UPDATE agents SET status = ?2, status_reason = ?3, updated_at = ?4 WHERE agent_id = ?1",
+            "UPDATE agents SET status = ?2, status_reason = ?3, updated_at = ?4
+             WHERE agent_id = ?1",
             &[&agent.agent_id, &status, &reason, &change.now],
         )?;
         let reason = reason.map(Reason::to_string).unwrap_or_default();

@@ -12,7 +12,8 @@ use crate::{
 
 #[doc(hidden)]
 impl ControlPlane {
-    /// Signs, checks and appends a statement, and returns its position once it is under a durable head.
+    /// Signs, checks and appends a statement, and returns its position once it is under a durable
+    /// head.
     pub async fn bench_append(&self, subject: AgentId, event: Event) -> Result<u64, Error> {
         self.platform.change(move |change| Ok(log::record(change, subject, event)?.position)).await
     }

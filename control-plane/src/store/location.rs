@@ -54,7 +54,11 @@ impl Location {
             sql.0.begin(false)?;
             // A move that failed leaves only empty tables.
             if sql.value("SELECT count(*) FROM deployment", &[])? {
-                return Err(Error::Invalid("that database already holds a deployment, and nothing is ever overwritten; use an empty one".into()));
+                return Err(Error::Invalid(
+                    "that database already holds a deployment, and nothing is ever overwritten; \
+                     use an empty one"
+                        .into(),
+                ));
             }
             sql.0.roll_back()?;
         }
@@ -121,7 +125,8 @@ impl Location {
     }
 }
 
-/// The database of a control plane's directory. Each call blocks, so none may be made from async code.
+/// The database of a control plane's directory. Each call blocks, so none may be made from async
+/// code.
 #[derive(Clone, Copy, Debug)]
 pub struct Database<'a>(pub &'a Path);
 
@@ -151,7 +156,11 @@ impl Database<'_> {
         let _lock = files::lock(self.0)?;
         let target = Location::Postgres(Server::parse(url)?.into());
         let source @ Location::File(path) = &Location::of(self.0)? else {
-            return Err(Error::Invalid("it is already on PostgreSQL; to move it, back it up and restore it with --database".into()));
+            return Err(Error::Invalid(
+                "it is already on PostgreSQL; to move it, back it up and restore it \
+                 with --database"
+                    .into(),
+            ));
         };
         drop(source.open()?);
         source.copy_to(&target)?;

@@ -31,7 +31,8 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 /// Longer than a dead replica can keep the lock.
 const QUERY_TIMEOUT: Duration = Duration::from_secs(30);
 
-/// An expression for the deployment's channel. Channels belong to a database, which may hold others in other schemas.
+/// An expression for the deployment's channel. Channels belong to a database, which may hold others
+/// in other schemas.
 pub(super) const CHANNEL: &str = "'scopegate_' || 'schema_version'::regclass::oid";
 
 pub(super) type Connection =
@@ -173,7 +174,8 @@ impl Postgres {
         if !is_sound {
             *slot = None;
             self.is_in_transaction.set(false);
-            // The aborted driver closes its socket, and so frees our locks, when the runtime next turns.
+            // The aborted driver closes its socket, and so frees our locks, when the runtime next
+            // turns.
             self.wait(tokio::task::yield_now());
         }
         result
@@ -253,13 +255,21 @@ impl Link {
 }
 
 impl Driver for Postgres {
-    /// The time-outs free what a replica held when its link was cut. Reading is not blocked by the lock.
+    /// The time-outs free what a replica held when its link was cut. Reading is not blocked by the
+    /// lock.
     fn begin(&self, writes: bool) -> Result<()> {
         self.start(match writes {
-            true => "BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL idle_in_transaction_session_timeout = '10s';
-                     SELECT set_config('synchronous_commit', 'on', true) WHERE current_setting('synchronous_commit') = 'off';
-                     LOCK TABLE schema_version IN EXCLUSIVE MODE",
-            false => "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY; SET LOCAL idle_in_transaction_session_timeout = '60s'",
+            true => {
+                "BEGIN ISOLATION LEVEL READ COMMITTED;
+                 SET LOCAL idle_in_transaction_session_timeout = '10s';
+                 SELECT set_config('synchronous_commit', 'on', true)
+                 WHERE current_setting('synchronous_commit') = 'off';
+                 LOCK TABLE schema_version IN EXCLUSIVE MODE"
+            }
+            false => {
+                "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY;
+                 SET LOCAL idle_in_transaction_session_timeout = '60s'"
+            }
         })
     }
 
@@ -320,7 +330,10 @@ impl Driver for Postgres {
     }
 
     fn migrate(&self, version: u32, migration: &str) -> Result<()> {
-        self.start("BEGIN; CREATE TABLE IF NOT EXISTS schema_version (version BIGINT PRIMARY KEY); LOCK TABLE schema_version IN EXCLUSIVE MODE")?;
+        self.start(
+            "BEGIN; CREATE TABLE IF NOT EXISTS schema_version (version BIGINT PRIMARY KEY);
+             LOCK TABLE schema_version IN EXCLUSIVE MODE",
+        )?;
         if self
             .execute("INSERT INTO schema_version VALUES (?1) ON CONFLICT DO NOTHING", &[&version])?
             == 1

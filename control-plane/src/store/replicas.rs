@@ -133,7 +133,8 @@ impl Replicas {
                     within(PATIENCE, client.execute(notify, &[&channel, &payload])).await?;
                 }
                 _ = pings.tick() => {
-                    let claim = "SELECT CASE WHEN $1 THEN true ELSE pg_try_advisory_lock('schema_version'::regclass::oid::bigint) END";
+                    let claim = "SELECT CASE WHEN $1 THEN true
+                        ELSE pg_try_advisory_lock('schema_version'::regclass::oid::bigint) END";
                     let led = self.is_leader();
                     let leads = within(PATIENCE, client.query_one(claim, &[&led])).await?.get(0);
                     if leads && !self.is_leader.send_replace(leads) {

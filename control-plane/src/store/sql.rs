@@ -8,7 +8,8 @@ pub(super) type Visit<'a> = &'a mut dyn FnMut(&Row<'_>) -> Result<()>;
 
 /// What differs between databases. Every call blocks.
 pub(super) trait Driver: Send {
-    /// Starts a transaction that sees one state. Only one that writes runs at a time, among all replicas.
+    /// Starts a transaction that sees one state. Only one that writes runs at a time, among all
+    /// replicas.
     fn begin(&self, writes: bool) -> Result<()>;
     fn commit(&self) -> Result<()>;
     fn roll_back(&self) -> Result<()>;

@@ -23,8 +23,14 @@ impl Sqlite {
         let connection = Connection::open_with_flags(path, flags).at(path)?;
         connection.busy_timeout(Duration::from_secs(5))?;
         connection.set_prepared_statement_cache_capacity(256);
-        // FULL makes each commit wait for the disk, and what is erased must not linger in free pages.
-        connection.execute_batch("PRAGMA synchronous = FULL; PRAGMA foreign_keys = ON; PRAGMA secure_delete = ON; PRAGMA temp_store = MEMORY").at(path)?;
+        // FULL makes each commit wait for the disk, and what is erased must not linger in free
+        // pages.
+        connection
+            .execute_batch(
+                "PRAGMA synchronous = FULL; PRAGMA foreign_keys = ON; PRAGMA secure_delete = ON;
+                 PRAGMA temp_store = MEMORY",
+            )
+            .at(path)?;
         Ok(Self(connection))
     }
 
@@ -83,7 +89,10 @@ impl Driver for Sqlite {
     }
 
     fn migrate(&self, version: u32, migration: &str) -> Result<()> {
-        Ok(self.0.execute_batch(&format!("PRAGMA journal_mode = WAL; BEGIN IMMEDIATE; {migration}; PRAGMA user_version = {version}; COMMIT"))?)
+        Ok(self.0.execute_batch(&format!(
+            "PRAGMA journal_mode = WAL; BEGIN IMMEDIATE; {migration};
+             PRAGMA user_version = {version}; COMMIT"
+        ))?)
     }
 }
 

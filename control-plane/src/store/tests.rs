@@ -70,7 +70,11 @@ async fn nothing_is_acknowledged_when_the_commit_fails() {
     let store = Store::create(location, ()).await.unwrap();
     let failed = store.write(|sql| {
         add_gateway(sql, "lost")?;
-        sql.execute("CREATE TABLE late (name TEXT REFERENCES gateways (name) DEFERRABLE INITIALLY DEFERRED)", &[])?;
+        sql.execute(
+            "CREATE TABLE late
+             (name TEXT REFERENCES gateways (name) DEFERRABLE INITIALLY DEFERRED)",
+            &[],
+        )?;
         sql.execute("INSERT INTO late VALUES ('noticed only at the commit')", &[])
     });
     assert!(matches!(failed.await, Err(Error::Store(_))));

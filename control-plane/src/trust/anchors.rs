@@ -32,7 +32,8 @@ impl Anchor {
     }
 
     pub(crate) fn save(&self, change: &Change<'_>, agent_id: AgentId) -> Result<()> {
-        let statement = "INSERT INTO anchors (agent_id, name, record, is_lost, due_at) VALUES (?1, ?2, ?3, 0, ?4)";
+        let statement = "INSERT INTO anchors (agent_id, name, record, is_lost, due_at)
+            VALUES (?1, ?2, ?3, 0, ?4)";
         change
             .sql
             .execute(
@@ -78,7 +79,12 @@ fn record(
     is_lost: Option<bool>,
 ) -> Result<()> {
     let sql = change.sql;
-    sql.execute("DELETE FROM anchors WHERE agent_id = (SELECT agent_id FROM agents WHERE agent_id = ?1 AND status IN ('deprecated', 'revoked'))", &[&agent_id])?;
+    sql.execute(
+        "DELETE FROM anchors WHERE agent_id = (
+             SELECT agent_id FROM agents WHERE agent_id = ?1 AND status IN ('deprecated', 'revoked')
+         )",
+        &[&agent_id],
+    )?;
     sql.execute(
         "UPDATE anchors SET due_at = ?2 WHERE agent_id = ?1",
         &[&agent_id, &next_check(change.config, change.now)],

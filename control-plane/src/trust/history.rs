@@ -1,4 +1,5 @@
-//! How an agent's score has moved. It is noted when bad evidence arrives, and hourly while the agent is at work.
+//! How an agent's score has moved. It is noted when bad evidence arrives, and hourly while the
+//! agent is at work.
 
 use std::time::Duration;
 

@@ -25,7 +25,8 @@ pub(crate) fn assess(
     agent: &Agent,
     now: Timestamp,
 ) -> Result<Assessment> {
-    let query = "SELECT issued_at, not_after FROM certificates WHERE agent_id = ?1 AND profile <> 'ans-server' ORDER BY id DESC LIMIT 9";
+    let query = "SELECT issued_at, not_after FROM certificates
+        WHERE agent_id = ?1 AND profile <> 'ans-server' ORDER BY id DESC LIMIT 9";
     let lives: Vec<(Timestamp, Timestamp)> =
         sql.all(query, &[&agent.agent_id], |row| Ok((row.at(0)?, row.at(1)?)))?;
     let (mut timely_renewals, mut late_renewals) = (0, 0);
@@ -41,7 +42,8 @@ pub(crate) fn assess(
         }
     }
     let confirmed = "SELECT count(*) FROM findings WHERE agent_id = ?1 AND state = 'confirmed'";
-    let resolved = "SELECT count(DISTINCT settled_at) FROM findings WHERE agent_id = ?1 AND state = 'resolved' AND settled_at > ?2";
+    let resolved = "SELECT count(DISTINCT settled_at) FROM findings
+        WHERE agent_id = ?1 AND state = 'resolved' AND settled_at > ?2";
     let remembered_from = now - WARNINGS_REMEMBERED.duration();
     let evidence = Evidence {
         registered_tier: agent.provenance.trust_tier,
@@ -55,14 +57,19 @@ pub(crate) fn assess(
     Ok(evidence.assess(now))
 }
 
-/// ANS 3.2.4: a new version does not start afresh. The versions that a provider has had on one host are judged together.
+/// ANS 3.2.4: a new version does not start afresh. The versions that a provider has had on one host
+/// are judged together.
 fn conduct_of_line(
     sql: &Sql,
     config: &Config,
     agent_id: AgentId,
     now: Timestamp,
 ) -> Result<Option<Conduct>> {
-    let query = "SELECT counts FROM conduct WHERE agent_id IN (SELECT ?1 UNION SELECT other.agent_id FROM ans_registrations own JOIN ans_registrations other USING (host, provider_id) WHERE own.agent_id = ?1)";
+    let query = "SELECT counts FROM conduct WHERE agent_id IN (
+        SELECT ?1
+        UNION SELECT other.agent_id FROM ans_registrations own
+        JOIN ans_registrations other USING (host, provider_id) WHERE own.agent_id = ?1
+    )";
     let versions = sql.all(query, &[&agent_id], |row| read_conduct(row, config, now))?;
     Ok(versions.into_iter().reduce(|mut sum, version| {
         sum.allowed += version.allowed;
@@ -104,7 +111,8 @@ pub(crate) fn count(change: &Change<'_>, gateway: &Name, report: &ConductReport)
             .unwrap_or(Conduct::default().faded(now, config.trust.half_life.duration()));
         counts.allowed += f64::from(allowed);
         counts.violations += f64::from(violations);
-        let save = "INSERT INTO conduct SELECT agent_id, ?2 FROM agents WHERE agent_id = ?1 ON CONFLICT (agent_id) DO UPDATE SET counts = excluded.counts";
+        let save = "INSERT INTO conduct SELECT agent_id, ?2 FROM agents WHERE agent_id = ?1
+            ON CONFLICT (agent_id) DO UPDATE SET counts = excluded.counts";
         match (sql.execute(save, &[&agent_id, &Json(counts)])?, violations) {
             // It is not one of ours.
             (0, _) => {}
@@ -115,7 +123,8 @@ pub(crate) fn count(change: &Change<'_>, gateway: &Name, report: &ConductReport)
     Ok(())
 }
 
-/// CERT 6.1. It is applied only when bad evidence arrives, so that an admin can let the agent enrol again.
+/// CERT 6.1. It is applied only when bad evidence arrives, so that an admin can let the agent enrol
+/// again.
 pub(crate) fn enforce(change: &Change<'_>, agent_id: AgentId) -> Result<()> {
     let (Change { sql, config, now, .. }, rule) = (*change, &change.config.trust);
     let Some(agent) = registry::by_id(sql, agent_id)? else {
@@ -129,7 +138,12 @@ pub(crate) fn enforce(change: &Change<'_>, agent_id: AgentId) -> Result<()> {
     {
         return Ok(());
     }
-    let serials = sql.all("SELECT serial FROM certificates WHERE agent_id = ?1 AND revoked_at IS NULL AND not_after >= ?2 AND profile <> 'ans-server' ORDER BY id", &[&agent_id, &now.whole_second()], |row| row.at(0))?;
+    let serials = sql.all(
+        "SELECT serial FROM certificates WHERE agent_id = ?1 AND revoked_at IS NULL
+         AND not_after >= ?2 AND profile <> 'ans-server' ORDER BY id",
+        &[&agent_id, &now.whole_second()],
+        |row| row.at(0),
+    )?;
     for &serial in &serials {
         ca::revoke(change, serial, RevocationReason::PrivilegeWithdrawn)?;
     }
@@ -138,7 +152,12 @@ pub(crate) fn enforce(change: &Change<'_>, agent_id: AgentId) -> Result<()> {
         false => notices::post(
             change,
             "trust.violation",
-            json!({ "agent_id": agent_id, "name": agent.name, "revoked_serials": serials, "trust": assessment }),
+            json!({
+                "agent_id": agent_id,
+                "name": agent.name,
+                "revoked_serials": serials,
+                "trust": assessment,
+            }),
         ),
     }
 }

@@ -46,7 +46,11 @@ pub(crate) async fn verify(
         || is_hybrid != address.is_some()
         || (signature.is_some() && !is_hybrid)
     {
-        return Err(Error::Invalid("dns-anchored takes a domain, hybrid takes a domain and an address, and the other paths take neither".into()));
+        return Err(Error::Invalid(
+            "dns-anchored takes a domain, hybrid takes a domain and an address, and the other \
+             paths take neither"
+                .into(),
+        ));
     }
     let trust_tier = tier(&platform.config, new)?;
     let package = package.as_deref().map(|text| read_package(text, new)).transpose()?;
@@ -57,7 +61,8 @@ pub(crate) async fn verify(
         .map_err(|why| refused_package(&why))?;
     if trust_tier == Tier::Verified && publisher.is_none() {
         return Err(refused_package(
-            &"Tier 1 needs a signed .nomo package; make one with `scopegate package build --identity DIR`",
+            &"Tier 1 needs a signed .nomo package; make one with \
+                `scopegate package build --identity DIR`",
         ));
     }
     let address = address
@@ -92,17 +97,23 @@ fn tier(config: &Config, new: &NewAgent) -> Result<Tier> {
         (false, _) => Ok(Tier::Verified),
         (true, VerificationPath::OrgAsserted) if config.development => Ok(Tier::Experimental),
         (true, _) => Err(Error::Invalid(format!(
-            "a name that starts with {EXPERIMENTAL} is of Tier 3, which takes no path to Tier 1 and exists only where scopegate.toml says development = true"
+            "a name that starts with {EXPERIMENTAL} is of Tier 3, which takes no path to Tier 1 \
+             and exists only where scopegate.toml says development = true"
         ))),
     }
 }
 
 /// A deployment that has stopped being for development must not go on honouring Tier 3.
 pub(crate) fn check_none_experimental(sql: &Sql, config: &Config) -> Result<()> {
-    let query = "SELECT count(*) FROM agents WHERE name >= 'X-' AND name < 'X.' AND tier = 3 AND status IN ('active', 'suspended')";
+    let query = "SELECT count(*) FROM agents WHERE name >= 'X-' AND name < 'X.' AND tier = 3
+        AND status IN ('active', 'suspended')";
     match config.development || sql.value::<u64>(query, &[])? == 0 {
         true => Ok(()),
-        false => Err(Error::Invalid("Tier 3 agents are registered; set development = true in scopegate.toml, and revoke them before you take it out".into())),
+        false => Err(Error::Invalid(
+            "Tier 3 agents are registered; set development = true in scopegate.toml, and revoke \
+             them before you take it out"
+                .into(),
+        )),
     }
 }
 
@@ -137,7 +148,8 @@ pub(crate) fn check_publisher(
     keys: &crate::keyring::Keyring,
     publisher: &Certificate,
 ) -> Result<()> {
-    let query = "SELECT count(*) FROM certificates JOIN agents USING (agent_id) WHERE serial = ?1 AND revoked_at IS NULL AND status = ?2 AND profile <> 'ans-identity'";
+    let query = "SELECT count(*) FROM certificates JOIN agents USING (agent_id)
+        WHERE serial = ?1 AND revoked_at IS NULL AND status = ?2 AND profile <> 'ans-identity'";
     match sql.value::<u64>(query, &[&publisher.serial, &Status::Active])? == 1
         && ca::is_logged(sql, keys, publisher)?
     {

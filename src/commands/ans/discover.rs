@@ -20,7 +20,8 @@ use crate::{
 pub(crate) struct Args {
     /// Words that must all be in an agent's name, description, protocols, functions or tags
     words: Vec<String>,
-    /// A log to read, such as https://ans.example.com:8445 [default: those in the index, or the deployment's]
+    /// A log to read, such as https://ans.example.com:8445 [default: those in the index, or the
+    /// deployment's]
     #[arg(long, value_name = "URL")]
     log: Option<WebUrl>,
     /// Keep the index in this file. It remembers each log and its keys, and reads only what is new

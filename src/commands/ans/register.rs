@@ -51,7 +51,8 @@ pub(crate) struct Register {
     /// Its name for people [default: the file's]
     #[arg(long)]
     name: Option<String>,
-    /// Where the file is served. What is there is hashed into the log. Another domain is validated too
+    /// Where the file is served. What is there is hashed into the log. Another domain is validated
+    /// too
     #[arg(long, value_name = "URL")]
     metadata_url: Option<String>,
     /// Bring this PEM chain from a public CA, instead of having a server certificate issued
@@ -72,7 +73,8 @@ pub(crate) struct Register {
     /// Its ERC-8004 token, as eip155:CHAIN:REGISTRY:TOKEN
     #[arg(long, value_name = "ID")]
     on_chain_id: Option<String>,
-    /// A JSON object of further members for its Trust Card, such as verifiableClaims and principalBinding
+    /// A JSON object of further members for its Trust Card, such as verifiableClaims and
+    /// principalBinding
     #[arg(long, value_name = "FILE")]
     card_content: Option<PathBuf>,
     #[command(flatten)]
@@ -169,7 +171,13 @@ impl Register {
             .or(version.and_then(|it| it.parse().ok()))
             .ok_or_else(|| lacks("version of three numbers", "--version"))?;
         let name = self.name.clone().or(name).ok_or_else(|| lacks("name", "--name"))?;
-        let mut content = json!({ "agentDisplayName": name, "agentDescription": summary, "agentHost": host, "version": version, "endpoints": endpoints });
+        let mut content = json!({
+            "agentDisplayName": name,
+            "agentDescription": summary,
+            "agentHost": host,
+            "version": version,
+            "endpoints": endpoints,
+        });
         if let Some(path) = &self.card_content {
             let more: Map<_, _> =
                 json::strict(files::read_text(path, files::MAX_BYTES)?.as_bytes()).at(path)?;

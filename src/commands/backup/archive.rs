@@ -90,7 +90,8 @@ pub(super) fn read(
     match (file.fill_buf()?.starts_with(b"age-encryption.org/"), passphrase) {
         (false, None) => unpack(file, dir),
         (false, Some(_)) => Err(io::Error::other(
-            "it is under no passphrase, so anyone could have written it; leave out --passphrase-file if you trust it",
+            "it is under no passphrase, so anyone could have written it; \
+             leave out --passphrase-file if you trust it",
         )),
         (true, None) => Err(io::Error::other("it is under a passphrase; pass --passphrase-file")),
         (true, Some(passphrase)) => {

@@ -31,9 +31,11 @@ pub(super) async fn start() -> Result<(String, AbortOnDropHandle<std::io::Result
 
 async fn balance(headers: HeaderMap) -> impl IntoResponse {
     let header = |name| headers.get(name).and_then(|value| value.to_str().ok());
-    Json(
-        json!({ "balance": 1250, "owner": header("principal-id"), "scopes": header("authority-scope") }),
-    )
+    Json(json!({
+        "balance": 1250,
+        "owner": header("principal-id"),
+        "scopes": header("authority-scope"),
+    }))
 }
 
 async fn events() -> impl IntoResponse {
@@ -50,7 +52,11 @@ async fn list_tools(Json(request): Json<Value>) -> Json<Value> {
     Json(match request["method"] == "tools/list" {
         true => json!({ "jsonrpc": "2.0", "id": request["id"], "result": { "tools": tools } }),
         false => {
-            json!({ "jsonrpc": "2.0", "id": request["id"], "error": { "code": -32601, "message": "this sample only lists tools" } })
+            json!({
+                "jsonrpc": "2.0",
+                "id": request["id"],
+                "error": { "code": -32601, "message": "this sample only lists tools" },
+            })
         }
     })
 }

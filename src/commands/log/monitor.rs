@@ -31,7 +31,8 @@ const MAX_STATE_BYTES: usize = 16 * 1024 * 1024;
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
-    /// Where the last head and the log's keys are kept [default: monitor.json in the deployment's directory]
+    /// Where the last head and the log's keys are kept [default: monitor.json in the deployment's
+    /// directory]
     #[arg(long, value_name = "FILE")]
     state: Option<PathBuf>,
 
@@ -150,7 +151,12 @@ impl State {
         let visit = |statement: &Statement| {
             if self.watch.matches(statement) && printed.is_ok() {
                 let Statement { position, subject, issued_at, event, .. } = statement;
-                let json = json!({ "event": event.name(), "position": position, "agent_id": subject, "issued_at": issued_at });
+                let json = json!({
+                    "event": event.name(),
+                    "position": position,
+                    "agent_id": subject,
+                    "issued_at": issued_at,
+                });
                 printed = print(
                     output,
                     &json,

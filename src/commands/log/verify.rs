@@ -88,7 +88,8 @@ impl Args {
             }
             (subject, keys) => {
                 if let (Subject::Genesis(json), None) = (&subject, &self.source.log) {
-                    // Whoever wrote the Genesis chose this URL, so it must not also supply the keys.
+                    // Whoever wrote the Genesis chose this URL, so it must not also supply the
+                    // keys.
                     let keys = keys.as_ref().ok_or_else(|| {
                         Failure::usage("say whose Genesis it should be, with --keys or --log")
                     })?;

@@ -43,7 +43,8 @@ pub(crate) struct Args {
     #[arg(long, value_name = "ADDRESS", default_value = "127.0.0.1:8450")]
     listen: SocketAddr,
 
-    /// Where its key and the last checkpoints are kept [default: witness in the deployment's directory]
+    /// Where its key and the last checkpoints are kept [default: witness in the deployment's
+    /// directory]
     #[arg(long, value_name = "DIR")]
     state: Option<PathBuf>,
 }
@@ -77,7 +78,10 @@ impl Args {
         let mut stop = StopSignals::new()?;
         output.result(&json!({ "url": url, "key": key }), |_| {
             let [url, key] = [&url, &key].map(|text| toml::Value::from(text.as_str()));
-            format!("Witnessing. Add this to the log's scopegate.toml:\n\n[[control_plane.log.witnesses]]\nurl = {url}\nkey = {key}")
+            format!(
+                "Witnessing. Add this to the log's scopegate.toml:\n\n\
+                 [[control_plane.log.witnesses]]\nurl = {url}\nkey = {key}"
+            )
         })?;
 
         let router = Router::new()

@@ -86,9 +86,11 @@ impl Args {
             value.map(|value| format!("{key} = {}\n", quoted(value))).unwrap_or_default()
         };
         Ok(format!(
-            "\n# A tool needs {name}:read if its server says that it only reads. Check that, and delete what\n\
+            "\n# A tool needs {name}:read if its server says that it only reads. \
+             Check that, and delete what\n\
              # no agent should have: what is not listed is hidden and refused.\n\
-             [upstreams.{name}]\nurls = [{}]\n{}\n[[routes]]\nname = \"{name}\"\npath = {}\n{}upstream = \"{name}\"\n",
+             [upstreams.{name}]\nurls = [{}]\n{}\n[[routes]]\nname = \"{name}\"\npath = {}\n\
+             {}upstream = \"{name}\"\n",
             quoted(&server),
             optional("ca_file", ca_file.as_deref().and_then(|path| path.to_str())),
             quoted(path),

@@ -105,7 +105,14 @@ impl Command {
                     admin.search_records(&Search { after, ..search.clone() }).await
                 })
                 .await?;
-                output.result(&found, |found| table(["SESSION", "SEGMENT", "FROM", "AGENT ID", "ENTRIES", "ENDING", "CONTENT"], found.iter().map(row), "No records. A gateway seals a segment within segment_after, by default a minute."))
+                output.result(&found, |found| {
+                    table(
+                        ["SESSION", "SEGMENT", "FROM", "AGENT ID", "ENTRIES", "ENDING", "CONTENT"],
+                        found.iter().map(row),
+                        "No records. A gateway seals a segment within segment_after, by \
+                         default a minute.",
+                    )
+                })
             }
             Self::Export { session, out } => {
                 let (cover, segments) = fetch(admin, session).await?;
@@ -128,7 +135,10 @@ impl Command {
             Self::Release(subject) => order("release", "Lifted the hold on", subject).await,
             Self::Erase(subject) => {
                 order("erase", "Erased", subject).await?;
-                output.note("What a gateway has yet to seal is not among them; erase again once the session has ended.");
+                output.note(
+                    "What a gateway has yet to seal is not among them; \
+                     erase again once the session has ended.",
+                );
                 Ok(())
             }
             Self::Trail => {

@@ -111,7 +111,8 @@ pub(crate) struct Verify {
     /// That detached signature
     #[arg(long, value_name = "FILE")]
     signature: Option<PathBuf>,
-    /// The signer's PEM public key or, for a bundle, the log's [default: the deployment's records-key.pem]
+    /// The signer's PEM public key or, for a bundle, the log's [default: the deployment's
+    /// records-key.pem]
     #[arg(long, value_name = "FILE")]
     key: Option<PathBuf>,
     /// For a bundle, the CA of its gateway [default: the deployment's ca.pem]
@@ -146,7 +147,12 @@ impl Verify {
         };
         let (record, hash) = verified.map_err(refused)?;
         let (agent, entries) = (&record.json()["session"]["agent-meta"], record.entries().count());
-        let facts = json!({ "session_id": record.session_id(), "agent": agent, "entries": entries, "content_hash": hash });
+        let facts = json!({
+            "session_id": record.session_id(),
+            "agent": agent,
+            "entries": entries,
+            "content_hash": hash,
+        });
         output.result(&facts, |_| {
             fields([
                 ("verified", format!("the signature holds; entries: {entries}")),

@@ -23,7 +23,8 @@ const SHORT_CHARS: usize = 160;
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
-    /// A file of records, a signed record, a bundle, or a kept session's id. The last two are verified
+    /// A file of records, a signed record, a bundle, or a kept session's id. The last two are
+    /// verified
     source: PathBuf,
     /// Show all of each entry's content
     #[arg(long)]

@@ -30,22 +30,39 @@ fn own_url(config: &Config, record: &Record) -> String {
 pub(super) fn links(config: &Config, record: &Record) -> Value {
     let own = own_url(config, record);
     let badge = record.badge_url(config);
-    json!([{ "rel": "self", "href": own }, { "rel": "agent-details", "href": own }, { "rel": "badge", "href": badge }])
+    json!([
+        { "rel": "self", "href": own },
+        { "rel": "agent-details", "href": own },
+        { "rel": "badge", "href": badge },
+    ])
 }
 
 pub(super) fn pending(config: &Config, record: &Record) -> Value {
     let challenges = record.challenges.iter().flat_map(|it| &it.domains).flat_map(|challenge| {
         let (name, value) = challenge.dns_record();
-        let common = |kind, key_authorization| json!({
-            "type": kind, "domain": challenge.domain, "token": Challenge::token(key_authorization), "keyAuthorization": key_authorization, "expiresAt": record.deadline,
-        });
-        let (mut dns, mut http) = (common("DNS_01", &challenge.dns), common("HTTP_01", &challenge.http));
+        let common = |kind, key_authorization| {
+            json!({
+                "type": kind,
+                "domain": challenge.domain,
+                "token": Challenge::token(key_authorization),
+                "keyAuthorization": key_authorization,
+                "expiresAt": record.deadline,
+            })
+        };
+        let (mut dns, mut http) =
+            (common("DNS_01", &challenge.dns), common("HTTP_01", &challenge.http));
         dns["dnsRecord"] = json!({ "name": name, "type": "TXT", "value": value });
         http["httpPath"] = challenge.http_path().into();
         [dns, http]
     });
     let challenges: Vec<_> = challenges.collect();
-    let step = |action, description, path| json!({ "action": action, "description": description, "endpoint": format!("{}/{path}", own_url(config, record)) });
+    let step = |action, description, path| {
+        json!({
+            "action": action,
+            "description": description,
+            "endpoint": format!("{}/{path}", own_url(config, record)),
+        })
+    };
     let (status, steps) = match record.state {
         State::PendingDns => (
             State::PendingDns,
@@ -76,8 +93,14 @@ pub(super) fn pending(config: &Config, record: &Record) -> Value {
         record.dns_records(config, Timestamp::now())
     };
     json!({
-        "agentId": record.id, "ansName": record.name(), "status": status, "nextSteps": steps, "challenges": challenges,
-        "dnsRecords": records, "expiresAt": record.deadline, "links": links(config, record),
+        "agentId": record.id,
+        "ansName": record.name(),
+        "status": status,
+        "nextSteps": steps,
+        "challenges": challenges,
+        "dnsRecords": records,
+        "expiresAt": record.deadline,
+        "links": links(config, record),
     })
 }
 
@@ -89,24 +112,49 @@ pub(super) fn progress(record: &Record) -> Value {
         _ => 3,
     });
     json!({
-        "status": status(record), "phase": pending.first().unwrap_or(&"COMPLETED"), "completedSteps": completed, "pendingSteps": pending,
-        "createdAt": record.created_at, "updatedAt": record.updated_at, "expiresAt": record.deadline, "dnssecStatus": record.findings.dnssec,
+        "status": status(record),
+        "phase": pending.first().unwrap_or(&"COMPLETED"),
+        "completedSteps": completed,
+        "pendingSteps": pending,
+        "createdAt": record.created_at,
+        "updatedAt": record.updated_at,
+        "expiresAt": record.deadline,
+        "dnssecStatus": record.findings.dnssec,
     })
 }
 
 pub(super) fn details(config: &Config, record: &Record) -> Value {
     let request = &record.request;
     json!({
-        "agentId": record.id, "ansName": record.name(), "agentDisplayName": request.agent_display_name, "agentDescription": request.agent_description,
-        "agentHost": request.agent_host, "version": request.version, "endpoints": request.endpoints, "agentStatus": status(record),
-        "deprecated": record.state == State::Deprecated, "providerId": record.provider_id, "supersedes": record.supersedes, "agtpAgentId": record.agent_id,
-        "registrationTimestamp": record.registered_at, "lastRenewalTimestamp": record.renewed_at, "links": links(config, record),
+        "agentId": record.id,
+        "ansName": record.name(),
+        "agentDisplayName": request.agent_display_name,
+        "agentDescription": request.agent_description,
+        "agentHost": request.agent_host,
+        "version": request.version,
+        "endpoints": request.endpoints,
+        "agentStatus": status(record),
+        "deprecated": record.state == State::Deprecated,
+        "providerId": record.provider_id,
+        "supersedes": record.supersedes,
+        "agtpAgentId": record.agent_id,
+        "registrationTimestamp": record.registered_at,
+        "lastRenewalTimestamp": record.renewed_at,
+        "links": links(config, record),
     })
 }
 
 pub(super) fn revoked(config: &Config, record: &Record, unneeded: &[dns::Record]) -> Value {
     let (at, reason) = record.revocation.as_ref().map(|(at, request)| (at, request.reason)).unzip();
-    json!({ "agentId": record.id, "ansName": record.name(), "status": record.state, "revokedAt": at, "reason": reason, "dnsRecordsToRemove": unneeded, "links": links(config, record) })
+    json!({
+        "agentId": record.id,
+        "ansName": record.name(),
+        "status": record.state,
+        "revokedAt": at,
+        "reason": reason,
+        "dnsRecordsToRemove": unneeded,
+        "links": links(config, record),
+    })
 }
 
 pub(super) fn certificate(csr_id: Uuid, held: &Held) -> Result<Value> {
@@ -114,8 +162,14 @@ pub(super) fn certificate(csr_id: Uuid, held: &Held) -> Result<Value> {
     let leaf = Certificate::parse(&chain[0]).map_err(Error::store)?;
     let (first, above) = chain.split_at(1);
     Ok(json!({
-        "csrId": csr_id, "certificatePEM": pem::encode_certificates(first), "chainPEM": pem::encode_certificates(above), "certificateValidFrom": leaf.not_before,
-        "certificateValidTo": leaf.not_after, "certificateSubject": leaf.subject, "certificateIssuer": leaf.issuer, "certificateSerialNumber": leaf.serial,
+        "csrId": csr_id,
+        "certificatePEM": pem::encode_certificates(first),
+        "chainPEM": pem::encode_certificates(above),
+        "certificateValidFrom": leaf.not_before,
+        "certificateValidTo": leaf.not_after,
+        "certificateSubject": leaf.subject,
+        "certificateIssuer": leaf.issuer,
+        "certificateSerialNumber": leaf.serial,
     }))
 }
 
@@ -125,13 +179,31 @@ pub(super) fn order(order: &Order) -> Value {
         Outcome::Signed(_) => ("SIGNED", None),
         Outcome::Rejected(why) => ("REJECTED", Some(why)),
     };
-    json!({ "csrId": order.id, "type": order.kind, "status": status, "submittedAt": order.submitted_at, "updatedAt": order.updated_at, "failureReason": failure })
+    json!({
+        "csrId": order.id,
+        "type": order.kind,
+        "status": status,
+        "submittedAt": order.submitted_at,
+        "updatedAt": order.updated_at,
+        "failureReason": failure,
+    })
 }
 
 pub(super) fn feed_item(Entry { log_id, event, .. }: Entry) -> Option<Value> {
-    (event.event_type != EventType::Deprecated).then(|| json!({
-        "logId": log_id, "eventType": event.event_type, "createdAt": event.timestamp, "expiresAt": event.expires_at, "agentId": event.ans_id, "ansName": event.ans_name,
-        "agentHost": event.ans_name.host, "version": event.ans_name.version, "agentDisplayName": event.agent.name,
-        "agentDescription": event.agent.others.get("description"), "providerId": event.agent.provider_id, "endpoints": event.agent.endpoints,
-    }))
+    (event.event_type != EventType::Deprecated).then(|| {
+        json!({
+            "logId": log_id,
+            "eventType": event.event_type,
+            "createdAt": event.timestamp,
+            "expiresAt": event.expires_at,
+            "agentId": event.ans_id,
+            "ansName": event.ans_name,
+            "agentHost": event.ans_name.host,
+            "version": event.ans_name.version,
+            "agentDisplayName": event.agent.name,
+            "agentDescription": event.agent.others.get("description"),
+            "providerId": event.agent.provider_id,
+            "endpoints": event.agent.endpoints,
+        })
+    })
 }

@@ -55,14 +55,30 @@ pub(super) async fn history(
         "FROM log_heads WHERE tree = ?1 AND size BETWEEN ?2 AND ?3 AND signed_at >= ?4";
     read(app, move |sql, platform| {
         let limit = asked.limit.unwrap_or(50).clamp(1, MAX_PAGE);
-        let order = match asked.order { Order::Asc => "ASC", Order::Desc => "DESC" };
-        let params: [&dyn ToValue; 6] = [&ANS.name(), &asked.from_size, &asked.to_size.unwrap_or(u64::MAX), &asked.since, &limit, &asked.offset];
+        let order = match asked.order {
+            Order::Asc => "ASC",
+            Order::Desc => "DESC",
+        };
+        let params: [&dyn ToValue; 6] = [
+            &ANS.name(),
+            &asked.from_size,
+            &asked.to_size.unwrap_or(u64::MAX),
+            &asked.since,
+            &limit,
+            &asked.offset,
+        ];
         let query = format!("SELECT * {MATCHING} ORDER BY size {order} LIMIT ?5 OFFSET ?6");
-let checkpoints = sql.all(&query, &params, |row| Ok(describe(&Head::read(row)?, &platform.keys().public.ans)))?;
+        let checkpoints = sql.all(&query, &params, |row| {
+            Ok(describe(&Head::read(row)?, &platform.keys().public.ans))
+        })?;
         let total: u64 = sql.value(&format!("SELECT count(*) {MATCHING}"), &params[..4])?;
         let next = Some(asked.offset.saturating_add(limit)).filter(|next| *next < total);
-        Ok(Public::json(&json!({ "checkpoints": checkpoints, "pagination": { "total": total, "nextOffset": next } })))
-    }).await
+        Ok(Public::json(&json!({
+            "checkpoints": checkpoints,
+            "pagination": { "total": total, "nextOffset": next },
+        })))
+    })
+    .await
 }
 
 fn describe(head: &Head, key: &LogKey) -> Value {
@@ -70,10 +86,24 @@ fn describe(head: &Head, key: &LogKey) -> Value {
         .checkpoint
         .lines()
         .filter_map(|line| line.strip_prefix("\u{2014} ")?.split(' ').nth(1));
-    let signature = |(raw, kind)| json!({ "signerName": key.origin, "signatureType": kind, "algorithm": "ES256", "keyHash": format!("{:08x}", u32::from_be_bytes(key.id())), "rawSignature": raw });
+    let signature = |(raw, kind)| {
+        json!({
+            "signerName": key.origin,
+            "signatureType": kind,
+            "algorithm": "ES256",
+            "keyHash": format!("{:08x}", u32::from_be_bytes(key.id())),
+            "rawSignature": raw,
+        })
+    };
     json!({
-        "logSize": head.root.size, "treeHeight": head.root.size.next_power_of_two().ilog2(), "rootHash": STANDARD.encode(head.root.hash.0), "originName": key.origin,
-        "checkpointFormat": "c2sp/v1", "checkpointText": head.checkpoint, "publicKeyPem": pem::encode("PUBLIC KEY", &key.public_key), "createdAt": head.signed_at,
+        "logSize": head.root.size,
+        "treeHeight": head.root.size.next_power_of_two().ilog2(),
+        "rootHash": STANDARD.encode(head.root.hash.0),
+        "originName": key.origin,
+        "checkpointFormat": "c2sp/v1",
+        "checkpointText": head.checkpoint,
+        "publicKeyPem": pem::encode("PUBLIC KEY", &key.public_key),
+        "createdAt": head.signed_at,
         "signatures": lines.zip(["C2SP", "JWS"]).map(signature).collect::<Value>(),
     })
 }

@@ -3,7 +3,8 @@
 use maud::{DOCTYPE, PreEscaped, html};
 use serde_json::Value;
 
-const STYLE: &str = ":root{color-scheme:light dark}body{font:16px/1.5 system-ui,sans-serif;max-width:46rem;margin:2rem auto;padding:0 1rem}\
+const STYLE: &str = ":root{color-scheme:light dark}\
+    body{font:16px/1.5 system-ui,sans-serif;max-width:46rem;margin:2rem auto;padding:0 1rem}\
     dt{font-weight:600}dd{margin:0 0 .75rem;overflow-wrap:anywhere}";
 
 /// What to show, and where it is in the badge.
@@ -42,7 +43,8 @@ pub(super) fn render(badge: &Value) -> String {
                     @if let Some(value) = text(pointer) { dt { (label) } dd { (value) } }
                 }
             }
-            p { "A registration shows who controls a domain, and says nothing of how its agent behaves." }
+            p { "A registration shows who controls a domain, and says nothing of how \
+                its agent behaves." }
         }
     };
     page.into_string()
