@@ -68,6 +68,14 @@ pub fn read_text(path: &Path, limit: usize) -> Result<String, FileError> {
     text::decode(&read(path, limit)?).at(path)
 }
 
+/// Reads a passphrase or a PIN: all of a file but its final line break.
+pub fn read_passphrase(path: &Path) -> Result<String, FileError> {
+    match read_text(path, 4096)?.trim_end_matches(['\r', '\n']) {
+        "" => Err("it is empty").at(path),
+        passphrase => Ok(passphrase.to_owned()),
+    }
+}
+
 /// Reads the certificates in a PEM file, of which there must be at least one.
 pub fn read_certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, FileError> {
     pem::certificates(&read_text(path, MAX_BYTES)?).at(path)

@@ -28,14 +28,8 @@ struct Passphrase {
 
 impl Passphrase {
     fn read(&self) -> Result<Option<SecretString>> {
-        let read = |path: &PathBuf| {
-            Ok(Some(files::read_text(path, 4096)?.trim_end_matches(['\r', '\n']))
-                .filter(|it| !it.is_empty())
-                .ok_or("it is empty")
-                .at(path)?
-                .into())
-        };
-        self.passphrase_file.as_ref().map(read).transpose()
+        let passphrase = self.passphrase_file.as_deref().map(files::read_passphrase).transpose()?;
+        Ok(passphrase.map(SecretString::from))
     }
 }
 

@@ -1,7 +1,7 @@
 //! `scopegate rotate`.
 
 use std::{
-    fs::File,
+    fs::{self, File},
     io::Write,
     os::unix::fs::OpenOptionsExt,
     path::{Path, PathBuf},
@@ -133,7 +133,10 @@ impl Intermediate {
         };
         let tokens = self.compromised.as_deref().map(create).transpose()?;
         let rotation = Rotation::Intermediate { chain: pem::encode_certificates(&chain), root_crl };
-        let status = admin.rotate(&rotation).await?;
+        let status = admin.rotate(&rotation).await.inspect_err(|_| {
+            // It is empty, and would be in the way of another attempt.
+            self.compromised.iter().for_each(|path| _ = fs::remove_file(path));
+        })?;
         report(&status, deployment, output)?;
         match tokens {
             Some(file) => start_again(admin, deployment, file, output).await,

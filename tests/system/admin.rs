@@ -12,7 +12,7 @@ use scopegate_protocol::{
 };
 use serde_json::json;
 
-use crate::support::{Agent, Authority, Client, Ran, Site, Version, World, until};
+use crate::support::{Agent, Authority, Client, Ran, Site, Version, Web, World, until};
 
 fn api(site: &Site) -> Client {
     Client { port: site.port + 1, ..Client::anonymous(site, Version::Http1) }
@@ -317,6 +317,32 @@ async fn a_gateway_cannot_pose_as_the_control_plane() {
     ))
     .ok();
     assert!(matches!(old.renew_gateway(&proof).await, Err(Error::Refused { status: 401, .. })));
+}
+
+#[tokio::test]
+async fn no_command_sends_a_private_key() {
+    let World { site, server: _server, .. } = World::start().await;
+    let (listener, own) = (Web::start(), site.path("control-plane/identity.pem"));
+    let chain = files::read_certificates(&own).unwrap();
+    listener.present(&Agent { chain, key: files::read_key(&own).unwrap() });
+    let url = format!("https://127.0.0.1:{}", listener.port);
+    let key = PrivateKey::generate_p256().unwrap();
+    fs::write(site.home("both.pem"), key.to_pem() + &Csr::create(&key).unwrap()).unwrap();
+    let token = site.json("agent add payer --owner o")["token"].take();
+    let lines = [
+        "agent add other --owner o --out other".to_owned(),
+        "cert issue payer --csr both.pem".to_owned(),
+        "cert issue payer --key both.pem".to_owned(),
+        format!("enroll --out payer --control-plane {url} --token {}", token.as_str().unwrap()),
+    ];
+    for line in &lines {
+        Ran::of(site.command(line).env("SCOPEGATE_URL", &url));
+    }
+    let sent = listener.requests();
+    assert_eq!(sent.len(), lines.len());
+    for body in sent.iter().map(|request| String::from_utf8_lossy(request.body())) {
+        assert!(body.contains("BEGIN CERTIFICATE REQUEST") && body.matches("BEGIN").count() == 1);
+    }
 }
 
 #[tokio::test]

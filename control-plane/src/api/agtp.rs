@@ -18,6 +18,8 @@ use tokio::{
     time::timeout,
 };
 
+use super::Peer;
+
 const LIMITS: Limits = Limits { head_bytes: 16 * 1024, body_bytes: 64 * 1024 };
 /// For each request to arrive, and for each response to be taken.
 const PATIENCE: Duration = Duration::from_secs(10);
@@ -33,11 +35,15 @@ pub(crate) struct Translator {
 type Refusal = (u16, &'static str, String);
 
 impl Translator {
-    pub(crate) async fn serve(&self, stream: impl AsyncRead + AsyncWrite + Unpin) -> Option<()> {
+    pub(crate) async fn serve(
+        &self,
+        stream: impl AsyncRead + AsyncWrite + Unpin,
+        peer: Peer,
+    ) -> Option<()> {
         let mut wire = Server::new(stream, LIMITS);
         loop {
             let (answer, request) = match timeout(PATIENCE, wire.read()).await.ok()? {
-                Ok(request) => (self.answer(&request).await, Some(request)),
+                Ok(request) => (self.answer(&request, &peer).await, Some(request)),
                 Err(AgtpError::Wire(error)) => {
                     (Err((400, "invalid-wire-format", error.to_string())), None)
                 }
@@ -63,7 +69,11 @@ impl Translator {
         }
     }
 
-    async fn answer(&self, request: &Request<Bytes>) -> Result<Response<Bytes>, Refusal> {
+    async fn answer(
+        &self,
+        request: &Request<Bytes>,
+        peer: &Peer,
+    ) -> Result<Response<Bytes>, Refusal> {
         let body: Value = match &request.body()[..] {
             [] => Value::Null,
             json => serde_json::from_slice(json)
@@ -98,7 +108,8 @@ impl Translator {
         };
 
         let mut change =
-            Request::post(format!("/v1/registry/agents/{}/{step}", target(request, parameters)?));
+            Request::post(format!("/v1/registry/agents/{}/{step}", target(request, parameters)?))
+                .extension(peer.clone());
         if let Some(key) = request.headers().get(header::AUTHORIZATION) {
             change = change.header(header::AUTHORIZATION, key);
         }

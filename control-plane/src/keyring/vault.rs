@@ -173,11 +173,5 @@ fn beside_config(keys_dir: &Path, file: &Path) -> PathBuf {
 }
 
 fn secret(keys_dir: &Path, file: &Path) -> Result<SecretString> {
-    let path = beside_config(keys_dir, file);
-    let text = files::read_text(&path, 4096)?;
-    Ok(Some(text.trim_end_matches(['\r', '\n']))
-        .filter(|it| !it.is_empty())
-        .ok_or("it is empty")
-        .at(&path)?
-        .into())
+    Ok(files::read_passphrase(&beside_config(keys_dir, file))?.into())
 }

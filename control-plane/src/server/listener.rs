@@ -119,15 +119,15 @@ async fn connection(
         Some([leaf, ..]) => Some(Arc::new(Certificate::parse(leaf).ok()?)),
         _ => None,
     };
-    // AGTP clients need not offer ALPN, so the first bytes decide.
-    if !is_http2 && timeout(PATIENCE, stream.fill_buf()).await.ok()?.ok()?.starts_with(b"AGTP") {
-        return timeout(stranger.life + PATIENCE, agtp.serve(stream)).await.ok()?;
-    }
     let peer = Peer {
         address: stranger.address,
         certificate,
         authenticated: stranger.authenticated.clone(),
     };
+    // AGTP clients need not offer ALPN, so the first bytes decide.
+    if !is_http2 && timeout(PATIENCE, stream.fill_buf()).await.ok()?.ok()?.starts_with(b"AGTP") {
+        return timeout(stranger.life + PATIENCE, agtp.serve(stream, peer)).await.ok()?;
+    }
     let io = TokioIo::new(stream);
     let service = TowerToHyperService::new(Extension(peer).layer(router));
 
