@@ -41,12 +41,14 @@ fn check_framing<H: Head>(
     encode: fn(&H::Message) -> Vec<u8>,
     parts: fn(&H::Message) -> (String, HeaderMap, Bytes),
 ) -> Vec<H::Message> {
-    let (whole, end) = decode::<H>([bytes], LIMITS);
+    let (mut whole, end) = decode::<H>([bytes], LIMITS);
     let (cut, cut_end) = decode::<H>(bytes.chunks(piece), LIMITS);
     assert!(whole.iter().map(parts).eq(cut.iter().map(parts)));
     // Of two faults, which is met first may depend on the cut.
     assert_eq!(end.ok(), cut_end.ok());
 
+    // The length that encoding adds could be one header too many.
+    whole.retain(|message| parts(message).1.len() < 100);
     let meaning = |message| {
         let (start, mut headers, body) = parts(message);
         headers.remove(CONTENT_LENGTH);
