@@ -37,6 +37,9 @@ pub(crate) fn normalise(path: &str) -> Result<Cow<'_, str>, &'static str> {
     if ends_in_slash {
         normal.push('/');
     }
+    if normal.len() > MAX_BYTES {
+        return Err("it is longer than 8192 bytes once percent-encoded");
+    }
     if is_encoded_twice(&normal) {
         return Err("it is percent-encoded twice");
     }
@@ -147,6 +150,13 @@ mod tests {
             assert!(normalise(path).is_err(), "{path}");
         }
         assert!(normalise(&"/a".repeat(5000)).is_err());
+    }
+
+    #[test]
+    fn encoding_cannot_take_a_path_over_the_limit() {
+        let path = |length| format!("/{}|", "a".repeat(length));
+        assert_eq!(normalise(&path(MAX_BYTES - 4)).unwrap().len(), MAX_BYTES);
+        assert!(normalise(&path(MAX_BYTES - 3)).is_err());
     }
 
     proptest! {
