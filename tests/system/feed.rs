@@ -1,10 +1,18 @@
 //! A gateway facing a control plane that lies or replays.
 
-use std::{convert::Infallible, fs, net::Ipv4Addr, sync::Arc};
+use std::{
+    convert::Infallible,
+    fs,
+    net::Ipv4Addr,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+    },
+};
 
 use bytes::Bytes;
 use futures_util::{StreamExt, stream};
-use http::Response;
+use http::{Request, Response};
 use http_body_util::StreamBody;
 use hyper::{server::conn::http2, service::service_fn};
 use hyper_util::rt::{TokioExecutor, TokioIo};
@@ -33,21 +41,30 @@ async fn impersonate(site: &Site, frames: &[Bytes]) {
         .with_no_client_auth()
         .with_cert_resolver(identity(site, "control-plane"));
     tls.alpn_protocols = vec![b"h2".into()];
-    let tcp = in_time(listener.accept()).await.unwrap().0;
-    let io = TokioIo::new(TlsAcceptor::from(Arc::new(tls)).accept(tcp).await.unwrap());
+    let acceptor = TlsAcceptor::from(Arc::new(tls));
     let bytes: Vec<u8> = frames
         .iter()
         .flat_map(|frame| [&(frame.len() as u32).to_be_bytes(), &frame[..]].concat())
         .collect();
-    let service = service_fn(move |_| {
-        let data = Ok::<_, Infallible>(hyper::body::Frame::data(Bytes::from(bytes.clone())));
-        async {
-            Ok::<_, Infallible>(Response::new(StreamBody::new(
-                stream::iter([data]).chain(stream::pending()),
-            )))
+    // The gateway also calls for its keys, and on other connections to make its reports.
+    let serve = async |tcp| {
+        let has_followed = Arc::new(AtomicBool::new(false));
+        let service = service_fn(|request: Request<_>| {
+            let is_feed = request.uri().path() == "/v1/feed";
+            has_followed.fetch_or(is_feed, Ordering::Relaxed);
+            let data = Ok::<_, Infallible>(hyper::body::Frame::data(Bytes::from(bytes.clone())));
+            let body = StreamBody::new(stream::iter([data]).chain(stream::pending()));
+            std::future::ready(is_feed.then(|| Response::new(body)).ok_or("only the feed is here"))
+        });
+        if let Ok(tls) = acceptor.accept(tcp).await {
+            let _ = http2::Builder::new(TokioExecutor::new())
+                .serve_connection(TokioIo::new(tls), service)
+                .await;
         }
-    });
-    let _ = in_time(http2::Builder::new(TokioExecutor::new()).serve_connection(io, service)).await;
+        has_followed.load(Ordering::Relaxed)
+    };
+    let connections = stream::poll_fn(|cx| listener.poll_accept(cx).map(|it| Some(it.unwrap().0)));
+    assert!(in_time(connections.map(serve).buffer_unordered(8).any(std::future::ready)).await);
 }
 
 #[tokio::test]
