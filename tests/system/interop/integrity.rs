@@ -352,7 +352,7 @@ async fn a_signed_zone_that_leads_to_no_anchor_does_not_bring_the_server_down() 
         site.edit("scopegate.toml", "corp.test", "example.test");
     })
     .await;
-    site.ans_agent("pay.example.test", "1.0.0", "pay");
+    knot.publish(&site.run(&site.ans_register("pay.example.test", "1.0.0", "pay")).ok());
     assert!(site.run("monitor check pay").stdout.contains("dns"));
     assert!(server.process.is_running());
 }

@@ -258,6 +258,20 @@ fn a_heartbeat_counts_from_its_signing_and_only_at_its_position() {
 }
 
 #[test]
+fn changes_are_taken_only_in_their_turn_even_under_one_head() {
+    let (mut fixture, mut replica) = Fixture::new();
+    let [suspended, reinstated, again, early] =
+        [Status::Suspended, Status::Active, Status::Suspended, Status::Active]
+            .map(|status| fixture.changes(vec![fixture.status(status)]));
+    replica.take(&suspended, now()).unwrap();
+    assert!(matches!(replica.take(&early, now()), Err(Rejected::OutOfOrder)));
+    replica.take(&reinstated, now()).unwrap();
+    replica.take(&again, now()).unwrap();
+    assert!(matches!(replica.take(&reinstated, now()), Err(Rejected::OutOfOrder)));
+    assert_eq!(fixture.status_in(&replica), Some(Status::Suspended));
+}
+
+#[test]
 fn nothing_undoes_a_revocation() {
     let (mut fixture, mut replica) = Fixture::new();
     let (agent_id, serial) = (fixture.agent_id, fixture.serial);
