@@ -23,7 +23,7 @@ pub(crate) async fn run(site: &Site) {
     let (port, dir) = (gateway.port, site.path(""));
     let tls = site.client("payer", Kind::Scopegate).await;
     let mut lasting = Caller::many(64, port, &tls, Version::Http2).await;
-    site::run(&dir, "agent add renewer --owner alice@example.com --out renewer");
+    site::run(&dir, "agent add renewer --owner alice@example.com --ttl 2m --out renewer");
     let [connections, renewals, revocations] = [(); 3].map(|()| Cell::new(0));
 
     let churn = repeat(Duration::from_millis(20), &connections, async || {
