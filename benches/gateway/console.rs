@@ -3,23 +3,15 @@
 use std::{fs, time::Instant};
 
 use bytes::Bytes;
-use futures_util::{StreamExt, stream};
 use http::Request;
 use scopegate_client::{WebClient, files};
-use scopegate_protocol::{cert::Csr, key::PrivateKey};
-use serde_json::json;
 
 use crate::{report::Report, site::Site};
 
 const AGENTS: u32 = 100_000;
 
 pub(crate) async fn measure(site: &Site, report: &mut Report) {
-    let csr = Csr::create(&PrivateKey::generate_p256().unwrap()).unwrap();
-    let register = async |number| {
-        let new = json!({ "name": format!("agent-{number}"), "owner": "alice@example.com", "scopes": ["ledger:read"], "certificate": { "csr": csr } });
-        site.admin().add_agent(&serde_json::from_value(new).unwrap()).await.unwrap();
-    };
-    stream::iter(0..AGENTS).for_each_concurrent(200, register).await;
+    site.add_many(AGENTS).await;
     let stored = fs::metadata(site.path("control-plane/registry.db")).unwrap().len();
     report.add_own(
         "100,000 agents: stored bytes for each, with its certificate",

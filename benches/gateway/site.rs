@@ -7,6 +7,7 @@ use std::{
     sync::Arc,
 };
 
+use futures_util::{StreamExt, stream};
 use rustls::{
     ClientConfig, RootCertStore,
     client::Resumption,
@@ -144,6 +145,19 @@ impl Site {
         let name = format!("agent-{:.16}", Digest(key::random()));
         self.register(&name).await;
         name
+    }
+
+    /// Registers `agent-0` and onwards, each with a certificate.
+    pub(crate) async fn add_many(&self, count: u32) {
+        let csr = Csr::create(&PrivateKey::generate_p256().unwrap()).unwrap();
+        let register = async |number| {
+            let new = json!({
+                "name": format!("agent-{number}"), "owner": "alice@example.com",
+                "scopes": ["ledger:read"], "certificate": { "csr": csr },
+            });
+            self.admin.add_agent(&serde_json::from_value(new).unwrap()).await.unwrap();
+        };
+        stream::iter(0..count).for_each_concurrent(200, register).await;
     }
 
     async fn register(&self, name: &str) {

@@ -20,6 +20,8 @@ const READINGS: u32 = 10;
 
 pub(crate) async fn run(site: &Site) {
     let gateway = Kind::Scopegate.start(site).await;
+    // More than the database's cache holds, so that filling that does not look like a leak.
+    site.add_many(20_000).await;
     let (port, dir) = (gateway.port, site.path(""));
     let tls = site.client("payer", Kind::Scopegate).await;
     let mut lasting = Caller::many(64, port, &tls, Version::Http2).await;

@@ -40,7 +40,7 @@ use crate::{
     audit,
     console::oidc::Provider,
     error::{Error, Result},
-    feed::{self, Feed},
+    feed::{Feed, News},
     platform::{Change, Platform},
     revocation_status::CrlCache,
 };
@@ -155,9 +155,15 @@ impl App {
         apply: impl FnOnce(&Change<'_>) -> Result<T> + Send + 'static,
     ) -> Result<(T, Propagation)> {
         let change = self.platform.change(|change| {
-            Ok((apply(change)?, feed::head(change.sql)?, crate::gateways::ever_seen(change.sql)?))
+            Ok((
+                apply(change)?,
+                News::read(change.sql, change.keys)?,
+                crate::gateways::ever_seen(change.sql)?,
+            ))
         });
-        let (result, head, gateways) = change.await?;
+        let (result, news, gateways) = change.await?;
+        let head = news.head;
+        self.feed.announce(news);
         Ok((result, self.feed.followers.propagation(gateways, head.sequence).await))
     }
 }

@@ -13,7 +13,11 @@ use scopegate_protocol::{
     log::merkle::Subtrees,
 };
 
-pub(crate) use self::{followers::Followers, relay::keep_relaying, stream::Feed};
+pub(crate) use self::{
+    followers::Followers,
+    relay::keep_relaying,
+    stream::{Feed, News},
+};
 use crate::{
     error::{Error, Result},
     keyring::Keyring,

@@ -20,9 +20,10 @@ use super::{Followers, Progress, followers::Follower, snapshot};
 use crate::{
     error::{Error, Result},
     gateways,
-    keyring::Keys,
+    keyring::{Keyring, Keys},
     log::{AGTP, witnesses},
     platform::Platform,
+    store::Sql,
 };
 
 const HEARTBEAT: Duration = Duration::from_secs(1);
@@ -36,9 +37,31 @@ pub(crate) struct Feed {
     pub(crate) followers: Followers,
     snapshots: Semaphore,
     /// Changes after each commit that a stream has to look at.
-    news: watch::Sender<()>,
+    news: watch::Sender<Option<News>>,
     /// The gateways that have been reported as ahead of us. They ask again every second.
     diverged: Mutex<HashSet<Name>>,
+}
+
+/// All that a commit can change which a stream has to look at.
+#[derive(PartialEq)]
+pub(crate) struct News {
+    pub(crate) head: Position,
+    /// It grows with each revocation, a gateway's included.
+    log_size: u64,
+    cosigned: Vec<u64>,
+    rotations: usize,
+}
+
+impl News {
+    pub(crate) fn read(sql: &Sql, keys: &Keyring) -> Result<Self> {
+        let cosigned = "SELECT size FROM log_cosignatures ORDER BY tree, witness";
+        Ok(Self {
+            head: super::head(sql)?,
+            log_size: AGTP.next_position(sql)?,
+            cosigned: sql.all(cosigned, &[], |row| row.at(0))?,
+            rotations: keys.successions.len(),
+        })
+    }
 }
 
 impl Feed {
@@ -47,7 +70,7 @@ impl Feed {
             platform,
             followers: Followers::default(),
             snapshots: Semaphore::new(MAX_SNAPSHOTS),
-            news: watch::Sender::new(()),
+            news: watch::Sender::new(None),
             diverged: Mutex::default(),
         })
     }
@@ -56,23 +79,24 @@ impl Feed {
     /// and would otherwise cost a read for every gateway.
     pub(crate) async fn keep_watch(&self) {
         let mut commits = self.platform.store.commits();
-        let mut last = None;
         while commits.changed().await.is_ok() {
-            let rotations = self.platform.keys().successions.len();
-            let read = self.platform.store.read(move |sql| {
-                let cosigned: Vec<u64> = sql.all(
-                    "SELECT size FROM log_cosignatures ORDER BY tree, witness",
-                    &[],
-                    |row| row.at(0),
-                )?;
-                Ok((super::head(sql)?, AGTP.next_position(sql)?, cosigned, rotations))
-            });
-            let state = read.await.ok();
-            if state.is_none() || state != last {
-                last = state;
-                self.news.send_replace(());
+            let keys = self.platform.keys();
+            match self.platform.store.read(move |sql| News::read(sql, &keys)).await {
+                Ok(news) => self.announce(news),
+                // Each stream finds out for itself what is wrong.
+                Err(_) => _ = self.news.send_replace(None),
             }
         }
+    }
+
+    /// Wakes the streams, unless they have been woken for this. Whoever has just committed an
+    /// urgent change calls it, so that they need not wait for [`Feed::keep_watch`] to read.
+    pub(crate) fn announce(&self, news: News) {
+        self.news.send_if_modified(|last| {
+            let is_new = last.as_ref() != Some(&news);
+            *last = Some(news);
+            is_new
+        });
     }
 
     /// Starts a stream for the gateway `name`, which lasts while `certificate` stays good.
