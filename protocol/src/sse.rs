@@ -3,6 +3,8 @@
 use bytes::{Bytes, BytesMut};
 use http::{HeaderMap, header::CONTENT_TYPE};
 
+const BYTE_ORDER_MARK: &[u8] = "\u{feff}".as_bytes();
+
 /// Whether a response with these headers is a stream of events.
 pub fn is_stream(headers: &HeaderMap) -> bool {
     headers.get(CONTENT_TYPE).is_some_and(|value| {
@@ -74,15 +76,16 @@ pub fn field(event: &[u8], name: &str) -> Option<Vec<u8>> {
 
 /// `event` with other data.
 pub fn with_data(event: &[u8], data: &str) -> Bytes {
+    // A later line with a byte-order mark means nothing, but would be read if it became the first.
     let kept = lines(event)
-        .filter(|line| value(line, "data").is_none())
+        .filter(|line| value(line, "data").is_none() && !line.starts_with(BYTE_ORDER_MARK))
         .map(|line| [line, b"\n"].concat());
     let data = data.split('\n').map(|line| format!("data: {line}\n").into_bytes());
     kept.chain(data).flatten().chain([b'\n']).collect()
 }
 
 fn lines(event: &[u8]) -> impl Iterator<Item = &[u8]> {
-    let event = event.strip_prefix("\u{feff}".as_bytes()).unwrap_or(event);
+    let event = event.strip_prefix(BYTE_ORDER_MARK).unwrap_or(event);
     let mut start = 0;
     let ends = memchr::memchr2_iter(b'\r', b'\n', event).chain([event.len()]);
     ends.map(move |end| &event[std::mem::replace(&mut start, end + 1)..end])
@@ -101,6 +104,12 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
+
+    #[test]
+    fn replacing_data_turns_no_other_line_into_data() {
+        let event = "data: old\n\u{feff}data: hidden\n\n";
+        assert_eq!(with_data(event.as_bytes(), "new"), "data: new\n\n");
+    }
 
     proptest! {
         #![proptest_config(crate::seeded())]
