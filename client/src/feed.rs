@@ -13,7 +13,7 @@ use http_body_util::{BodyExt, StreamBody};
 use hyper::body::{Frame, Incoming};
 use scopegate_protocol::{
     AgentId, Blob,
-    feed::{Format, MAX_FRAME_BYTES, Position},
+    feed::{Evidence, EvidenceQuery, Format, MAX_FRAME_BYTES, Position},
     reputation::ConductReport,
     traffic::TrafficReport,
 };
@@ -35,6 +35,15 @@ pub const MAX_STALENESS: &str = "scopegate-max-staleness";
 
 /// In which a follower gives the newest format of the feed that it reads.
 pub const FORMAT: &str = "scopegate-feed-format";
+
+/// Sent by a gateway that can take a snapshot's later pages without their evidence, and ask for
+/// that afterwards.
+#[doc(hidden)]
+pub const DEFERS_EVIDENCE: &str = "scopegate-defers-evidence";
+
+/// A request for the evidence of at most this many changes waits behind no snapshot.
+#[doc(hidden)]
+pub const MAX_URGENT_CHANGES: usize = 64;
 
 /// How long a snapshot may wait for its turn, or for its next page.
 const SILENCE: Duration = Duration::from_secs(15);
@@ -107,6 +116,12 @@ impl ControlPlane {
     pub async fn snapshot(&self, held_head: &Blob) -> Result<Frames, Error> {
         let path = format!("/v1/feed/snapshot?head={held_head}");
         self.frames(self.request(Method::GET, &path, CONTENT_TYPE, Body::default())?).await
+    }
+
+    /// As a gateway, gets the evidence for the first changes of `query`: as many as a reply holds.
+    #[doc(hidden)]
+    pub async fn evidence(&self, query: &EvidenceQuery) -> Result<Evidence, Error> {
+        self.post("/v1/feed/evidence", query).await
     }
 
     async fn frames(&self, mut request: Request<Body>) -> Result<Frames, Error> {

@@ -183,6 +183,7 @@ fn admin_routes(routes: Routes) -> Routes {
         .add(Method::POST, "/v1/renew/gateway", gateways::renew)
         .add(Method::POST, "/v1/feed", gateways::follow)
         .add(Method::GET, "/v1/feed/snapshot", gateways::snapshot)
+        .add(Method::POST, "/v1/feed/evidence", gateways::evidence)
         .add(Method::POST, "/v1/traffic", gateways::report_traffic)
         .add(Method::POST, "/v1/pseudonym-lookups", pseudonyms::resolve)
         .add(Method::GET, "/v1/pseudonym-lookups", pseudonyms::lookups)

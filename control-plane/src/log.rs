@@ -23,7 +23,7 @@ use scopegate_protocol::{
     },
 };
 
-use self::tree::{Tiles, Tree};
+use self::tree::{Head, Tiles, Tree};
 pub(crate) use self::{
     check_ins::CheckIns,
     guard::{Guard, HeadStatus},
@@ -113,6 +113,16 @@ impl<'a> View<'a> {
     /// The latest head, which covers every acknowledged write.
     pub(crate) fn latest(sql: &'a Sql, keys: &Keyring) -> Result<Self> {
         let head = AGTP.head(sql, None)?.ok_or_else(|| Error::store("the log has no head"))?;
+        Self::verified(sql, keys, &head)
+    }
+
+    /// The head that was signed at `size`.
+    pub(crate) fn of_size(sql: &'a Sql, keys: &Keyring, size: u64) -> Result<Self> {
+        let missing = || Error::NotFound(format!("the log has signed no head of size {size}"));
+        Self::verified(sql, keys, &AGTP.head(sql, Some(size))?.ok_or_else(missing)?)
+    }
+
+    fn verified(sql: &'a Sql, keys: &Keyring, head: &Head) -> Result<Self> {
         let head = keys
             .public
             .published
@@ -161,6 +171,9 @@ impl<'a> View<'a> {
     /// An entry and its inclusion path. They are checked here, where damage can be named.
     pub(crate) fn proved(&mut self, position: u64) -> Result<(Vec<u8>, Vec<Digest>)> {
         let root = self.head.root();
+        if position >= root.size {
+            return Err(Error::NotFound(format!("entry {position} is not under that head")));
+        }
         let leaf = AGTP.entry(self.sql, position)?;
         let path = self.tiles.inclusion_path(position, root.size)?;
         match root.check_inclusion(position, &leaf_hash(&leaf), &path) {

@@ -11,14 +11,14 @@ use std::mem;
 
 use scopegate_protocol::{
     Digest,
-    feed::{Change, Evidence, Message, Position},
+    feed::{Change, Evidence, EvidenceQuery, Message, Position},
     log::merkle::Subtrees,
 };
 
 pub(crate) use self::{
     followers::Followers,
     relay::run_relay,
-    stream::{FeedServer, FeedTip},
+    stream::{FeedServer, FeedTip, Terms},
 };
 use crate::{
     error::{Error, Result},
@@ -71,6 +71,18 @@ fn changes_after(
         Message::Changes { from: from.position, to: to.position, head, changes },
         evidence,
     )))
+}
+
+/// The evidence for the first changes of `query`: as many as a frame would hold.
+fn evidence_for(sql: &Sql, platform: &Platform, query: EvidenceQuery) -> Result<Evidence> {
+    let mut batch = Batch::new(sql, Some(View::of_size(sql, &platform.keys(), query.log_size)?));
+    for change in query.changes {
+        batch.push(change)?;
+        if batch.is_full() {
+            break;
+        }
+    }
+    Ok(batch.take().1)
 }
 
 /// The log at its latest head. A head that a gateway is sent is remembered first, because the

@@ -7,12 +7,15 @@
 mod chains;
 mod disk;
 pub(crate) mod enrolment;
+mod entries;
 mod error;
 pub(crate) mod follower;
 mod history;
 pub(crate) mod keys;
 pub(crate) mod partners;
 mod replica;
+mod table;
+mod wanted;
 
 use std::{
     sync::atomic::{AtomicBool, AtomicU64, Ordering},
@@ -20,19 +23,21 @@ use std::{
 };
 
 use arc_swap::ArcSwap;
-use dashmap::{DashMap, DashSet};
-use foldhash::fast::RandomState;
 use rustls::pki_types::CertificateDer;
 use scopegate_protocol::{
-    AgentId, Digest, Status, Timestamp,
-    cert::{BACKDATE, Certificate, ChainError, ClientChainVerifier, Serial},
-    feed::{self, Change},
+    AgentId, Status, Timestamp,
+    cert::{BACKDATE, Certificate, ChainError, ClientChainVerifier},
+    feed,
     log::checkpoint::{Checkpoint, Quorum},
 };
 use tokio::sync::Notify;
 
-use self::chains::KnownChains;
 pub use self::history::saved_history;
+use self::{
+    chains::KnownChains,
+    entries::{Entries, Proof},
+    wanted::Wanted,
+};
 pub(crate) use self::{
     disk::detach_from_predecessor, error::TrustError, history::abandon_history, replica::Replica,
 };
@@ -50,12 +55,8 @@ const ISSUANCE: Duration = Duration::from_secs(60);
 pub(crate) struct Trust {
     /// Our own roots.
     chains: ArcSwap<KnownChains>,
-    /// An agent that is missing has been revoked, and then forgotten.
-    agents: DashMap<AgentId, Status, RandomState>,
-    /// Tier 1 agents that count as Tier 2 for now.
-    unanchored: DashSet<AgentId, RandomState>,
-    /// Boxed, because up to half of a table's slots are empty.
-    certificates: DashMap<Serial, Box<Issued>, RandomState>,
+    entries: Entries,
+    wanted: Wanted,
     /// Milliseconds since the Unix epoch; zero until the first heartbeat.
     confirmed_at: AtomicU64,
     /// Whether a signed frame has shown that there is a change which the state lacks.
@@ -64,15 +65,6 @@ pub(crate) struct Trust {
     quorum: Option<Quorum>,
     /// How many of the log's entries that quorum has seen.
     witnessed: AtomicU64,
-}
-
-struct Issued {
-    fingerprint: Digest,
-    agent_id: AgentId,
-    log_index: u64,
-    /// In seconds, which keeps an entry to 80 bytes. It only says when the entry can be forgotten.
-    not_after: u32,
-    revoked: bool,
 }
 
 /// What the state says about a certificate.
@@ -86,6 +78,8 @@ pub(crate) enum Verdict {
     Revoked,
     /// Logged, but not yet cosigned by the witnesses that this gateway requires.
     Unwitnessed,
+    /// Announced, by a snapshot whose evidence for it has yet to be checked.
+    Unproved,
     /// The state is recent enough to know of it, and does not.
     NeverIssued,
     /// The state may be older than the certificate.
@@ -93,11 +87,11 @@ pub(crate) enum Verdict {
 }
 
 impl Verdict {
-    /// The certificate's agent and its status, or `None` if the state is too old to say.
+    /// The certificate's agent and its status, or `None` if the state cannot say yet.
     pub(crate) fn into_agent(self) -> Result<Option<(AgentId, Status)>, TrustError> {
         match self {
             Self::Good { agent_id, status } => Ok(Some((agent_id, status))),
-            Self::Unknown => Ok(None),
+            Self::Unknown | Self::Unproved => Ok(None),
             Self::Unwitnessed => Err(TrustError::Unwitnessed),
             Self::Revoked => Err(TrustError::Revoked),
             Self::NeverIssued => Err(TrustError::NeverIssued),
@@ -136,38 +130,39 @@ impl Trust {
     }
 
     pub(crate) fn knows_agent(&self, agent_id: AgentId) -> bool {
-        self.agents.contains_key(&agent_id)
+        self.entries.agents.get(&agent_id).is_some()
     }
 
     pub(crate) fn has_lost_anchor(&self, agent_id: AgentId) -> bool {
-        self.unanchored.contains(&agent_id)
+        self.entries.unanchored.contains(&agent_id)
     }
 
     pub(crate) fn verdict(&self, certificate: &Certificate) -> Verdict {
         // Read first: a heartbeat vouches only for what was applied before it.
         let confirmed_at = self.confirmed_at();
-        let Some(issued) = self.certificates.get(&certificate.serial) else {
+        let Some(issued) = self.entries.certificates.get(&certificate.serial) else {
             let is_old = certificate.not_before + BACKDATE.duration() + ISSUANCE < confirmed_at;
             return if is_old { Verdict::NeverIssued } else { Verdict::Unknown };
         };
-        let Issued { fingerprint, agent_id, log_index, revoked, .. } = **issued;
-        drop(issued);
-
+        let (agent_id, agent) = (issued.agent_id, self.entries.agents.get(&issued.agent_id));
         let names_another =
             certificate.claims.as_ref().is_some_and(|claims| claims.agent_id != agent_id);
-        if fingerprint != certificate.fingerprint || names_another {
+        if !issued.is_of(certificate) || names_another {
             Verdict::NeverIssued
-        } else if revoked {
+        } else if issued.revoked {
             Verdict::Revoked
-        } else if self.quorum.is_some() && log_index >= self.witnessed.load(Ordering::Acquire) {
+        } else if agent.is_some_and(|it| [it.proof, issued.proof].contains(&Proof::Pending)) {
+            Verdict::Unproved
+        } else if self.quorum.is_some()
+            && issued.log_index() >= self.witnessed.load(Ordering::Acquire)
+        {
             Verdict::Unwitnessed
         } else {
-            let status = self.agents.get(&agent_id).map_or(Status::Revoked, |status| *status);
-            Verdict::Good { agent_id, status }
+            Verdict::Good { agent_id, status: agent.map_or(Status::Revoked, |it| it.status) }
         }
     }
 
-    /// As [`Trust::verdict`], after a short wait for the feed if the certificate is unknown.
+    /// As [`Trust::verdict`], after a short wait for whatever the state lacks to give one.
     pub(crate) async fn settled_verdict(&self, certificate: &Certificate) -> Verdict {
         let presented_at = Timestamp::now();
         let settled = async {
@@ -177,6 +172,10 @@ impl Trust {
                 match self.verdict(certificate) {
                     Verdict::Unknown if has_caught_up => return Verdict::NeverIssued,
                     Verdict::Unknown | Verdict::Unwitnessed => changed.await,
+                    Verdict::Unproved => {
+                        self.wanted.add(certificate.serial);
+                        changed.await;
+                    }
                     known => return known,
                 }
             }
@@ -212,69 +211,20 @@ impl Trust {
         }
     }
 
-    /// Applying a change twice is harmless, and no change undoes a revocation or a retirement.
-    fn apply(&self, change: &Change) {
-        match *change {
-            Change::Registered { agent_id, status } => {
-                _ = self.agents.entry(agent_id).or_insert(status)
-            }
-            Change::Status { agent_id, status } => {
-                self.agents.alter(&agent_id, |_, old| {
-                    if old.is_retired() && status != Status::Revoked { old } else { status }
-                });
-            }
-            Change::Issued { agent_id, serial, fingerprint, log_index, not_after } => {
-                let not_after = not_after.seconds().try_into().unwrap_or(u32::MAX);
-                let issued = Issued { fingerprint, agent_id, log_index, not_after, revoked: false };
-                self.certificates.entry(serial).or_insert_with(|| issued.into());
-            }
-            Change::Anchor { agent_id, is_lost: true } => _ = self.unanchored.insert(agent_id),
-            Change::Anchor { agent_id, is_lost: false } => _ = self.unanchored.remove(&agent_id),
-            Change::Notify(ref revocation) => {
-                if let Some(mut issued) = self.certificates.get_mut(&revocation.certificate_serial)
-                {
-                    issued.revoked = true;
-                }
-            }
-            Change::KeyWithdrawn { .. } => {}
-        }
-    }
-
-    /// Whether applying `change` would grant nothing that the state does not already hold.
-    fn already_holds(&self, change: &Change, now: Timestamp) -> bool {
-        match change {
-            Change::Registered { agent_id, .. } => self.agents.contains_key(agent_id),
-            Change::Issued { not_after, .. } if *not_after < now => true,
-            Change::Issued { agent_id, serial, fingerprint, log_index, .. } => {
-                (self.certificates.get(serial)).is_some_and(|issued| {
-                    (issued.fingerprint, issued.agent_id, issued.log_index)
-                        == (*fingerprint, *agent_id, *log_index)
-                })
-            }
-            Change::Status { .. }
-            | Change::Anchor { .. }
-            | Change::Notify(_)
-            | Change::KeyWithdrawn { .. } => true,
-        }
-    }
-
     /// Goes by the last heartbeat, whose time is no later than either clock, so that a wrong clock
     /// here forgets nothing. A control plane whose own was wrong announces the certificates again.
     fn forget_expired(&self) {
         let expired_by = self.confirmed_at() - feed::KEEP_EXPIRED;
-        self.certificates
-            .retain(|_, issued| Timestamp::from_seconds(issued.not_after.into()) >= expired_by);
+        self.entries.certificates.retain(|issued| issued.not_after() >= expired_by);
     }
 
     fn forget_revoked(&self) {
-        self.agents.retain(|_, status| *status != Status::Revoked);
+        self.entries.agents.retain(|agent| agent.status != Status::Revoked);
     }
 
     fn clear(&self) {
         self.confirm(Timestamp::default());
         self.witnessed.store(0, Ordering::Release);
-        self.agents.clear();
-        self.unanchored.clear();
-        self.certificates.clear();
+        self.entries.clear();
     }
 }

@@ -191,6 +191,16 @@ pub struct Evidence {
     pub consistency: Vec<Vec<Digest>>,
 }
 
+/// A request for the [`Evidence`] that a snapshot came without.
+#[doc(hidden)]
+#[derive(Debug, Serialize, Deserialize)]
+pub struct EvidenceQuery {
+    /// The size of the head that the gateway holds, to which the audit paths are to lead.
+    pub log_size: u64,
+    /// The agents and certificates, as they were announced.
+    pub changes: Vec<Change>,
+}
+
 /// A statement, with its audit path to the frame's head.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Included {

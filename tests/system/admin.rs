@@ -53,6 +53,7 @@ async fn every_route_admits_only_its_roles() {
         ("POST /v1/renew/gateway", "gateway"),
         ("POST /v1/feed?sequence=1", "gateway"),
         ("GET /v1/feed/snapshot", "gateway"),
+        ("POST /v1/feed/evidence", "gateway"),
     ];
 
     let anonymous = api(&world.site);

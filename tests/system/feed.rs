@@ -20,6 +20,7 @@ use scopegate_client::{Identity, RotatingIdentity, tls};
 use scopegate_os::files;
 use scopegate_protocol::{
     Digest, Status, Timestamp,
+    cert::Certificate,
     feed::{Change, Evidence, Frame, Message, Position},
     key::{PrivateKey, VerifyingKey},
     log::{SignedHead, merkle::Root},
@@ -28,7 +29,7 @@ use serde_json::{Value, json};
 use tokio::net::TcpListener;
 use tokio_rustls::TlsAcceptor;
 
-use crate::support::{Site, Upstream, in_time, until};
+use crate::support::{Agent, Authority, Site, Upstream, in_time, until};
 
 fn identity(site: &Site, role: &str) -> Arc<RotatingIdentity> {
     let path = site.path(role).join("identity.pem");
@@ -168,4 +169,66 @@ async fn a_head_that_does_not_extend_the_last_is_kept_as_evidence() {
     let name = format!("gateway/split-view-{:.16}.json", Digest::of(head.to_string().as_bytes()));
     let evidence: Value = serde_json::from_slice(&fs::read(site.path(&name)).unwrap()).unwrap();
     assert_eq!(evidence, json!({ "held": held, "offered": head }));
+}
+
+/// Whoever holds the feed key and the CA's key, but not the log's, sends a new gateway a snapshot
+/// whose evidence is to follow.
+#[tokio::test]
+async fn a_snapshot_without_evidence_admits_only_what_is_then_proved() {
+    let upstream = Upstream::start();
+    let site = Site::init(&upstream.url());
+    let control_plane = site.serve(&["control-plane"]).await;
+    let agent = site.agent("payer", "");
+    let key = files::read_key(&site.path("control-plane/keys/feed.key")).unwrap();
+    let connection = site.endpoint().connect_as(identity(&site, "gateway")).await.unwrap();
+    let honest = connection.follow(None).await.unwrap().0.next().await.unwrap().unwrap();
+    drop(control_plane);
+
+    let mut snapshot = Frame::open(&honest, &VerifyingKey::of(&key).unwrap()).unwrap().message;
+    let Message::Snapshot { at, changes, .. } = &mut snapshot else { panic!("not a snapshot") };
+    let Some(&Change::Issued { agent_id, log_index, .. }) = changes.last() else {
+        panic!("no certificate")
+    };
+    let unlogged = Authority::stolen(&site, "intermediate").imitate(&agent, |_| ());
+    let Certificate { serial, fingerprint, not_after, .. } = unlogged.certificate();
+    changes.push(Change::Issued { agent_id, serial, fingerprint, log_index, not_after });
+    let heartbeat = Message::Heartbeat { at: *at, time: Timestamp::now(), cosigned: Vec::new() };
+    let seal = |message| Frame::seal(message, &Evidence::default(), &key).unwrap().into();
+
+    let gateway = site.start(&["gateway"]).await;
+    impersonate(&site, &[seal(&snapshot), seal(&heartbeat), "x".into()]).await;
+    assert_eq!(gateway.operations("/readyz").await.0, 200);
+    assert_eq!(agent.get(&site, "/").await.unwrap().outcome(), "503 trust-state-stale");
+
+    // The page as a whole can never be proved, so the agent gets in on its own evidence.
+    let _control_plane = site.serve(&["control-plane"]).await;
+    drop(gateway);
+    let gateway = site.serve(&["gateway"]).await;
+    assert_eq!(agent.status(&site, "/").await, Some(200));
+    assert_eq!(unlogged.get(&site, "/").await.unwrap().outcome(), "503 trust-state-stale");
+    until("it is logged", async || gateway.stderr().contains("records something else")).await;
+    assert_eq!(gateway.metric("feed_evidence_pending").await, 1.0);
+
+    let revoked = site.json("agent revoke payer");
+    assert_eq!(revoked["gateways"]["acknowledged"].as_array().unwrap().len(), 1);
+    assert_eq!(agent.status(&site, "/").await, None);
+}
+
+#[tokio::test]
+async fn a_large_snapshot_is_proved_afterwards_and_then_needs_no_control_plane() {
+    let upstream = Upstream::start();
+    let site = Site::init(&upstream.url());
+    let control_plane = site.serve(&["control-plane"]).await;
+    let admin = site.admin().await;
+    let register = async |number| Agent::register(&admin, &format!("agent-{number}")).await;
+    let agents: Vec<_> = stream::iter(0..400).map(register).buffered(50).collect().await;
+
+    let gateway = site.serve(&["gateway"]).await;
+    until("all is proved", async || gateway.stderr().contains("checked the evidence")).await;
+    assert_eq!(gateway.metric("feed_evidence_pending").await, 0.0);
+    drop((control_plane, gateway));
+    let _gateway = site.serve(&["gateway"]).await;
+    for agent in agents.iter().step_by(57) {
+        assert_eq!(agent.status(&site, "/").await, Some(200));
+    }
 }

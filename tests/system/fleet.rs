@@ -298,7 +298,8 @@ async fn a_large_state_arrives_in_pages_and_its_file_is_kept_short() {
     let snapshot_pages =
         || String::from_utf8_lossy(&std::fs::read(&log).unwrap()).matches("{\"snapshot\"").count();
     until("the log is rewritten from a snapshot", async || snapshot_pages() > 1).await;
-    let _west = fleet.west.serve(&[]).await;
+    let west = fleet.west.serve(&[]).await;
+    west.counts("feed_evidence_pending", 0).await;
     drop((east, fleet.control_plane));
     let _east = fleet.east.serve(&[]).await;
     for site in [&fleet.east, &fleet.west] {

@@ -3,8 +3,7 @@
 use std::{convert::Infallible, io};
 
 use axum::{
-    Json,
-    body::Body as RawBody,
+    Json, body,
     extract::{FromRequestParts, Request, State},
     response::{IntoResponse, Response},
 };
@@ -12,7 +11,7 @@ use bytes::Bytes;
 use futures_util::{TryStreamExt, stream};
 use http::{HeaderMap, StatusCode, header::CONTENT_TYPE, request::Parts};
 use schemars::JsonSchema;
-use scopegate_client::feed::{FORMAT, MAX_STALENESS};
+use scopegate_client::feed::{DEFERS_EVIDENCE, FORMAT, MAX_STALENESS};
 use scopegate_protocol::{
     Blob, Digest, Name,
     api::{Gateway, GatewayEnrolment, Invitation, KeyProof, NewGateway, Page},
@@ -27,7 +26,7 @@ use tokio_util::io::StreamReader;
 use super::{
     App, Peer,
     auth::{Admin, EnrolledGateway, Invited, Overseer},
-    extract::{Body, Paging, Path, Query},
+    extract::{Body, Paging, Path, Query, RawBody},
     openapi::Describe,
 };
 use crate::{
@@ -35,6 +34,7 @@ use crate::{
     enrolment,
     error::{Error, Result},
     feed, lifecycle,
+    propagation::Terms,
     registry::gateways,
     reports::traffic,
 };
@@ -160,7 +160,11 @@ pub(crate) async fn follow(
     request: Request,
 ) -> Result<Response> {
     let (Parts { headers, .. }, body) = request.into_parts();
-    let max_staleness = headers.get(MAX_STALENESS).and_then(|it| it.to_str().ok()?.parse().ok());
+    let terms = Terms {
+        format: format(&headers)?,
+        max_staleness: headers.get(MAX_STALENESS).and_then(|it| it.to_str().ok()?.parse().ok()),
+        defers_evidence: headers.contains_key(DEFERS_EVIDENCE),
+    };
     let position = match resume {
         Resume { sequence: Some(sequence), history: Some(history), head: Some(head) } => {
             Some((Position { sequence, history }, head))
@@ -169,11 +173,7 @@ pub(crate) async fn follow(
         _ => return Err(Error::Invalid("give all of sequence, history and head, or none".into())),
     };
     let acknowledgements = StreamReader::new(body.into_data_stream().map_err(io::Error::other));
-    Ok(streamed(
-        app.feed
-            .follow(name, certificate, position, format(&headers)?, max_staleness, acknowledgements)
-            .await?,
-    ))
+    Ok(streamed(app.feed.follow(name, certificate, position, terms, acknowledgements).await?))
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -189,6 +189,16 @@ pub(crate) async fn snapshot(
     headers: HeaderMap,
 ) -> Result<Response> {
     Ok(streamed(app.feed.snapshot(held.head, format(&headers)?)))
+}
+
+/// Its JSON is the feed's own, which the OpenAPI document does not describe.
+pub(crate) async fn evidence(
+    _: EnrolledGateway,
+    State(app): State<App>,
+    RawBody(query): RawBody,
+) -> Result<Response> {
+    let query = serde_json::from_slice(&query).map_err(|why| Error::Invalid(why.to_string()))?;
+    Ok(Json(app.feed.evidence(query).await?).into_response())
 }
 
 /// The newest format of the feed that both ends read.
@@ -208,6 +218,6 @@ pub(crate) async fn report_traffic(
 fn streamed(mut frames: mpsc::Receiver<Bytes>) -> Response {
     let frames =
         stream::poll_fn(move |cx| frames.poll_recv(cx).map(|frame| frame.map(Ok::<_, Infallible>)));
-    ([(CONTENT_TYPE, scopegate_client::feed::CONTENT_TYPE)], RawBody::from_stream(frames))
+    ([(CONTENT_TYPE, scopegate_client::feed::CONTENT_TYPE)], body::Body::from_stream(frames))
         .into_response()
 }

@@ -12,21 +12,32 @@ use crate::{
     registry::certificates::announcements, reputation::anchors, store::Sql,
 };
 
+/// Which pages carry their evidence.
+pub(super) enum Proofs {
+    All,
+    /// The gateway asks for the rest once it is serving. A small deployment has no rest.
+    FirstPage,
+    /// The gateway has proved everything already, and gets back the head that it holds.
+    None {
+        held_head: Blob,
+    },
+}
+
 /// Passes each page to `send`, and returns where they bring a gateway.
 ///
-/// A gateway that gives the `held_head` it has already checked gets that back, and no evidence.
 /// Revoked agents and expired certificates are left out: a gateway refuses what it does not know.
 pub(super) fn write(
     sql: &Sql,
     platform: &Platform,
-    held_head: Option<Blob>,
+    proofs: Proofs,
     mut send: impl FnMut(Message, Evidence) -> Result<()>,
 ) -> Result<Progress> {
     let (at, log) = (feed::head(sql)?, super::latest_to_send(sql, platform)?);
     let progress = Progress { position: at, log_size: log.head.root().size };
-    let (head, mut batch) = match held_head {
-        Some(head) => (head, Batch::new(sql, None)),
-        None => (log.head.bytes().clone(), Batch::new(sql, Some(log))),
+    let proves_later_pages = matches!(proofs, Proofs::All);
+    let (head, mut batch) = match proofs {
+        Proofs::None { held_head } => (held_head, Batch::new(sql, None)),
+        Proofs::All | Proofs::FirstPage => (log.head.bytes().clone(), Batch::new(sql, Some(log))),
     };
     let (id, mut pages) = (Digest(key::random()), 0..);
     let mut flush = |(changes, evidence), last| {
@@ -37,7 +48,13 @@ pub(super) fn write(
     let mut add = |changes: Vec<Change>| {
         changes.into_iter().try_for_each(|change| batch.push(change))?;
         // A certificate and its revocation stay on one page.
-        if batch.is_full() { flush(batch.take(), false) } else { Ok(()) }
+        if !batch.is_full() {
+            return Ok(());
+        }
+        if !proves_later_pages {
+            batch.log = None;
+        }
+        flush(batch.take(), false)
     };
     registry::scan_unrevoked(sql, |agent_id, status| {
         add(vec![Change::Registered { agent_id, status }])

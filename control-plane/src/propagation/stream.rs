@@ -4,11 +4,12 @@ use std::{collections::HashSet, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use parking_lot::Mutex;
+use scopegate_client::feed::MAX_URGENT_CHANGES;
 use scopegate_protocol::{
     Blob, Name, Period, Timestamp,
     api::Propagation,
     cert::{Certificate, Serial},
-    feed::{Format, Position},
+    feed::{Evidence, EvidenceQuery, Format, Position},
 };
 use tokio::{
     io::{AsyncRead, AsyncReadExt},
@@ -21,7 +22,7 @@ use super::{
     Followers, Progress, diverged,
     followers::Follower,
     shared_reads::SharedReads,
-    snapshot,
+    snapshot::{self, Proofs},
     update::{SealedFrame, Update},
 };
 use crate::{
@@ -41,11 +42,16 @@ const MAX_READ_AGE: Duration = Duration::from_millis(100);
 const SEND_TIMEOUT: Duration = Duration::from_secs(30);
 /// Each snapshot holds one of the store's readers for as long as it runs.
 const MAX_SNAPSHOTS: usize = 2;
+/// The readers that evidence may take: for callers who are waiting, and for whole pages.
+const URGENT_EVIDENCE_READERS: usize = 2;
+const BULK_EVIDENCE_READERS: usize = 1;
 
 pub(crate) struct FeedServer {
     platform: Arc<Platform>,
     pub(crate) followers: Followers,
     snapshots: Semaphore,
+    urgent_evidence: Semaphore,
+    bulk_evidence: Semaphore,
     /// Changes after each commit that a stream has to look at.
     news: watch::Sender<News>,
     updates: SharedReads<(Progress, Format), Update>,
@@ -53,6 +59,15 @@ pub(crate) struct FeedServer {
     gateways: SharedReads<(), HashSet<Serial>>,
     /// The gateways that have been reported as ahead of us. They ask again every second.
     diverged: Mutex<HashSet<Name>>,
+}
+
+/// What a gateway says of itself when it asks for the feed.
+#[derive(Clone, Copy)]
+pub(crate) struct Terms {
+    pub(crate) format: Format,
+    pub(crate) max_staleness: Option<Period>,
+    /// Whether it takes a snapshot's later pages without their evidence.
+    pub(crate) defers_evidence: bool,
 }
 
 struct News {
@@ -89,6 +104,8 @@ impl FeedServer {
             platform,
             followers: Followers::default(),
             snapshots: Semaphore::new(MAX_SNAPSHOTS),
+            urgent_evidence: Semaphore::new(URGENT_EVIDENCE_READERS),
+            bulk_evidence: Semaphore::new(BULK_EVIDENCE_READERS),
             news: watch::Sender::new(News { tip: None, heard_at: Instant::now() }),
             updates: SharedReads::new(),
             gateways: SharedReads::new(),
@@ -146,8 +163,7 @@ impl FeedServer {
         name: Name,
         certificate: Arc<Certificate>,
         held: Option<(Position, Blob)>,
-        format: Format,
-        max_staleness: Option<Period>,
+        Terms { format, max_staleness, defers_evidence }: Terms,
         acknowledgements: impl AsyncRead + Unpin + Send + 'static,
     ) -> Result<mpsc::Receiver<Bytes>> {
         // Read before the response leaves, so the keys that the gateway then fetches are no older.
@@ -163,9 +179,17 @@ impl FeedServer {
         tracing::info!(gateway = name.as_str(), %format, "a gateway is following the trust feed");
 
         let (outlet, frames) = FrameSender::new(format, Some(follower.clone()));
+        let proofs = if defers_evidence { Proofs::FirstPage } else { Proofs::All };
         tokio::spawn(async move {
+            let send = async {
+                let progress = match position {
+                    Some(progress) => progress,
+                    None => self.send_snapshot(outlet.clone(), proofs).await?,
+                };
+                self.send_changes(&outlet, certificate, progress, rotations).await
+            };
             let ended = tokio::select! {
-                error = self.send_all(&outlet, certificate, position, rotations) => error.to_string(),
+                Err(error) = send => error.to_string(),
                 () = read_acknowledgements(acknowledgements, &follower) => "it disconnected".into(),
             };
             drop((follower, outlet));
@@ -179,11 +203,20 @@ impl FeedServer {
     pub(crate) fn snapshot(self: Arc<Self>, head: Blob, format: Format) -> mpsc::Receiver<Bytes> {
         let (outlet, frames) = FrameSender::new(format, None);
         tokio::spawn(async move {
-            if let Err(error) = self.send_snapshot(outlet, Some(head)).await {
+            if let Err(error) = self.send_snapshot(outlet, Proofs::None { held_head: head }).await {
                 tracing::warn!("a snapshot was not delivered: {error}");
             }
         });
         frames
+    }
+
+    /// The evidence that a snapshot was sent without.
+    pub(crate) async fn evidence(&self, query: EvidenceQuery) -> Result<Evidence> {
+        let is_urgent = query.changes.len() <= MAX_URGENT_CHANGES;
+        let readers = if is_urgent { &self.urgent_evidence } else { &self.bulk_evidence };
+        let _turn = readers.acquire().await.map_err(Error::internal("wait for a turn"))?;
+        let platform = self.platform.clone();
+        self.platform.store.read(move |sql| super::evidence_for(sql, &platform, query)).await
     }
 
     /// Refuses a gateway whose history is not ours. A head that we signed and lack also stops the
@@ -213,29 +246,7 @@ impl FeedServer {
         }
     }
 
-    async fn send_all(
-        &self,
-        outlet: &FrameSender,
-        certificate: Arc<Certificate>,
-        position: Option<Progress>,
-        rotations: usize,
-    ) -> Error {
-        let run = async {
-            let position = match position {
-                Some(position) => position,
-                None => self.send_snapshot(outlet.clone(), None).await?,
-            };
-            self.send_changes(outlet, certificate, position, rotations).await
-        };
-        let Err(error) = run.await;
-        error
-    }
-
-    async fn send_snapshot(
-        &self,
-        outlet: FrameSender,
-        held_head: Option<Blob>,
-    ) -> Result<Progress> {
+    async fn send_snapshot(&self, outlet: FrameSender, proofs: Proofs) -> Result<Progress> {
         let _turn = self.snapshots.acquire().await.map_err(Error::internal("wait for a turn"))?;
         let (runtime, platform) = (Handle::current(), self.platform.clone());
         let keys = platform.generations.clone();
@@ -247,7 +258,7 @@ impl FeedServer {
                 &keys,
             )?))
         };
-        self.platform.store.read(move |sql| snapshot::write(sql, &platform, held_head, send)).await
+        self.platform.store.read(move |sql| snapshot::write(sql, &platform, proofs, send)).await
     }
 
     async fn send_changes(

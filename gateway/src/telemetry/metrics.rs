@@ -23,6 +23,7 @@ pub(crate) struct Metrics {
     pub(crate) sessions_ended: IntCounterVec,
     pub(crate) feed_connected: IntGauge,
     pub(crate) feed_sequence: IntGauge,
+    pub(crate) evidence_pending: IntGauge,
     pub(crate) feed_rejected: IntCounter,
     pub(crate) trust_confirmed: Gauge,
     pub(crate) certificate_expiry: IntGauge,
@@ -105,6 +106,10 @@ impl Metrics {
                 &["code"],
             )?,
             feed_connected: gauge("feed_connected", "1 while the trust feed is being followed")?,
+            evidence_pending: gauge(
+                "feed_evidence_pending",
+                "1 until all of the first snapshot's evidence has been checked",
+            )?,
             feed_sequence: gauge("feed_sequence", "Trust changes applied")?,
             feed_rejected: counter("feed_rejected_total", "Feed messages that were refused")?,
             trust_confirmed: add(registry, Gauge::with_opts(confirmed))?,

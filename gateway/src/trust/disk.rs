@@ -2,6 +2,9 @@
 //!
 //! `trust.log` is a header line, a snapshot's pages, then the changes since; each frame follows
 //! its length as four big-endian bytes. `heartbeat` is the latest heartbeat frame.
+//!
+//! The header says format 2 while the snapshot may hold entries whose evidence has not been checked,
+//! so a release that would take them as checked refuses the file. Otherwise it says format 1.
 
 use std::{
     fs::{self, File, OpenOptions},
@@ -16,8 +19,13 @@ use scopegate_os::{
 };
 use scopegate_protocol::feed::MAX_FRAME_BYTES;
 
-const FORMAT: u32 = 1;
+use super::entries::Proof;
+
+const CHECKED_FORMAT: u32 = 1;
+const PENDING_FORMAT: u32 = 2;
 const HEADER: &str = "scopegate trust state, format ";
+/// After the header's one digit and its line feed.
+pub(super) const FIRST_FRAME: u64 = HEADER.len() as u64 + 2;
 const LOG: &str = "trust.log";
 const HEARTBEAT: &str = "heartbeat";
 
@@ -27,6 +35,22 @@ pub(super) struct Log {
     file: File,
     /// Where the last whole frame ends.
     length: u64,
+    proof: Proof,
+}
+
+fn header(proof: Proof) -> String {
+    let format = match proof {
+        Proof::Checked => CHECKED_FORMAT,
+        Proof::Pending => PENDING_FORMAT,
+    };
+    format!("{HEADER}{format}\n")
+}
+
+fn frame_of_length(length: [u8; 4]) -> io::Result<Vec<u8>> {
+    match u32::from_be_bytes(length) as usize {
+        length @ ..=MAX_FRAME_BYTES => Ok(vec![0; length]),
+        _ => Err(io::Error::other("a frame's length is impossible")),
+    }
 }
 
 impl Log {
@@ -44,6 +68,31 @@ impl Log {
 
     pub(super) fn length(&self) -> u64 {
         self.length
+    }
+
+    /// The frame that starts at `offset`, and where it ends.
+    pub(super) fn frame_at(&self, offset: u64) -> Result<(Vec<u8>, u64), FileError> {
+        let read = || {
+            let mut length = [0; 4];
+            self.file.read_exact_at(&mut length, offset)?;
+            let mut frame = frame_of_length(length)?;
+            self.file.read_exact_at(&mut frame, offset + 4).map(|()| frame)
+        };
+        let frame = read().at(&self.path)?;
+        let end = offset + 4 + frame.len() as u64;
+        Ok((frame, end))
+    }
+
+    /// That of the entries in its snapshot.
+    pub(super) fn proof(&self) -> Proof {
+        self.proof
+    }
+
+    /// This changes one byte, so a crash cannot tear it. Losing it only repeats the checks.
+    pub(super) fn mark_checked(&mut self) -> Result<(), FileError> {
+        self.file.write_all_at(header(Proof::Checked).as_bytes(), 0).at(&self.path)?;
+        self.proof = Proof::Checked;
+        Ok(())
     }
 
     /// Whether a successor has put its own copy in this file's place.
@@ -71,6 +120,7 @@ pub(super) struct Reader {
     path: PathBuf,
     file: BufReader<File>,
     length: u64,
+    pub(super) proof: Proof,
 }
 
 impl Reader {
@@ -87,10 +137,11 @@ impl Reader {
             .ok()
             .and_then(|line| line.strip_prefix(HEADER)?.trim().parse().ok());
         match format {
-            Some(format) => files::check_format(format, FORMAT).at(&path)?,
+            Some(format) => files::check_format(format, PENDING_FORMAT).at(&path)?,
             None => _ = file.seek(SeekFrom::End(0)).at(&path)?,
         }
-        Ok(Some(Self { path, file, length: line.len() as u64 }))
+        let proof = if format == Some(CHECKED_FORMAT) { Proof::Checked } else { Proof::Pending };
+        Ok(Some(Self { path, file, length: line.len() as u64, proof }))
     }
 
     /// The next frame. One that a crash cut short was never acknowledged, and ends the log.
@@ -98,11 +149,7 @@ impl Reader {
         let mut read = || {
             let mut length = [0; 4];
             self.file.read_exact(&mut length)?;
-            let length = u32::from_be_bytes(length) as usize;
-            if length > MAX_FRAME_BYTES {
-                return Err(io::Error::other("a frame's length is impossible"));
-            }
-            let mut frame = vec![0; length];
+            let mut frame = frame_of_length(length)?;
             self.file.read_exact(&mut frame).map(|()| frame)
         };
         match read() {
@@ -120,7 +167,12 @@ impl Reader {
     }
 
     pub(super) fn into_log(self) -> Log {
-        Log { path: self.path, file: self.file.into_inner(), length: self.length }
+        Log {
+            path: self.path,
+            file: self.file.into_inner(),
+            length: self.length,
+            proof: self.proof,
+        }
     }
 }
 
@@ -128,6 +180,7 @@ impl Reader {
 pub(super) struct NewLog {
     path: PathBuf,
     file: BufWriter<File>,
+    proof: Proof,
 }
 
 impl NewLog {
@@ -138,11 +191,15 @@ impl NewLog {
         let file =
             OpenOptions::new().read(true).write(true).create_new(true).mode(0o600).open(&path);
         let mut file = BufWriter::new(file.at(&path)?);
-        writeln!(file, "{HEADER}{FORMAT}").at(&path)?;
-        Ok(Self { path, file })
+        file.write_all(header(Proof::Pending).as_bytes()).at(&path)?;
+        Ok(Self { path, file, proof: Proof::Checked })
     }
 
-    pub(super) fn push(&mut self, frame: &[u8]) -> Result<(), FileError> {
+    /// Adds a page, whose entries have `proof`.
+    pub(super) fn push(&mut self, frame: &[u8], proof: Proof) -> Result<(), FileError> {
+        if proof == Proof::Pending {
+            self.proof = proof;
+        }
         self.file.write_all(&record(frame)).at(&self.path)
     }
 
@@ -156,6 +213,7 @@ impl NewLog {
     pub(super) fn install(self) -> Result<Log, FileError> {
         let mut file =
             self.file.into_inner().map_err(io::IntoInnerError::into_error).at(&self.path)?;
+        file.write_all_at(header(self.proof).as_bytes(), 0).at(&self.path)?;
         let length = file.sync_all().and_then(|()| file.stream_position()).at(&self.path)?;
         if file.metadata().at(&self.path)?.nlink() == 0 {
             return Err("another process has started to rewrite it").at(&self.path);
@@ -163,7 +221,7 @@ impl NewLog {
         let path = self.path.with_file_name(LOG);
         fs::rename(&self.path, &path).at(&path)?;
         files::sync_parent(&path)?;
-        Ok(Log { path, file, length })
+        Ok(Log { path, file, length, proof: self.proof })
     }
 }
 

@@ -1,5 +1,7 @@
 //! Following the control plane: the loop that feeds the replica and acknowledges.
 
+mod proving;
+
 use std::{
     cell::{Cell, RefCell},
     convert::Infallible,
@@ -12,7 +14,7 @@ use arc_swap::ArcSwap;
 use http::{HeaderMap, HeaderValue};
 use scopegate_client::{
     ControlPlane, Endpoint, Error, Identity, RotatingIdentity,
-    feed::{Acknowledger, Frames, MAX_STALENESS},
+    feed::{Acknowledger, DEFERS_EVIDENCE, Frames, MAX_STALENESS},
 };
 use scopegate_os::tasks::supervise;
 use scopegate_protocol::{Timestamp, key, text};
@@ -123,7 +125,7 @@ pub(crate) struct Follower {
     pub(crate) replica: RefCell<Replica>,
     pub(crate) control_plane: watch::Sender<Endpoint>,
     pub(crate) identity: Arc<RotatingIdentity>,
-    /// Cancelled once the gateway has caught up, or has found that it cannot.
+    /// Cancelled once the gateway has caught up and checked all evidence, or has found that it cannot.
     pub(crate) first_attempt: CancellationToken,
     pub(crate) state: Cell<FeedState>,
 }
@@ -148,6 +150,8 @@ impl Follower {
         tokio::join!(
             supervise("following the feed", follow),
             supervise("compaction", async || match self.run_compaction().await {}),
+            supervise("proving callers", async || match self.prove_wanted().await {}),
+            supervise("proving the snapshot", async || match self.prove_snapshot().await {}),
             supervise("ageing the trust state", async || loop {
                 sleep(CHECK_CLOCK_EVERY).await;
                 self.replica.borrow().correct_age(Timestamp::now());
@@ -287,7 +291,9 @@ impl Follower {
             if taken.is_current && !self.is_following() {
                 tracing::info!("following the trust feed at {}", self.control_plane.borrow().url);
                 self.enter(FeedState::Following);
-                self.first_attempt.cancel();
+                if !self.replica.borrow().has_pending_proofs() {
+                    self.first_attempt.cancel();
+                }
             }
             // Lets the acknowledgement leave before the next frame is worked on.
             tokio::task::yield_now().await;
@@ -302,6 +308,7 @@ impl Follower {
         let mut headers = HeaderMap::new();
         let max_staleness = format!("{}ms", self.max_staleness.as_millis());
         headers.insert(MAX_STALENESS, HeaderValue::try_from(max_staleness).expect("it is ASCII"));
+        headers.insert(DEFERS_EVIDENCE, HeaderValue::from_static("true"));
         let stream = control_plane.follow_with(held, headers).await;
         // The control plane ends a stream at each rotation that is announced after it opened. The
         // keys are fetched second, so that no rotation falls between the two requests.
@@ -381,6 +388,7 @@ impl Follower {
         let Self { metrics, trust, .. } = self;
         let sequence = self.replica.borrow().position().unwrap_or_default().sequence;
         metrics.feed_sequence.set(sequence.cast_signed());
+        metrics.evidence_pending.set(self.replica.borrow().has_pending_proofs().into());
         metrics.trust_confirmed.set(trust.confirmed_at().millis() as f64 / 1000.0);
         let identity = self.identity.current();
         let (start, end) = (identity.leaf().not_before, identity.leaf().not_after);

@@ -5,6 +5,7 @@ mod compaction;
 mod evidence;
 mod freshness;
 mod load;
+mod proving;
 #[cfg(test)]
 mod tests;
 mod unsaved;
@@ -34,6 +35,7 @@ use self::{freshness::Freshness, unsaved::Unsaved};
 use super::{
     Trust,
     disk::{self, Log, NewLog, Reader},
+    entries::Proof,
     keys::Keys,
 };
 use crate::{
@@ -48,6 +50,8 @@ pub(crate) struct Replica {
     keys: Arc<Keys>,
     dir: PathBuf,
     state: State,
+    /// How many snapshots have been begun, which tells work on one from work on the next.
+    era: u64,
     freshness: Freshness,
     /// Sessions that a change has cut, which must close before anything more is acknowledged.
     closing: Vec<Arc<Session>>,
@@ -122,6 +126,7 @@ impl Replica {
             keys,
             dir: dir.to_owned(),
             state: State::Empty,
+            era: 0,
             closing: Vec::new(),
             disk_warning: WarningThrottle::default(),
         };
@@ -201,13 +206,13 @@ impl Replica {
                 if *from == position && to.sequence > position.sequence =>
             {
                 // Taking trust away needs no proof, so a bad log must not hold up a revocation.
-                let head = self.check(&frame, changes, head, Some(held)).inspect_err(|_| {
+                let head = self.check(&frame, changes, head, held).inspect_err(|_| {
                     let restrictions: Vec<_> =
                         changes.iter().filter(|change| is_restriction(change)).cloned().collect();
-                    self.apply(&restrictions);
+                    self.apply(&restrictions, Proof::Pending);
                     self.fall_behind();
                 })?;
-                self.apply(changes);
+                self.apply(changes, Proof::Checked);
                 self.advance(&frame, *to, head).inspect_err(|_| self.fall_behind())?;
                 self.freshness.catch_up();
                 AppliedFrame {
@@ -303,22 +308,20 @@ impl Replica {
         frame: &Frame<'_>,
         changes: &[Change],
         head: &Blob,
-        held: Option<&SignedHead>,
+        held: &SignedHead,
     ) -> Result<SignedHead, FrameRejection> {
         let keys = &self.keys.published;
         let evidence = frame.evidence()?;
         let head = evidence::signed_head(head, keys)?;
-        if let Some(held) = held {
-            evidence::check_growth(held, &head, &evidence)?;
-        }
+        evidence::check_growth(held, &head, &evidence)?;
         evidence::check_changes(changes, &head, &evidence, keys)?;
         Ok(head)
     }
 
     /// The state changes before sessions are looked up, and a handshake registers its session
     /// before it reads the state, so neither can miss the other.
-    fn apply(&mut self, changes: &[Change]) {
-        changes.iter().for_each(|change| self.trust.apply(change));
+    fn apply(&mut self, changes: &[Change], proof: Proof) {
+        changes.iter().for_each(|change| self.trust.entries.apply(change, proof));
         let cut = |change: &Change| match change {
             Change::Status { agent_id, status } => {
                 self.sessions.cut_agent(*agent_id, |session| match status {
@@ -407,6 +410,7 @@ impl Replica {
             match (mem::replace(&mut self.state, State::Empty), &frame.message) {
                 (_, Message::Snapshot { page: 0, .. }) => {
                     self.trust.clear();
+                    self.era += 1;
                     disk::withdraw_heartbeat(&self.dir);
                     (Pages::default(), NewLog::create(&self.dir)?)
                 }
@@ -414,9 +418,16 @@ impl Replica {
                 _ => return Err(FrameRejection::OutOfOrder),
             };
         let page = pages.next(&frame.message)?;
-        let head = self.check(frame, page.changes, page.head, None)?;
-        log.push(frame.signed)?;
-        self.apply(page.changes);
+        let (keys, evidence) = (&self.keys.published, frame.evidence()?);
+        let head = evidence::signed_head(page.head, keys)?;
+        let proof = match evidence.statements.is_empty() && page.changes.iter().any(needs_evidence)
+        {
+            true => Proof::Pending,
+            false => evidence::check_changes(page.changes, &head, &evidence, keys)
+                .map(|()| Proof::Checked)?,
+        };
+        log.push(frame.signed, proof)?;
+        self.apply(page.changes, proof);
         self.state = match page.is_last {
             true => State::Following(LoadedState::new(page.at, head, log.install()?)),
             false => State::Loading(pages, log),
@@ -439,6 +450,10 @@ fn notice(change: &Change) -> Option<Notice> {
         _ => return None,
     };
     Some(Notice { agent_id, serial, event: why.code() })
+}
+
+fn needs_evidence(change: &Change) -> bool {
+    matches!(change, Change::Registered { .. } | Change::Issued { .. })
 }
 
 fn is_restriction(change: &Change) -> bool {

@@ -8,7 +8,7 @@ use scopegate_protocol::{
     feed::{Message, Position},
 };
 
-use super::{FrameRejection, LoadedState, NewLog, Pages, Replica, State};
+use super::{FrameRejection, LoadedState, NewLog, Pages, Proof, Replica, State};
 
 const MIN_BYTES: u64 = 256 * 1024;
 /// Each frame costs a signature check at start-up.
@@ -34,7 +34,7 @@ impl Compaction {
 
 impl Replica {
     /// Begins a compaction if the log has outgrown its snapshot, or has been displaced by a
-    /// successor that is gone.
+    /// successor that is gone. A snapshot that is still being proved has to stay.
     pub(in crate::trust) fn begin_compaction(&self) -> Result<Option<Compaction>, FrameRejection> {
         let State::Following(held) = &self.state else {
             return Ok(None);
@@ -42,7 +42,8 @@ impl Replica {
         let grown = held.log.length() - held.snapshot_bytes;
         let is_short = grown < MIN_BYTES.max(held.snapshot_bytes / 4)
             && held.frames_since_snapshot < MAX_FRAMES;
-        if (is_short && !held.log.is_displaced()) || !held.unsaved.is_empty() {
+        let must_wait = !held.unsaved.is_empty() || self.has_pending_proofs();
+        if (is_short && !held.log.is_displaced()) || must_wait {
             return Ok(None);
         }
         let began_at = (held.position, held.log.length());
@@ -76,11 +77,11 @@ impl Replica {
         }
         let page = compaction.pages.next(&frame.message)?;
         if *page.head != compaction.head
-            || !page.changes.iter().all(|change| self.trust.already_holds(change, now))
+            || !page.changes.iter().all(|change| self.trust.entries.already_holds(change, now))
         {
             return Err(FrameRejection::Unannounced);
         }
-        compaction.log.push(frame.signed)?;
+        compaction.log.push(frame.signed, Proof::Checked)?;
         compaction.is_complete = page.is_last;
         Ok(true)
     }

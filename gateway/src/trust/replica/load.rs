@@ -1,12 +1,12 @@
-//! Reading the saved state back. Evidence was checked before a frame was saved, so only
-//! signatures and order are checked here.
+//! Reading the saved state back. Only signatures and order are checked here. Evidence was
+//! checked before a frame was saved, unless the log's header says otherwise of its snapshot.
 
 use scopegate_protocol::{
     Timestamp,
     feed::{Change, Frame, Message, Position},
 };
 
-use super::{FrameRejection, LoadedState, Pages, Replica, evidence};
+use super::{FrameRejection, LoadedState, Pages, Proof, Replica, evidence};
 use crate::trust::disk::{self, Reader};
 
 impl Replica {
@@ -14,13 +14,15 @@ impl Replica {
         &self,
         mut reader: Reader,
     ) -> Result<LoadedState, Box<dyn std::error::Error>> {
-        let apply = |changes: &[Change]| changes.iter().for_each(|change| self.trust.apply(change));
+        let apply = |changes: &[Change], proof| {
+            changes.iter().for_each(|change| self.trust.entries.apply(change, proof));
+        };
         let mut pages = Pages::default();
         let (mut position, mut latest_head) = loop {
             let bytes = reader.next()?.ok_or("its snapshot is incomplete")?;
             let frame = self.keys.open(&bytes, Timestamp::default())?;
             let page = pages.next(&frame.message)?;
-            apply(page.changes);
+            apply(page.changes, reader.proof);
             if page.is_last {
                 break (page.at, page.head.clone());
             }
@@ -44,6 +46,7 @@ impl Replica {
             if to.sequence > position.sequence {
                 apply(
                     changes.get((position.sequence - from.sequence) as usize..).unwrap_or_default(),
+                    Proof::Checked,
                 );
                 position = to;
             }

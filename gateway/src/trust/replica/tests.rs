@@ -1,3 +1,5 @@
+mod proving;
+
 use std::{fs, time::Duration};
 
 use scopegate_protocol::{
@@ -183,7 +185,7 @@ impl Fixture {
     }
 
     fn status_in(&self, replica: &Replica) -> Option<Status> {
-        replica.trust.agents.get(&self.agent_id).map(|status| *status)
+        replica.trust.entries.agents.get(&self.agent_id).map(|agent| agent.status)
     }
 
     fn log(&self) -> PathBuf {
@@ -205,7 +207,7 @@ fn an_agent_is_taken_only_with_its_own_valid_genesis() {
     (fixture.head, fixture.genesis) = (held, fixture.genesis.replace("a:b", "a:c"));
     let frame = fixture.changes(vec![fixture.registered()]);
     assert!(matches!(replica.apply_frame(&frame, now()), Err(FrameRejection::Unproven(..))));
-    assert_eq!((replica.position(), replica.trust.agents.len()), (Some(held), 1));
+    assert_eq!((replica.position(), replica.trust.entries.agents.len()), (Some(held), 1));
 }
 
 #[test]
@@ -219,7 +221,7 @@ fn the_feed_key_alone_announces_no_certificate() {
     (fixture.head, fixture.statements[0]) = (held, b"another sibling".into());
     let unlogged = fixture.changes(vec![fixture.issued(Digest::default())]);
     assert!(matches!(replica.apply_frame(&unlogged, now()), Err(FrameRejection::Unproven(..))));
-    assert!(replica.trust.certificates.is_empty());
+    assert_eq!(replica.trust.entries.certificates.len(), 0);
 }
 
 #[test]
@@ -240,7 +242,7 @@ fn a_forked_log_grants_nothing_but_can_still_revoke() {
         (replica.position(), fixture.status_in(&replica)),
         (Some(held), Some(Status::Suspended))
     );
-    assert!(replica.trust.certificates.is_empty());
+    assert_eq!(replica.trust.entries.certificates.len(), 0);
     // The suspension was not saved, so a restart must not serve.
     assert_eq!(fixture.restart().unwrap().trust.age(now()), Duration::MAX);
 }
@@ -292,7 +294,7 @@ fn nothing_undoes_a_revocation() {
         .apply_frame(&fixture.changes([[issued, revoked, retired], undone].concat()), now())
         .unwrap();
     for replica in [replica, fixture.restart().unwrap()] {
-        assert!(replica.trust.certificates.get(&serial).unwrap().revoked);
+        assert!(replica.trust.entries.certificates.get(&serial).unwrap().revoked);
         assert_eq!(fixture.status_in(&replica), Some(Status::Revoked));
     }
 }
