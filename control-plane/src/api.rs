@@ -43,6 +43,7 @@ use crate::{
     platform::Platform,
     propagation::{FeedServer, FeedTip},
     ra::Ra,
+    reports::ReportQueue,
     transaction::Transaction,
 };
 
@@ -50,6 +51,7 @@ use crate::{
 pub(crate) struct App {
     pub(crate) platform: Arc<Platform>,
     feed: Arc<FeedServer>,
+    reports: ReportQueue,
     health: Arc<Health>,
     ra: Arc<Ra>,
     crl: Arc<CrlCache>,
@@ -78,6 +80,7 @@ impl App {
         Ok(Self {
             platform,
             feed,
+            reports: ReportQueue::default(),
             health,
             ra,
             crl: Arc::default(),

@@ -1,9 +1,11 @@
 //! What gateways report of conduct and traffic, each report counted once.
 
+mod queue;
 pub(crate) mod traffic;
 
 use scopegate_protocol::{Name, Period, reputation::ConductReport};
 
+pub(crate) use self::queue::ReportQueue;
 use crate::{
     error::{Error, Result},
     lifecycle,

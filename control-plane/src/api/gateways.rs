@@ -212,7 +212,11 @@ pub(crate) async fn report_traffic(
     State(app): State<App>,
     Body(report): Body<TrafficReport>,
 ) -> Result<Json<()>> {
-    app.platform.transact(move |tx| traffic::count(tx, &gateway.name, &report)).await.map(Json)
+    let rows = report.samples.len();
+    app.reports
+        .transact(&app.platform, rows, move |tx| traffic::count(tx, &gateway.name, &report))
+        .await
+        .map(Json)
 }
 
 fn streamed(mut frames: mpsc::Receiver<Bytes>) -> Response {

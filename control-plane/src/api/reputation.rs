@@ -102,8 +102,9 @@ async fn report_conduct(
     State(app): State<App>,
     Body(report): Body<ConductReport>,
 ) -> Result<Json<()>> {
-    app.platform
-        .transact(move |tx| reports::count_conduct(tx, &gateway.name, &report))
+    let rows = report.agents.len();
+    app.reports
+        .transact(&app.platform, rows, move |tx| reports::count_conduct(tx, &gateway.name, &report))
         .await
         .map(Json)
 }
