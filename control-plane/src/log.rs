@@ -17,10 +17,7 @@ use scopegate_protocol::{
     api::Page,
     cert::Certificate,
     feed::Included,
-    log::{
-        Event, Receipt, SignedHead, Statement,
-        merkle::{Subtrees, leaf_hash},
-    },
+    log::{Event, Receipt, SignedHead, Statement},
 };
 
 use self::tree::{Head, Tiles, Tree};
@@ -105,8 +102,7 @@ pub(crate) fn statements(
 /// The log at one signed head, from which proofs are made.
 pub(crate) struct View<'a> {
     pub(crate) head: SignedHead,
-    sql: &'a Sql,
-    tiles: Tiles<'a>,
+    pub(crate) tiles: Tiles<'a>,
 }
 
 impl<'a> View<'a> {
@@ -132,7 +128,7 @@ impl<'a> View<'a> {
     }
 
     fn at(sql: &'a Sql, head: SignedHead) -> Self {
-        Self { head, sql, tiles: AGTP.tiles(sql) }
+        Self { head, tiles: AGTP.tiles(sql) }
     }
 
     pub(crate) fn included(&mut self, position: u64) -> Result<Included> {
@@ -168,19 +164,8 @@ impl<'a> View<'a> {
         ))
     }
 
-    /// An entry and its inclusion path. They are checked here, where damage can be named.
+    /// An entry and its inclusion path.
     pub(crate) fn proved(&mut self, position: u64) -> Result<(Vec<u8>, Vec<Digest>)> {
-        let root = self.head.root();
-        if position >= root.size {
-            return Err(Error::NotFound(format!("entry {position} is not under that head")));
-        }
-        let leaf = AGTP.entry(self.sql, position)?;
-        let path = self.tiles.inclusion_path(position, root.size)?;
-        match root.check_inclusion(position, &leaf_hash(&leaf), &path) {
-            Ok(()) => Ok((leaf, path)),
-            Err(_) => Err(Error::store(format!(
-                "entry {position} of the log, or a hash above it, is damaged"
-            ))),
-        }
+        self.tiles.proved(position, self.head.root())
     }
 }

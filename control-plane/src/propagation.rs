@@ -119,7 +119,7 @@ impl<'a> Batch<'a> {
     fn push(&mut self, change: Change) -> Result<()> {
         let included = match (&change, &mut self.log) {
             (Change::Registered { agent_id, .. }, Some(log)) => {
-                let genesis = registry::genesis(self.sql, *agent_id)?;
+                let genesis = registry::genesis::load(self.sql, &mut log.tiles, *agent_id)?;
                 self.evidence_bytes += genesis.document.len();
                 self.evidence.genesis.push(genesis.document);
                 Some(log.included(genesis.log_position)?)

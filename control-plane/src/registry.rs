@@ -3,14 +3,15 @@
 
 pub(crate) mod certificates;
 pub(crate) mod gateways;
+pub(crate) mod genesis;
 
 use scopegate_protocol::{
-    AgentId, Blob, Digest, Name, ScopeSet, Status, Tier, Timestamp,
+    AgentId, Digest, Name, ScopeSet, Status, Tier, Timestamp,
     ans::event::Standing,
     api::{Agent, ApiKey, NewAgent, Page, Reason},
     cert::Csr,
     feed,
-    genesis::{Birth, Provenance, finalise},
+    genesis::{Birth, Provenance},
     log::{Event, Statement},
     pem, text,
 };
@@ -19,9 +20,8 @@ use crate::{
     access,
     ans::{log::Latest, registrations, registrations::StoredRegistration},
     error::{Error, Result},
-    keyring::Keyring,
     log,
-    log::{AGTP, Logged, View},
+    log::Logged,
     store,
     store::{Json, PAGE, Row, SCREEN, Sql},
     transaction::Transaction,
@@ -116,35 +116,6 @@ pub(crate) fn any_agent_id(sql: &Sql, actor: &ApiKey, reference: &str) -> Result
 
 pub(crate) fn by_id(sql: &Sql, agent_id: AgentId) -> Result<Option<Agent>> {
     sql.optional("SELECT * FROM agents WHERE agent_id = ?1", &[&agent_id], read)
-}
-
-/// An agent's signed Genesis, and where the log has it.
-pub(crate) struct StoredGenesis {
-    pub(crate) document: String,
-    pub(crate) log_position: u64,
-}
-
-pub(crate) fn genesis(sql: &Sql, agent_id: AgentId) -> Result<StoredGenesis> {
-    let query =
-        "SELECT document, log_position FROM agents JOIN genesis ON agent = id WHERE agent_id = ?1";
-    let read = |row: &Row<'_>| Ok(StoredGenesis { document: row.at(0)?, log_position: row.at(1)? });
-    sql.optional(query, &[&agent_id], read)?.ok_or_else(unknown_id)
-}
-
-/// Signs the Genesis of each agent registered in this transaction, now that it can hold a receipt.
-pub(crate) fn finalise_new_agents(sql: &Sql, keys: &Keyring, log: &mut View<'_>) -> Result<()> {
-    let query = "SELECT id, log_position FROM agents
-        WHERE id > (SELECT coalesce(max(agent), 0) FROM genesis)";
-    for (id, position) in sql.all(query, &[], |row| Ok((row.at::<u64>(0)?, row.at(1)?)))? {
-        let Event::GenesisIssued(hashed) = Statement::read(&AGTP.entry(sql, position)?)?.event
-        else {
-            return Err(Error::store("an agent's statement is not its Genesis"));
-        };
-        let document =
-            finalise(&hashed, &Blob(log.receipt(position, keys)?), &*keys.governance_key)?;
-        sql.execute("INSERT INTO genesis (agent, document) VALUES (?1, ?2)", &[&id, &document])?;
-    }
-    Ok(())
 }
 
 /// TRUST 3.3: a Tier 3 agent is not in the public registry.

@@ -28,7 +28,7 @@ pub(crate) fn detail(
     now: Timestamp,
 ) -> Result<AgentDetail> {
     let agent = registry::find(sql, actor, reference)?;
-    let genesis = serde_json::from_str(&registry::genesis(sql, agent.agent_id)?.document)
+    let genesis = serde_json::from_str(&registry::genesis::document(sql, agent.agent_id)?)
         .map_err(Error::store)?;
     Ok(AgentDetail { trust: scores::assess(sql, config, &agent, now)?, agent, genesis })
 }

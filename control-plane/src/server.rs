@@ -175,7 +175,7 @@ impl ControlPlane {
 }
 
 async fn open_platform(dir: &Path, config: Config) -> Result<Platform, Error> {
-    let platform = Platform::open(dir, config, registry::finalise_new_agents).await?;
+    let platform = Platform::open(dir, config, registry::genesis::finalise_new_agents).await?;
     let config = platform.config.clone();
     platform.store.read(move |sql| tiers::check_none_experimental(sql, &config)).await?;
     Ok(platform)

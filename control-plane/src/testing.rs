@@ -32,7 +32,7 @@ use crate::{
 pub(crate) const DAY: u64 = 86_400;
 
 pub(crate) struct Fixture {
-    platform: Platform,
+    pub(crate) platform: Platform,
     start: Timestamp,
     pub(crate) admin: ApiKey,
     _dir: TempDir,
@@ -54,9 +54,10 @@ impl Fixture {
         });
         settings.as_object_mut().unwrap().extend(required.as_object().unwrap().clone());
         let (dir, _) = store::tests::vacant().await;
-        let platform = Platform::create(dir.path(), read(settings), registry::finalise_new_agents)
-            .await
-            .unwrap();
+        let platform =
+            Platform::create(dir.path(), read(settings), registry::genesis::finalise_new_agents)
+                .await
+                .unwrap();
         let admin = platform.transact(|tx| {
             producers::add_own(tx)?;
             access::create(tx, read(json!({ "name": "admin", "role": "admin" })))

@@ -5,6 +5,7 @@ pub mod checkpoint;
 mod cose;
 mod head;
 mod keys;
+mod logged_genesis;
 pub mod merkle;
 mod receipt;
 pub mod sct;
@@ -14,6 +15,8 @@ mod tests;
 pub mod tile;
 pub mod wire;
 
+#[doc(hidden)]
+pub use self::logged_genesis::{GenesisSignatures, LoggedGenesis};
 pub use self::{
     head::{SignedHead, TreeHead},
     keys::LogKeys,

@@ -214,7 +214,7 @@ pub(super) async fn keys(State(app): State<App>) -> Result<Response> {
 async fn genesis(State(app): State<App>, Path(agent_id): Path<AgentId>) -> Result<Response> {
     read(app, move |sql, _| {
         registry::check_public(sql, agent_id)?;
-        Ok(Public(JSON, FOREVER, registry::genesis(sql, agent_id)?.document.into()))
+        Ok(Public(JSON, FOREVER, registry::genesis::document(sql, agent_id)?.into()))
     })
     .await
 }
@@ -225,7 +225,7 @@ async fn genesis_receipt(
 ) -> Result<Response> {
     read(app, move |sql, platform| {
         registry::check_public(sql, agent_id)?;
-        let document = registry::genesis(sql, agent_id)?.document;
+        let document = registry::genesis::document(sql, agent_id)?;
         let genesis =
             platform.keys().public.published.with_governance(|key| Genesis::verify(&document, key));
         Ok(Public(

@@ -30,7 +30,7 @@ pub(crate) fn replace_grant(
             format!("{name:?} is {}, and that is final", agent.status),
         ));
     }
-    let document = registry::genesis(sql, agent.agent_id)?.document;
+    let document = registry::genesis::document(sql, agent.agent_id)?;
     let genesis = keys.public.published.with_governance(|key| Genesis::verify(&document, key));
     let beyond = scopes.beyond(&genesis.map_err(Error::store)?.scopes);
     if !beyond.is_empty() {

@@ -229,6 +229,23 @@ pub(crate) struct Tiles<'a> {
     cache: HashMap<(u32, u64), Tile>,
 }
 
+impl Tiles<'_> {
+    /// An entry and its inclusion path to `root`. They are checked here, where damage can be named.
+    pub(crate) fn proved(&mut self, position: u64, root: Root) -> Result<(Vec<u8>, Vec<Digest>)> {
+        if position >= root.size {
+            return Err(Error::NotFound(format!("entry {position} is not under that head")));
+        }
+        let leaf = self.tree.entry(self.sql, position)?;
+        let path = self.inclusion_path(position, root.size)?;
+        match root.check_inclusion(position, &leaf_hash(&leaf), &path) {
+            Ok(()) => Ok((leaf, path)),
+            Err(_) => Err(Error::store(format!(
+                "entry {position} of the log, or a hash above it, is damaged"
+            ))),
+        }
+    }
+}
+
 impl Subtrees for Tiles<'_> {
     type Error = Error;
 

@@ -33,7 +33,7 @@ pub async fn create(
     gateway_csr: &str,
 ) -> Result<Deployment, Error> {
     let csr = Csr::verify(gateway_csr)?;
-    let platform = Platform::create(dir, config, registry::finalise_new_agents).await?;
+    let platform = Platform::create(dir, config, registry::genesis::finalise_new_agents).await?;
     let admin = NewKey {
         name: "admin".parse().expect("it is short ASCII"),
         role: Role::Admin,

@@ -82,7 +82,13 @@ impl Location {
                 0 => Err(Error::Invalid(
                     "the database holds no deployment; check that it is the right one".into(),
                 )),
-                version => schema::migrate(&sql, version).map(|()| sql),
+                schema::VERSION => Ok(sql),
+                version => {
+                    schema::migrate(&sql, version)?;
+                    sql.0.begin(true)?;
+                    marks::set_upgraded(&sql, version, Timestamp::now())?;
+                    sql.0.commit().map(|()| sql)
+                }
             }
         };
         open().map_err(|error| match (self, error) {

@@ -24,6 +24,10 @@ const MIGRATIONS: &[Migration] = &[
         sqlite: include_str!("migrations/3_acme.sql"),
         postgres: include_str!("migrations/postgres/3_acme.sql"),
     },
+    Migration {
+        sqlite: include_str!("migrations/4_genesis_signatures.sql"),
+        postgres: include_str!("migrations/postgres/4_genesis_signatures.sql"),
+    },
 ];
 pub(super) const VERSION: u32 = MIGRATIONS.len() as u32;
 

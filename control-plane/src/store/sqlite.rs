@@ -40,9 +40,9 @@ impl Sqlite {
         Ok(self)
     }
 
-    /// 64 MiB of cache and of write-ahead log, so that a large commit is not written out twice.
+    /// 64 MiB of cache and up to as much write-ahead log, so that a large commit is not written out twice.
     pub(super) fn for_writing(self) -> Result<Self> {
-        self.0.execute_batch("PRAGMA cache_size = -65536; PRAGMA wal_autocheckpoint = 16384")?;
+        self.0.execute_batch("PRAGMA cache_size = -65536; PRAGMA wal_autocheckpoint = 8192")?;
         Ok(self)
     }
 
@@ -91,8 +91,9 @@ impl Driver for Sqlite {
 
     fn migrate(&self, version: u32, migration: &Migration) -> Result<()> {
         let migration = migration.sqlite;
+        // The page size counts only for a new file. Log entries leave a sixth of a 4 KiB page empty.
         Ok(self.0.execute_batch(&format!(
-            "PRAGMA journal_mode = WAL; BEGIN IMMEDIATE; {migration};
+            "PRAGMA page_size = 8192; PRAGMA journal_mode = WAL; BEGIN IMMEDIATE; {migration};
              PRAGMA user_version = {version}; COMMIT"
         ))?)
     }

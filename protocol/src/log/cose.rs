@@ -19,6 +19,15 @@ impl Envelope {
     pub(super) fn new(
         key: &VerifyingKey,
         content_type: &str,
+        parameters: Vec<(&str, Value)>,
+        payload: Vec<u8>,
+    ) -> Self {
+        Self::under(key.id().into_bytes(), content_type, parameters, payload)
+    }
+
+    pub(super) fn under(
+        key_id: Vec<u8>,
+        content_type: &str,
         mut parameters: Vec<(&str, Value)>,
         payload: Vec<u8>,
     ) -> Self {
@@ -26,7 +35,7 @@ impl Envelope {
         let mut header = HeaderBuilder::new()
             .algorithm(iana::Algorithm::EdDSA)
             .content_type(content_type.into())
-            .key_id(key.id().into_bytes());
+            .key_id(key_id);
         for (label, value) in parameters {
             header = header.text_value(label.into(), value);
         }
@@ -39,8 +48,12 @@ impl Envelope {
     }
 
     pub(super) fn sign(self, key: &dyn Signer) -> Result<Vec<u8>, KeyError> {
-        let signature = key.sign(&self.0.tbs_data(&[]))?;
+        let signature = self.signature_by(key)?;
         Ok(self.with_signature(signature))
+    }
+
+    pub(super) fn signature_by(&self, key: &dyn Signer) -> Result<Vec<u8>, KeyError> {
+        key.sign(&self.0.tbs_data(&[]))
     }
 
     pub(super) fn with_signature(mut self, signature: Vec<u8>) -> Vec<u8> {
@@ -93,6 +106,10 @@ impl Envelope {
 
     pub(super) fn unprotected(&self, label: &str) -> Option<&Value> {
         find(&self.0.unprotected.rest, label)
+    }
+
+    pub(super) fn key_id(&self) -> &[u8] {
+        &self.0.protected.header.key_id
     }
 
     pub(super) fn payload(&self) -> &[u8] {

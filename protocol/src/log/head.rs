@@ -8,7 +8,7 @@ use crate::{
     key::{KeyError, Signer, VerifyingKey},
 };
 
-const CONTENT_TYPE: &str = "application/agtp-log-sth+cbor";
+pub(super) const CONTENT_TYPE: &str = "application/agtp-log-sth+cbor";
 
 /// What a log says about itself at one moment.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -48,24 +48,35 @@ impl Receipt {
         head: &SignedHead,
         key: &dyn Signer,
     ) -> Result<Vec<u8>, KeyError> {
+        let key_id = VerifyingKey::of(key)?.id().into_bytes();
+        Self::envelope(key_id, statement, position, path, (head.bytes(), head.root().size))
+            .sign(key)
+    }
+
+    /// Stored signatures cover these bytes (see `logged_genesis.rs`), so the layout is fixed.
+    pub(super) fn envelope(
+        key_id: Vec<u8>,
+        statement: &[u8],
+        position: u64,
+        path: Vec<Digest>,
+        (head, tree_size): (&[u8], u64),
+    ) -> Envelope {
         let parameters = vec![
             ("verifiable-data-structure", STRUCTURE.into()),
             ("agtp-statement-position", position.into()),
             ("agtp-statement-hash", cbor::value(&Digest::of(statement))),
-            ("agtp-signed-tree-head", cbor::value(head.bytes())),
+            ("agtp-signed-tree-head", head.into()),
         ];
-        let proof = Proof { tree_size: head.root().size, leaf_index: position, audit_path: path };
-        let envelope = Envelope::new(
-            &VerifyingKey::of(key)?,
+        let proof = Proof { tree_size, leaf_index: position, audit_path: path };
+        let envelope = Envelope::under(
+            key_id,
             Self::MEDIA_TYPE,
             parameters,
             cbor::encode(cbor::value(&proof)),
         );
         match Statement::signature_of(statement) {
-            Ok(signature) => {
-                envelope.with_unprotected(STATEMENT_SIGNATURE, signature.into()).sign(key)
-            }
-            Err(_) => envelope.sign(key),
+            Ok(signature) => envelope.with_unprotected(STATEMENT_SIGNATURE, signature.into()),
+            Err(_) => envelope,
         }
     }
 
