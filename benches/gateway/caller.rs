@@ -45,6 +45,17 @@ impl Caller {
         caller
     }
 
+    /// Whether a request on a new connection is allowed.
+    pub(crate) async fn is_served(port: u16, tls: &Arc<ClientConfig>) -> bool {
+        let attempt = async {
+            let mut stream = connect(port, tls, "http/1.1").await?;
+            stream.write_all(Resource::SMALL.request).await?;
+            let mut status = [0; 12];
+            stream.read_exact(&mut status).await.map(|_| status)
+        };
+        attempt.await.is_ok_and(|status| status == *b"HTTP/1.1 200")
+    }
+
     /// `count` callers: one a connection on HTTP/1.1, and eight on HTTP/2.
     pub(crate) async fn many(
         count: usize,

@@ -5,76 +5,60 @@
 //! disk.
 
 use std::{
-    fs,
     ops::Range,
     time::{Duration, Instant},
 };
 
-use scopegate_client::{Endpoint, Identity, RotatingIdentity};
+use scopegate_client::{ControlPlane, Endpoint, Identity, RotatingIdentity};
 use scopegate_protocol::{
     Token,
     api::{KeyProof, NewGateway, StatusChange, Transition},
     cert::Csr,
     feed::{Frame, Message},
-    key::PrivateKey,
+    key::{PrivateKey, VerifyingKey},
     pem,
 };
-use tempfile::TempDir;
 use tokio::{sync::oneshot, time::sleep};
 
 use crate::{
     machine::{self, Core},
     report::{Report, percentile},
-    site::{self, Site},
+    site::Site,
 };
 
 /// Each size of fleet, with how many revocations are timed.
 const FLEETS: [(usize, usize); 2] = [(200, 100), (1000, 20)];
 const IDLE: Duration = Duration::from_secs(3);
 
-/// Also runs on PostgreSQL, if `SCOPEGATE_DATABASE` names an empty database.
-pub(crate) async fn revocation(backend: u16, report: &mut Report) {
-    let postgres =
-        std::env::var("SCOPEGATE_DATABASE").map(|url| ("PostgreSQL", format!(" --database {url}")));
-    for (database, flags) in [("SQLite", String::new())].into_iter().chain(postgres) {
-        let dir = TempDir::new_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
-        let port = machine::free_ports();
-        site::run(
-            dir.path(),
-            &format!("init --upstream http://127.0.0.1:{backend} --base-port {port}{flags}"),
-        );
-        fs::write(dir.path().join("port"), port.to_string()).unwrap();
-        let site = Site::open(dir.path(), backend).await;
-        let mut running = Vec::new();
-        let mut size = 0;
-        for (followers, revocations) in FLEETS {
-            // A hundred at a time, which is within what one address may have unauthenticated.
-            while size < followers {
-                running.push(start_followers(&site, size..size + 100).await);
-                size += 100;
-                until_current(&site, size).await;
-            }
-            let mut times = Vec::new();
-            for _ in 0..revocations {
-                times.push(time_revocation(&site, size).await);
-            }
-            let fleet = format!("{followers} followers on {database}");
-            for percent in [50, 99] {
-                report.add_own(
-                    &format!("Revocation acknowledged by {fleet}, p{percent} ms"),
-                    percentile(&times, percent),
-                );
-            }
-            let before = site.control_plane.cpu();
-            sleep(IDLE).await;
-            let share = (site.control_plane.cpu() - before).div_duration_f64(IDLE);
-            report
-                .add_own(&format!("Control plane with {fleet}, idle, % of a core"), share * 100.0);
+pub(crate) async fn revocation(site: &Site, database: &str, report: &mut Report) {
+    let mut running = Vec::new();
+    let mut size = 0;
+    for (followers, revocations) in FLEETS {
+        // A hundred at a time, which is within what one address may have unauthenticated.
+        while size < followers {
+            running.push(start_followers(site, size..size + 100).await);
+            size += 100;
+            until_current(site, size).await;
+        }
+        let mut times = Vec::new();
+        for _ in 0..revocations {
+            times.push(time_revocation(site, size).await);
+        }
+        let fleet = format!("{followers} followers on {database}");
+        for percent in [50, 99] {
             report.add_own(
-                &format!("Control plane with {fleet}, resident MB"),
-                site.control_plane.memory_kib("VmRSS") * 1.024e-3,
+                &format!("Revocation acknowledged by {fleet}, p{percent} ms"),
+                percentile(&times, percent),
             );
         }
+        let before = site.control_plane.cpu();
+        sleep(IDLE).await;
+        let share = (site.control_plane.cpu() - before).div_duration_f64(IDLE);
+        report.add_own(&format!("Control plane with {fleet}, idle, % of a core"), share * 100.0);
+        report.add_own(
+            &format!("Control plane with {fleet}, resident MB"),
+            site.control_plane.memory_kib("VmRSS") * 1.024e-3,
+        );
     }
 }
 
@@ -82,9 +66,7 @@ pub(crate) async fn revocation(backend: u16, report: &mut Report) {
 async fn start_followers(site: &Site, numbers: Range<usize>) -> oneshot::Sender<()> {
     let mut tokens = Vec::new();
     for number in numbers {
-        let new =
-            NewGateway { name: format!("follower-{number}").parse().unwrap(), hosts: Vec::new() };
-        tokens.push(site.admin().add_gateway(&new).await.unwrap().token.expose().parse().unwrap());
+        tokens.push(invite(site, &format!("follower-{number}")).await);
     }
     let (stop, stopped) = oneshot::channel();
     std::thread::spawn(move || {
@@ -127,7 +109,13 @@ async fn time_revocation(site: &Site, followers: usize) -> f64 {
     sent.elapsed().as_secs_f64() * 1e3
 }
 
-async fn follow(token: Token) {
+pub(crate) async fn invite(site: &Site, name: &str) -> Token {
+    let new = NewGateway { name: name.parse().unwrap(), hosts: Vec::new() };
+    site.admin().add_gateway(&new).await.unwrap().token.expose().parse().unwrap()
+}
+
+/// Returns a connection as the new gateway, and the feed's key.
+pub(crate) async fn enrol(token: Token) -> (ControlPlane, VerifyingKey) {
     let (endpoint, key) = (Endpoint::of(&token).unwrap(), PrivateKey::generate_p256().unwrap());
     let proof = KeyProof { csr: Csr::create(&key).unwrap() };
     let granted = endpoint
@@ -139,12 +127,16 @@ async fn follow(token: Token) {
         .unwrap();
     let identity =
         Identity::new(pem::certificates(&granted.issued.certificate).unwrap(), key).unwrap();
-    let control_plane = endpoint.connect_as(RotatingIdentity::new(identity)).await.unwrap();
+    (endpoint.connect_as(RotatingIdentity::new(identity)).await.unwrap(), granted.keys.feed)
+}
+
+async fn follow(token: Token) {
+    let (control_plane, feed_key) = enrol(token).await;
     let (mut frames, acknowledger) = control_plane.follow(None).await.unwrap();
     while let Ok(Some(frame)) = frames.next().await {
         let (Message::Changes { to: at, .. }
         | Message::Snapshot { at, .. }
-        | Message::Heartbeat { at, .. }) = Frame::open(&frame, &granted.keys.feed).unwrap().message;
+        | Message::Heartbeat { at, .. }) = Frame::open(&frame, &feed_key).unwrap().message;
         acknowledger.acknowledge(at.sequence);
     }
 }

@@ -8,11 +8,12 @@ use std::{
         LazyLock,
         atomic::{AtomicU16, Ordering},
     },
+    thread,
     time::Duration,
 };
 
 use rustix::{
-    process::{Resource, Rlimit, getrlimit, setrlimit},
+    process::{Pid, Resource, Rlimit, Signal, getrlimit, kill_process, setrlimit},
     thread::{CpuSet, sched_getaffinity, sched_setaffinity},
 };
 
@@ -55,7 +56,7 @@ pub(crate) fn memory_kib(process: &Child, field: &str) -> f64 {
     status.split_once(field).unwrap().1.split_whitespace().nth(1).unwrap().parse().unwrap()
 }
 
-/// A server on one core. Dropping it kills it.
+/// A server on one core. Dropping it ends it.
 pub(crate) struct Process(Child);
 
 impl Process {
@@ -100,6 +101,16 @@ impl Process {
 
 impl Drop for Process {
     fn drop(&mut self) {
+        // A build that is being profiled writes its profile only if it ends by itself.
+        if matches!(self.0.try_wait(), Ok(None)) {
+            let _ = kill_process(Pid::from_child(&self.0), Signal::INT);
+        }
+        for _ in 0..200 {
+            if !matches!(self.0.try_wait(), Ok(None)) {
+                return;
+            }
+            thread::sleep(Duration::from_millis(10));
+        }
         let _ = self.0.kill();
         let _ = self.0.wait();
     }

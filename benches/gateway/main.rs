@@ -2,7 +2,8 @@
 //!
 //! The proxy has one core to itself; the load generator and the backend share another. Name parts
 //! as arguments to run only those. `million` and `soak` run only when named, and `instructions` only
-//! through `benches/count`. With `publish`, the figures replace those in `docs/`.
+//! through `benches/count`. With `publish`, the figures replace those in `docs/`, and with `alone`
+//! no other proxy is run. `SCOPEGATE_BINARY` names a build of Scopegate to run in place of Cargo's.
 
 #![allow(clippy::unwrap_used, clippy::panic, clippy::print_stdout, reason = "this is a benchmark")]
 
@@ -10,6 +11,7 @@ mod backend;
 mod caller;
 mod calls;
 mod compare;
+mod conduct;
 mod console;
 mod decision;
 mod fairness;
@@ -30,7 +32,7 @@ use crate::{proxy::Kind, report::Report, site::Site};
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
-const PARTS: [&str; 16] = [
+const PARTS: [&str; 17] = [
     "instructions",
     "calls",
     "requests",
@@ -42,6 +44,7 @@ const PARTS: [&str; 16] = [
     "fairness",
     "revocation",
     "fleet",
+    "conduct",
     "million",
     "recording",
     "import",
@@ -54,6 +57,7 @@ async fn main() {
     let mut named: Vec<_> =
         std::env::args().skip(1).filter(|word| !word.starts_with('-')).collect();
     let is_published = named.extract_if(.., |word| word == "publish").count() > 0;
+    let is_alone = named.extract_if(.., |word| word == "alone").count() > 0;
     assert!(named.iter().all(|word| PARTS.contains(&word.as_str())), "the parts are {PARTS:?}");
     let wants = |part| {
         named.iter().any(|word| word == part)
@@ -63,7 +67,7 @@ async fn main() {
     machine::prepare();
     let (backend, mut report) = (backend::start().await, Report::default());
     let site = Site::temporary(backend).await;
-    let mut kinds = Kind::ALL.to_vec();
+    let mut kinds = if is_alone { vec![Kind::Scopegate] } else { Kind::ALL.to_vec() };
     for missing in kinds.extract_if(.., |kind| kind.name().is_none()) {
         println!("{missing:?} is not installed, and is left out");
     }
@@ -98,8 +102,20 @@ async fn main() {
     if wants("revocation") {
         scale::revocation(&site, &mut report).await;
     }
-    if wants("fleet") {
-        fleet::revocation(backend, &mut report).await;
+    let postgres = std::env::var("SCOPEGATE_DATABASE").ok();
+    let databases = [("SQLite", None)].into_iter();
+    for (database, url) in databases.chain(postgres.as_deref().map(|url| ("PostgreSQL", Some(url))))
+    {
+        if !wants("fleet") && !wants("conduct") {
+            break;
+        }
+        let site = Site::temporary_on(url, backend).await;
+        if wants("fleet") {
+            fleet::revocation(&site, database, &mut report).await;
+        }
+        if wants("conduct") {
+            conduct::measure(&site, database, &mut report).await;
+        }
     }
     if wants("million") {
         scale::million(&site, &mut report).await;

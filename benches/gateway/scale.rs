@@ -2,13 +2,16 @@
 
 use std::{
     cell::Cell,
-    fs,
+    fs::{self, File},
+    io::{BufRead, BufReader},
     iter::repeat_n,
     path::Path,
+    sync::Arc,
     time::{Duration, Instant},
 };
 
 use futures_util::{StreamExt, stream};
+use rustls::ClientConfig;
 use scopegate_protocol::{
     api::{StatusChange, Transition},
     cert::Csr,
@@ -20,10 +23,11 @@ use crate::{
     caller::{Caller, Version},
     compare::{CALLERS, ROUND, ROUNDS, SESSIONS},
     load,
+    machine::{Core, Process},
     proxy::{Kind, Proxy},
     report::{Report, percentile},
     resource::Resource,
-    site::Site,
+    site::{self, Site},
 };
 
 const AGENTS: u64 = 1_000_000;
@@ -76,7 +80,8 @@ async fn revoke_under_load(site: &Site, proxy: &Proxy, count: usize) -> Vec<f64>
 /// its proofs. That takes about 25 minutes, so the deployment is kept for the next run.
 pub(crate) async fn million(small: &Site, report: &mut Report) {
     let site =
-        Site::open(&Path::new(env!("CARGO_TARGET_TMPDIR")).join("million"), small.backend).await;
+        Site::open(&Path::new(env!("CARGO_TARGET_TMPDIR")).join("million"), None, small.backend)
+            .await;
     let proxy = Kind::Scopegate.start(&site).await;
     register_agents(&site).await;
     while site.admin().gateways(0).await.unwrap().items[0].behind != Some(0) {
@@ -85,6 +90,7 @@ pub(crate) async fn million(small: &Site, report: &mut Report) {
     drop(proxy);
 
     let tls = site.client("payer", Kind::Scopegate).await;
+    join(&site, &tls, report).await;
     for _ in 0..3 {
         let started = Instant::now();
         let proxy = Kind::Scopegate.start(&site).await;
@@ -124,6 +130,40 @@ pub(crate) async fn million(small: &Site, report: &mut Report) {
         report
             .add_own("A million agents: revoking 1,000 sessions among 10,000 under load, ms", time);
     }
+}
+
+/// A gateway that holds nothing yet. Its caller's certificate is the last in the snapshot.
+async fn join(site: &Site, tls: &Arc<ClientConfig>, report: &mut Report) {
+    const NEW: &str = "A new gateway for a million agents";
+    for round in 0..3 {
+        let (dir, port) = site.add_gateway(&format!("new-{}-{round}", std::process::id())).await;
+        let started = Instant::now();
+        let mut command = site::scopegate(&dir, "serve --workers 1 --access-log off");
+        let gateway = Process::start(&mut command, Core::Proxy, port).await;
+        while !Caller::is_served(port, tls).await {
+            assert!(started.elapsed() < Duration::from_secs(600), "it never served");
+            tokio::time::sleep(Duration::from_millis(50)).await;
+        }
+        let seconds = started.elapsed().as_secs_f64();
+        report.add_own(&format!("{NEW}: seconds to the first request served"), seconds);
+        if round == 0 {
+            while has_pending_evidence(&dir) {
+                assert!(started.elapsed() < Duration::from_secs(3600), "it never finished");
+                tokio::time::sleep(Duration::from_secs(1)).await;
+            }
+            let seconds = started.elapsed().as_secs_f64();
+            report.add_own(&format!("{NEW}: seconds until all evidence is checked"), seconds);
+            let peak = gateway.memory_kib("VmHWM") * 1.024e-3;
+            report.add_own(&format!("{NEW}: peak resident MB"), peak);
+        }
+        drop(gateway);
+        fs::remove_dir_all(dir).unwrap();
+    }
+}
+
+fn has_pending_evidence(dir: &Path) -> bool {
+    let log = BufReader::new(File::open(dir.join("gateway/trust.log")).unwrap());
+    log.split(b'\n').next().unwrap().unwrap().ends_with(b"format 2")
 }
 
 async fn register_agents(site: &Site) {

@@ -1,7 +1,7 @@
 //! The deployment under test: its control plane, and the certificates that every proxy is given.
 
 use std::{
-    fs,
+    env, fs,
     path::{Path, PathBuf},
     process::{Command, Stdio},
     sync::Arc,
@@ -73,7 +73,8 @@ pub(crate) struct Site {
 
 /// `scopegate` with the words of `line`, on the deployment in `dir`.
 pub(crate) fn scopegate(dir: &Path, line: &str) -> Command {
-    let mut command = Command::new(env!("CARGO_BIN_EXE_scopegate"));
+    let program = env::var_os("SCOPEGATE_BINARY");
+    let mut command = Command::new(program.unwrap_or(env!("CARGO_BIN_EXE_scopegate").into()));
     command.env_clear().env("SCOPEGATE_DIR", ".").current_dir(dir);
     command.args(line.split(' ')).stdout(Stdio::null()).stderr(Stdio::null());
     command
@@ -85,19 +86,26 @@ pub(crate) fn run(dir: &Path, line: &str) {
 
 impl Site {
     pub(crate) async fn temporary(backend: u16) -> Self {
+        Self::temporary_on(None, backend).await
+    }
+
+    /// On the PostgreSQL at the URL `database`, or else on SQLite.
+    pub(crate) async fn temporary_on(database: Option<&str>, backend: u16) -> Self {
         let dir = TempDir::new_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
-        let mut site = Self::open(dir.path(), backend).await;
+        let mut site = Self::open(dir.path(), database, backend).await;
         site.temporary = Some(dir);
         site
     }
 
     /// Starts the control plane in `dir`, making the deployment if there is none.
-    pub(crate) async fn open(dir: &Path, backend: u16) -> Self {
+    pub(crate) async fn open(dir: &Path, database: Option<&str>, backend: u16) -> Self {
         let (config, is_new) = (dir.join("scopegate.toml"), !dir.join("port").exists());
         if is_new {
             let port = machine::free_ports();
             fs::create_dir_all(dir).unwrap();
-            run(dir, &format!("init --upstream http://127.0.0.1:{backend} --base-port {port}"));
+            let flags = database.map_or(String::new(), |url| format!(" --database {url}"));
+            let upstream = format!("http://127.0.0.1:{backend}");
+            run(dir, &format!("init --upstream {upstream} --base-port {port}{flags}"));
             let text = fs::read_to_string(&config).unwrap();
             fs::write(
                 config,
