@@ -11,6 +11,7 @@ mod error;
 mod flag;
 mod limits;
 mod payload;
+mod read_ahead;
 mod recorder;
 mod reports;
 mod reputation;

@@ -12,20 +12,19 @@ use std::{
 use bytes::Bytes;
 use tokio::{
     io::{AsyncBufRead, AsyncRead, AsyncWrite, AsyncWriteExt, ReadBuf},
-    net::TcpStream,
     time::timeout,
 };
 use tokio_rustls::server::TlsStream;
 
 use super::{Connection, http2_heads::Heads};
-use crate::sessions::Protocol;
+use crate::{read_ahead::ReadAhead, sessions::Protocol};
 
 /// How long what a peer is still sending is read and dropped before its connection is closed.
 pub(crate) const LINGER: Duration = Duration::from_secs(1);
 
 pub(crate) struct Stream {
     // Dropped first, so the socket is closed before the session can leave the registry.
-    tls: Box<TlsStream<TcpStream>>,
+    tls: Box<TlsStream<ReadAhead>>,
     /// What a protocol read and gave back.
     unread: Bytes,
     http2_heads: Option<Box<Heads>>,
@@ -33,7 +32,7 @@ pub(crate) struct Stream {
 }
 
 impl Stream {
-    pub(crate) fn new(tls: TlsStream<TcpStream>, connection: Rc<Connection>) -> Self {
+    pub(crate) fn new(tls: TlsStream<ReadAhead>, connection: Rc<Connection>) -> Self {
         let http2_heads = (connection.protocol() == Protocol::Http2).then(|| Heads::new().into());
         Self { tls: tls.into(), unread: Bytes::new(), http2_heads, connection }
     }
@@ -83,7 +82,7 @@ impl Stream {
         if bytes <= SHORT_BYTES { Poll::Ready(()) } else { self.poll_slice(cx) }
     }
 
-    fn writer(&mut self) -> Pin<&mut TlsStream<TcpStream>> {
+    fn writer(&mut self) -> Pin<&mut TlsStream<ReadAhead>> {
         self.connection.activity.needs_flush.set(true);
         Pin::new(&mut self.tls)
     }
@@ -94,7 +93,7 @@ impl Drop for Stream {
         // A reset discards what the kernel still holds, and reaches a peer that has stopped
         // reading.
         if self.connection.session.why_cut().is_some() {
-            let _ = self.tls.get_ref().0.set_zero_linger();
+            let _ = self.tls.get_ref().0.socket().set_zero_linger();
         }
     }
 }

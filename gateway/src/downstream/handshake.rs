@@ -38,6 +38,7 @@ use crate::{
     connection::{Admitted, LINGER},
     error::Error,
     limits::Usage,
+    read_ahead::ReadAhead,
     request::Routing,
     sessions::Sessions,
     setup::LiveSetup,
@@ -79,7 +80,7 @@ impl Handshaker {
         port: Port,
         turns: &Semaphore,
         setup: impl Fn() -> Rc<Routing>,
-    ) -> Option<(TlsStream<TcpStream>, Admitted)> {
+    ) -> Option<(TlsStream<ReadAhead>, Admitted)> {
         let at_start = setup();
         let deadline = Instant::now() + at_start.limits.handshake_timeout.duration();
         let refuse = |peer, failure| self.report(peer, &failure, &VerifierReport::default());
@@ -102,8 +103,9 @@ impl Handshaker {
         drop(at_start);
 
         let handshake = FINDINGS.scope(RefCell::default(), async {
-            let accept =
-                TlsAcceptor::from(self.tls[port as usize].clone()).accept(tcp).into_fallible();
+            let accept = TlsAcceptor::from(self.tls[port as usize].clone())
+                .accept(ReadAhead::new(tcp))
+                .into_fallible();
             let accepted = timeout_at(deadline, limit_concurrency(turns, accept)).await;
             (accepted, FINDINGS.with(RefCell::take))
         });
@@ -181,7 +183,7 @@ async fn limit_concurrency<T>(turns: &Semaphore, handshake: impl Future<Output =
 
 /// A TLS 1.3 client sends its request without waiting to be accepted. Closing with that unread
 /// would reset the connection, and the client would never see the alert that says what is wrong.
-async fn linger(mut tcp: TcpStream) -> io::Result<u64> {
+async fn linger(mut tcp: ReadAhead) -> io::Result<u64> {
     const MOST_BYTES: u64 = 256 * 1024;
     tcp.shutdown().await?;
     tokio::io::copy(&mut tcp.take(MOST_BYTES), &mut tokio::io::sink()).await

@@ -19,8 +19,10 @@ use tokio::net::TcpStream;
 use tokio_rustls::{TlsConnector, client::TlsStream};
 use tokio_util::either::Either;
 
+use crate::read_ahead::ReadAhead;
+
 /// A connection to a server, in the clear or not.
-pub(crate) type Io = Either<TcpStream, Box<TlsStream<TcpStream>>>;
+pub(crate) type Io = Either<TcpStream, Box<TlsStream<ReadAhead>>>;
 
 /// One of an upstream's URLs, with what its addresses share.
 pub(super) struct Target {
@@ -89,7 +91,10 @@ impl Server {
                 _ => &tls::HTTP_PROTOCOLS[usize::from(is_upgrade)..],
             };
             let protocols = protocols.iter().map(|name| name.to_vec()).collect();
-            let stream = TlsConnector::from(tls).with_alpn(protocols).connect(name, tcp).await?;
+            let stream = TlsConnector::from(tls)
+                .with_alpn(protocols)
+                .connect(name, ReadAhead::new(tcp))
+                .await?;
             let is_http2 = stream.get_ref().1.alpn_protocol() == Some(b"h2");
             Ok((Either::Right(stream.into()), if is_http2 { Scheme::H2c } else { scheme }))
         };
