@@ -63,15 +63,15 @@ pub fn canonical(value: &serde_json::Value) -> Vec<u8> {
 /// Checks all of `body` for what parsers disagree about: repeated members, invalid Unicode, numbers
 /// out of range, deep nesting, and anything around the value.
 fn unambiguous(body: &[u8]) -> Result<&str, Unreadable> {
-    let text = utf8(body)?;
+    let text = str::from_utf8(body).map_err(|_| not_utf8())?;
     let mut parser = serde_json::Deserializer::from_str(text);
     let checked =
         Strict { depth_left: MAX_DEPTH }.deserialize(&mut parser).and_then(|()| parser.end());
     checked.map(|()| text).map_err(not_strict)
 }
 
-fn utf8(body: &[u8]) -> Result<&str, Unreadable> {
-    str::from_utf8(body).map_err(|_| Unreadable::because("it is not UTF-8"))
+fn not_utf8() -> Unreadable {
+    Unreadable::because("it is not UTF-8")
 }
 
 fn not_strict(why: impl fmt::Display) -> Unreadable {

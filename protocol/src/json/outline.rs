@@ -10,7 +10,9 @@ use std::borrow::Cow;
 use jiter::{Jiter, JiterError, Peek};
 use serde::Deserialize;
 
-use super::{MAX_DEPTH, RESERVED_NAME, Unreadable, find, missing, not_strict, typed, wrong_type};
+use super::{
+    MAX_DEPTH, RESERVED_NAME, Unreadable, find, missing, not_strict, not_utf8, typed, wrong_type,
+};
 
 /// Up to this many names are compared with each other, which needs no allocation.
 const FEW_MEMBERS: usize = 12;
@@ -31,7 +33,8 @@ struct Member<'a> {
 impl<'a> Outline<'a> {
     /// `None` if `body` is strict JSON, but not an object.
     pub(crate) fn read(body: &'a [u8]) -> Result<Option<Self>, Unreadable> {
-        let text = super::utf8(body)?;
+        // The standard library's check is several times slower once a text has a few characters beyond ASCII.
+        let text = simdutf8::basic::from_utf8(body).map_err(|_| not_utf8())?;
         let mut reader = Reader { text, parser: Jiter::new(body), members: Vec::with_capacity(16) };
         match reader.document() {
             Ok(first) => Ok((first == Peek::Object).then_some(Self(reader.members))),
