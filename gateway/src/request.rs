@@ -79,8 +79,8 @@ enum Halt<'routing> {
 enum Wait {
     /// A new score, because the request would be refused for one that is old or missing.
     Score,
-    /// The whole body.
-    Body { route: usize },
+    /// The whole body, for a request that would be forwarded to `path`.
+    Body { route: usize, path: String },
     /// Another thread, because the body is too long to read between other agents' requests.
     Reader { route: usize, reading: Reading },
     /// The id of a message that is already refused, because its caller waits on an event stream.
@@ -137,7 +137,7 @@ impl Proxy {
         request: &mut PendingRequest,
         now: Timestamp,
     ) -> Result<Permit<'routing>, Halt<'routing>> {
-        let Connection { caller, quota, reputation, .. } = connection;
+        let Connection { caller, reputation, .. } = connection;
         let conditions =
             connection.conditions(now, self.max_staleness).map_err(|_| Halt::SessionEnded)?;
         loop {
@@ -165,13 +165,8 @@ impl Proxy {
 
             match decision {
                 Decision::ReadBody { path, .. } => {
-                    let reading = Reading::of(&request.body, route, path)
-                        .ok_or(Halt::Wait(Wait::Body { route: route.index() }))?;
-                    if quota.is_long(reading.body.len()) {
-                        return Err(Halt::Wait(Wait::Reader { route: route.index(), reading }));
-                    }
-                    let message = reading.run(&request.head).map_err(refuse)?;
-                    request.accept_message(message, route, &caller.scopes).map_err(refuse)?;
+                    let path = path.into_owned();
+                    request.read_message(connection, route, path)?;
                 }
                 Decision::Permit(permit) => {
                     if let Some(refusal) = &permit.would_refuse {
@@ -255,11 +250,15 @@ impl Proxy {
                     reputation.refresh_score().await;
                 }
             }
-            Wait::Body { route } => {
+            Wait::Body { route, path } => {
                 let (route, share) = (routing.route(route), self.share(caller.agent_id));
                 let limit = routing.max_held_body(route);
                 let collected = request.collect_body(share, limit, routing.limits.header_timeout);
                 collected.await.map_err(|why| Halt::Unread(why, route))?;
+                // After a reload the request may have another route, whose rules are to read it.
+                if Rc::ptr_eq(routing, &self.routing()) {
+                    request.read_message(connection, route, path)?;
+                }
             }
             Wait::Id { route, refusal } => {
                 let (route, share) = (routing.route(route), self.share(caller.agent_id));
@@ -273,8 +272,7 @@ impl Proxy {
             }
             Wait::Reader { route, reading } => {
                 let read = reading.run_apart(quota, &request.head, &caller.scopes).await;
-                // After a reload the request may have another route, whose rules must read it
-                // again.
+                // Likewise, another route's rules must read it again.
                 if Rc::ptr_eq(routing, &self.routing()) {
                     let route = routing.route(route);
                     let refuse = |refusal| Halt::Refuse(refusal, Some(route));

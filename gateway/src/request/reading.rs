@@ -1,6 +1,6 @@
 //! Reading the body of a request whose decision depends on it.
 
-use std::{borrow::Cow, sync::Arc};
+use std::sync::Arc;
 
 use bytes::Bytes;
 use http::{header::CONTENT_LENGTH, request::Parts};
@@ -9,8 +9,9 @@ use scopegate_policies::{
 };
 use scopegate_protocol::{Period, Scope, ScopeSet, Size, mcp, rpc::Kind};
 
-use super::PendingRequest;
+use super::{Halt, PendingRequest, Wait};
 use crate::{
+    connection::Connection,
     limits::{Quota, Reservation},
     payload::Payload,
     request::inspection::Inspection,
@@ -21,16 +22,10 @@ pub(super) struct Reading {
     rules: Option<Arc<Rules>>,
     /// The path that would be forwarded.
     path: String,
-    pub(super) body: Bytes,
+    body: Bytes,
 }
 
 impl Reading {
-    /// `None` while some of `body` is still to arrive.
-    pub(super) fn of(body: &Payload, route: &Route, path: Cow<'_, str>) -> Option<Self> {
-        let body = body.to_whole()?;
-        Some(Self { rules: route.rules().cloned(), path: path.into_owned(), body })
-    }
-
     /// As [`Reading::run`], on another thread, and with the message's decisive ask.
     pub(super) async fn run_apart(
         self,
@@ -47,7 +42,7 @@ impl Reading {
         quota.run_apart(read).await
     }
 
-    pub(super) fn run(&self, head: &Parts) -> Result<Message, Refusal> {
+    fn run(&self, head: &Parts) -> Result<Message, Refusal> {
         let rules = self.rules.as_deref();
         Message::read(rules, &head.method, &self.path, &head.uri, &head.headers, &self.body)
     }
@@ -65,6 +60,25 @@ impl Reading {
 }
 
 impl PendingRequest {
+    /// Reads the body as `route` would have it at `path`, unless that needs a wait.
+    pub(super) fn read_message<'routing>(
+        &mut self,
+        connection: &Connection,
+        route: &'routing Route,
+        path: String,
+    ) -> Result<(), Halt<'routing>> {
+        let Some(body) = self.body.to_whole() else {
+            return Err(Halt::Wait(Wait::Body { route: route.index(), path }));
+        };
+        let reading = Reading { rules: route.rules().cloned(), path, body };
+        if connection.quota.is_long(reading.body.len()) {
+            return Err(Halt::Wait(Wait::Reader { route: route.index(), reading }));
+        }
+        (reading.run(&self.head))
+            .and_then(|message| self.accept_message(message, route, &connection.caller.scopes))
+            .map_err(|refusal| Halt::Refuse(refusal, Some(route)))
+    }
+
     /// Keeps what the body says, so that the request can be decided again.
     pub(super) fn accept_message(
         &mut self,
