@@ -1,6 +1,7 @@
 //! A gateway facing a control plane that lies or replays.
 
 use std::{
+    cell::RefCell,
     convert::Infallible,
     fs,
     net::Ipv4Addr,
@@ -8,10 +9,11 @@ use std::{
         Arc,
         atomic::{AtomicBool, Ordering},
     },
+    time::Duration,
 };
 
 use bytes::Bytes;
-use futures_util::{StreamExt, stream};
+use futures_util::{StreamExt, future::join_all, stream};
 use http::{Request, Response};
 use http_body_util::StreamBody;
 use hyper::{server::conn::http2, service::service_fn};
@@ -26,7 +28,7 @@ use scopegate_protocol::{
     log::{SignedHead, merkle::Root},
 };
 use serde_json::{Value, json};
-use tokio::net::TcpListener;
+use tokio::{net::TcpListener, time::sleep};
 use tokio_rustls::TlsAcceptor;
 
 use crate::support::{Agent, Authority, Site, Upstream, in_time, until};
@@ -230,5 +232,44 @@ async fn a_large_snapshot_is_proved_afterwards_and_then_needs_no_control_plane()
     let _gateway = site.serve(&["gateway"]).await;
     for agent in agents.iter().step_by(57) {
         assert_eq!(agent.status(&site, "/").await, Some(200));
+    }
+}
+
+/// Streams share their reads of the store, and a shared one must never be passed off as newer.
+#[tokio::test]
+async fn no_stream_is_told_that_nothing_has_changed_after_something_has() {
+    let site = Site::init("http://127.0.0.1:1");
+    let _control_plane = site.serve(&["control-plane"]).await;
+    let key = files::read_key(&site.path("control-plane/keys/feed.key")).unwrap();
+    let (key, admin) = (VerifyingKey::of(&key).unwrap(), site.admin().await);
+    let connection = site.endpoint().connect_as(identity(&site, "gateway")).await.unwrap();
+
+    // Each registration is two changes, and was committed before the time beside it.
+    let committed = RefCell::new(Vec::new());
+    let register = async {
+        for number in 1..=40 {
+            Agent::register(&admin, &format!("agent-{number}")).await;
+            committed.borrow_mut().push((2 * number, Timestamp::now()));
+            sleep(Duration::from_millis(number * 3)).await;
+        }
+    };
+    let follow = async |delay: u64| {
+        sleep(Duration::from_millis(delay)).await;
+        let (mut frames, _acknowledger) = connection.follow(None).await.unwrap();
+        let mut heartbeats = Vec::<(u64, Timestamp)>::new();
+        while heartbeats.last().is_none_or(|(sequence, _)| *sequence < 80) {
+            let frame = frames.next().await.unwrap().unwrap();
+            if let Message::Heartbeat { at, time, .. } = Frame::open(&frame, &key).unwrap().message
+            {
+                heartbeats.push((at.sequence, time));
+            }
+        }
+        heartbeats
+    };
+    let ((), streams) = tokio::join!(register, join_all([0, 30, 90].map(follow)));
+    assert!(streams.iter().all(|heartbeats| heartbeats.len() > 1));
+    for (held, vouched_at) in streams.concat() {
+        let is_missed = |&(sequence, at): &(u64, Timestamp)| sequence > held && at < vouched_at;
+        assert!(!committed.borrow().iter().any(is_missed), "{held} at {vouched_at}");
     }
 }
