@@ -40,9 +40,11 @@ pub(crate) async fn revocation(site: &Site, database: &str, report: &mut Report)
             size += 100;
             until_current(site, size).await;
         }
-        let mut times = Vec::new();
+        let (mut times, mut costs) = (Vec::new(), Vec::new());
         for _ in 0..revocations {
-            times.push(time_revocation(site, size).await);
+            let (time, cost) = time_revocation(site, size).await;
+            times.push(time);
+            costs.push(cost);
         }
         let fleet = format!("{followers} followers on {database}");
         for percent in [50, 99] {
@@ -51,6 +53,8 @@ pub(crate) async fn revocation(site: &Site, database: &str, report: &mut Report)
                 percentile(&times, percent),
             );
         }
+        let cost = percentile(&costs, 50);
+        report.add_own(&format!("Control plane with {fleet}, CPU ms a revocation"), cost);
         let before = site.control_plane.cpu();
         sleep(IDLE).await;
         let share = (site.control_plane.cpu() - before).div_duration_f64(IDLE);
@@ -95,18 +99,20 @@ async fn until_current(site: &Site, followers: usize) {
     }
 }
 
-/// In milliseconds. It is timed alone, not behind the registration before it.
-async fn time_revocation(site: &Site, followers: usize) -> f64 {
+/// Its time by the clock and the control plane's CPU time, in milliseconds. It is timed alone, not
+/// behind the registration before it.
+async fn time_revocation(site: &Site, followers: usize) -> (f64, f64) {
     let name = site.add_agent().await;
     until_current(site, followers).await;
-    let sent = Instant::now();
+    let (before, sent) = (site.control_plane.cpu(), Instant::now());
     let revoked = site
         .admin()
         .change_status(&name, Transition::Revoke, &StatusChange::default())
         .await
         .unwrap();
     assert_eq!(revoked.gateways.acknowledged.len(), followers);
-    sent.elapsed().as_secs_f64() * 1e3
+    let time = sent.elapsed();
+    (time.as_secs_f64() * 1e3, site.control_plane.cpu().saturating_sub(before).as_secs_f64() * 1e3)
 }
 
 pub(crate) async fn invite(site: &Site, name: &str) -> Token {
