@@ -79,6 +79,13 @@ impl<T, E: Into<Box<dyn std::error::Error + Send + Sync>>> AtPath<T> for Result<
 
 /// Reads a file of at most `limit` bytes.
 pub fn read(path: &Path, limit: usize) -> Result<Vec<u8>, FileError> {
+    let mut bytes = Vec::new();
+    read_into(path, limit, &mut bytes).map(|()| bytes)
+}
+
+/// As [`read`], but gives the bytes to `writer` as they come.
+#[doc(hidden)]
+pub fn read_into(path: &Path, limit: usize, writer: &mut impl Write) -> Result<(), FileError> {
     let too_long =
         || FileError::new(path, format!("the file is longer than the limit of {limit} bytes"));
     let file = File::open(path).at(path)?;
@@ -86,9 +93,8 @@ pub fn read(path: &Path, limit: usize) -> Result<Vec<u8>, FileError> {
         return Err(too_long());
     }
     // A pipe has no length, and a file can grow.
-    let mut bytes = Vec::new();
-    file.take(limit as u64 + 1).read_to_end(&mut bytes).at(path)?;
-    if bytes.len() > limit { Err(too_long()) } else { Ok(bytes) }
+    let length = io::copy(&mut file.take(limit as u64 + 1), writer).at(path)?;
+    if length > limit as u64 { Err(too_long()) } else { Ok(()) }
 }
 
 /// Reads a text file of at most `limit` bytes, however it was saved. DER is read as its PEM.

@@ -34,6 +34,10 @@ impl RecordError {
     fn because(why: impl ToString) -> Self {
         Self(text::printable(&why.to_string()))
     }
+
+    fn against_schema(why: String) -> Self {
+        Self::because(format_args!("it does not follow VAC's schema: {why}"))
+    }
 }
 
 /// How a record's bytes are written.
@@ -109,9 +113,7 @@ impl TryFrom<Value> for Record {
     type Error = RecordError;
 
     fn try_from(value: Value) -> Result<Self, RecordError> {
-        schema::check(&value).map(|()| Self(value)).map_err(|why| {
-            RecordError::because(format_args!("it does not follow VAC's schema: {why}"))
-        })
+        schema::check(&value).map(|()| Self(value)).map_err(RecordError::against_schema)
     }
 }
 

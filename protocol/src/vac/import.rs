@@ -4,9 +4,11 @@
 //! whatever is left out or replaced gives a notice.
 
 mod attribution;
+mod chunks;
 mod claude;
 mod codex;
 mod decoding;
+mod entries;
 mod entry;
 mod exact;
 mod fields;
@@ -19,13 +21,16 @@ mod prompts;
 mod session;
 #[cfg(test)]
 mod tests;
+mod writing;
+
+use std::io;
 
 use serde::Serialize;
-use serde_json::Value;
+use serde_json::{Deserializer, Value};
 
 #[doc(hidden)]
 pub use self::notes::Notice;
-use self::{notes::Notes, session::Sessions};
+use self::{chunks::Chunks, notes::Notes, session::Sessions};
 use super::{Record, RecordError};
 use crate::Digest;
 
@@ -58,27 +63,77 @@ type Item = (usize, Result<Value, Malformed>);
 
 /// Recognises the log by its content, and converts it.
 pub fn import(bytes: &[u8]) -> Result<Imported, RecordError> {
-    format::refuse_container(bytes)?;
-    let notes = Notes::default();
-    let source = decoding::decode(bytes, &notes);
-    let items = framing::split(&source, &notes)?;
-    let malformed: Vec<_> = items.iter().filter_map(|(_, it)| it.as_ref().err().cloned()).collect();
-    let Some((format, items)) = format::recognise(items) else {
-        let fault = malformed
-            .first()
-            .map(|it| format!("; line {}: {}", it.line, it.reason))
-            .unwrap_or_default();
-        return Err(RecordError::because(format_args!(
-            "it is not a whole log of Claude Code, Codex, Gemini CLI, OpenCode or Cursor{fault}"
-        )));
-    };
-    let mut sessions = Sessions::default();
-    (format.read)(items, &mut sessions, &notes);
-    let hash = Digest::of(source.replace("\r\n", "\n").trim().as_bytes());
-    let fallback_id = format!("{}-{hash:.32}", format.program);
-    let records = sessions
+    let mut log = Log::default();
+    log.0.push(bytes);
+    let Converted { format, records, malformed, notices } = log.convert()?;
+    let records = Deserializer::from_slice(&records.iter().collect::<Vec<_>>().concat())
         .into_iter()
-        .map(|session| session.finish(format.name, format.program, &fallback_id, &notes))
+        .map(|json| json.map(Record).map_err(RecordError::because))
         .collect::<Result<_, _>>()?;
-    Ok(Imported { format: format.name, records, malformed, notices: notes.finish() })
+    Ok(Imported { format, records, malformed, notices })
+}
+
+/// The bytes of a log, which are written to it.
+#[doc(hidden)]
+#[derive(Debug, Default)]
+pub struct Log(Chunks);
+
+impl Log {
+    /// As [`import`], but the records stay text, which takes a fraction of the memory.
+    pub fn convert(self) -> Result<Converted, RecordError> {
+        let bytes = self.0.iter().collect::<Vec<_>>().concat();
+        drop(self);
+        format::refuse_container(&bytes)?;
+        let notes = Notes::default();
+        let source = decoding::decode(&bytes, &notes);
+        let items = framing::split(&source, &notes)?;
+        let malformed: Vec<_> =
+            items.iter().filter_map(|(_, it)| it.as_ref().err().cloned()).collect();
+        let Some((format, items)) = format::recognise(items) else {
+            let fault = malformed
+                .first()
+                .map(|it| format!("; line {}: {}", it.line, it.reason))
+                .unwrap_or_default();
+            return Err(RecordError::because(format_args!(
+                "it is not a whole log of Claude Code, Codex, Gemini CLI, OpenCode or Cursor{fault}"
+            )));
+        };
+        let mut sessions = Sessions::default();
+        (format.read)(items, &mut sessions, &notes);
+        let hash = Digest::of(source.replace("\r\n", "\n").trim().as_bytes());
+        let fallback_id = format!("{}-{hash:.32}", format.program);
+        let mut records = Chunks::default();
+        for session in sessions.into_iter() {
+            session.finish(format.name, format.program, &fallback_id, &mut records, &notes)?;
+        }
+        Ok(Converted { format: format.name, records, malformed, notices: notes.finish() })
+    }
+}
+
+impl io::Write for Log {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.0.push(bytes);
+        Ok(bytes.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+/// As [`Imported`], with the records as text.
+#[doc(hidden)]
+#[derive(Debug)]
+pub struct Converted {
+    format: &'static str,
+    records: Chunks,
+    pub malformed: Vec<Malformed>,
+    pub notices: Vec<Notice>,
+}
+
+impl Converted {
+    /// The records as JSON Lines, in pieces that may end anywhere.
+    pub fn json_lines(&self) -> impl Iterator<Item = &[u8]> {
+        self.records.iter()
+    }
 }

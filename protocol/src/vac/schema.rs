@@ -100,6 +100,11 @@ pub(super) fn check(record: &Value) -> Result<(), String> {
     Open(RECORD).check(record).map_err(|why| format!("record{why}"))
 }
 
+/// As [`check`], for the entry at `place` in a record's session.
+pub(super) fn check_entry(entry: &Value, place: usize) -> Result<(), String> {
+    Entry.check(entry).map_err(|why| format!("record.session.entries[{place}]{why}"))
+}
+
 pub(super) fn is_time(value: &Value) -> bool {
     static DATE_TIME: LazyLock<Regex> = LazyLock::new(|| {
         Regex::new(r"^[0-9]{4}-(0[1-9]|1[0-2])-(0[1-9]|[12][0-9]|3[01])T([01][0-9]|2[0-3]):[0-5][0-9]:(60|[0-5][0-9])(\.[0-9]+)?(Z|[+-]([01][0-9]|2[0-3]):[0-5][0-9])$").expect("it is valid")

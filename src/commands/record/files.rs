@@ -14,6 +14,7 @@ use scopegate_protocol::{
         self, Encoding, Envelope, Record, RecordError, Signing,
         bundle::{self, Cover, Verified},
         custody::Segment,
+        import::Log,
     },
 };
 use serde_json::json;
@@ -36,10 +37,11 @@ pub(crate) struct Import {
 
 impl Import {
     pub(crate) fn run(self, output: Output) -> Result {
-        let imported =
-            vac::import::import(&files::read(&self.file, vac::MAX_BYTES)?).at(&self.file)?;
-        for record in &imported.records {
-            output.raw(&record.to_bytes(Encoding::Json)).and(output.raw(b"\n"))?;
+        let mut log = Log::default();
+        files::read_into(&self.file, vac::MAX_BYTES, &mut log)?;
+        let imported = log.convert().at(&self.file)?;
+        for piece in imported.json_lines() {
+            output.raw(piece)?;
         }
         for notice in &imported.notices {
             output.note(text::printable(&format!("{}: {notice}", self.file.display())));

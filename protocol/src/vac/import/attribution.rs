@@ -6,11 +6,19 @@ use std::collections::BTreeMap;
 
 use serde_json::{Value, json};
 
-use super::{entry::present, fields::whole_text, notes::Notes};
-use crate::Digest;
+use super::{entry::present, fields::whole_text, notes::Notes, writing::List};
+use crate::{
+    Digest,
+    vac::{Redactor, redact::Changes},
+};
 
 #[derive(Default)]
-pub(super) struct Attribution(BTreeMap<String, Vec<Value>>);
+pub(super) struct Attribution {
+    /// The edits of each file, by its path.
+    files: BTreeMap<String, List>,
+    /// How many names of models or files are redacted.
+    hidden: usize,
+}
 
 impl Attribution {
     /// The whole of a file.
@@ -86,21 +94,34 @@ impl Attribution {
             })
         };
         let ranges: Value = lines.chunk_by(|a, b| a.0 + 1 == b.0).map(range).collect();
+        let model = model.map(|it| self.redacted(it));
         let contributor = present(json!({ "type": "ai", "model-id": model }));
         let edit = json!({ "contributor": contributor, "ranges": ranges });
-        self.0.entry(path.into()).or_default().push(edit);
+        self.files.entry(path.into()).or_default().push(&edit);
     }
 
-    /// Paths below `root` become relative to it.
-    pub(super) fn finish(self, root: Option<&str>) -> Option<Value> {
-        let mut files = BTreeMap::<&str, Vec<&Value>>::new();
-        for (path, edits) in &self.0 {
+    /// The record's `files`. Paths below `root` become relative to it.
+    pub(super) fn finish(mut self, root: Option<&str>, notes: &Notes) -> List {
+        let mut merged = BTreeMap::<String, List>::new();
+        for (path, edits) in std::mem::take(&mut self.files) {
             let relative = root.and_then(|root| {
                 path.strip_prefix(root.trim_end_matches(['/', '\\']))?.strip_prefix(['/', '\\'])
             });
-            files.entry(relative.unwrap_or(path)).or_default().extend(edits);
+            merged.entry(relative.unwrap_or(&path).into()).or_default().append(edits);
         }
-        let file = |(path, edits)| json!({ "path": path, "conversations": edits });
-        (!files.is_empty()).then(|| json!({ "files": files.iter().map(file).collect::<Value>() }))
+        let mut files = List::default();
+        for (path, edits) in merged {
+            let file = json!({ "path": self.redacted(&path), "conversations": [] });
+            files.push_with(&file, &["conversations"], edits);
+        }
+        notes.add_redactions(Changes { hidden: self.hidden, ..Changes::default() });
+        files
+    }
+
+    /// Models and paths are the only text that comes here from the log.
+    fn redacted(&mut self, name: &str) -> Value {
+        let mut name = name.into();
+        self.hidden += Redactor::default().part(&mut name, 0).hidden;
+        name
     }
 }

@@ -6,7 +6,10 @@ use std::{
     fmt,
 };
 
-use crate::{text, vac::Redactor};
+use crate::{
+    text,
+    vac::{Redactor, redact::Changes},
+};
 
 /// Once there are this many notices, further names are counted together.
 const MAX_NAMED: usize = 64;
@@ -37,12 +40,16 @@ impl fmt::Display for Notice {
 
 type Kind = (&'static str, Option<String>);
 
+/// The first line and the count of each kind.
+type Tallies = RefCell<BTreeMap<Kind, (usize, usize)>>;
+
 /// The notices so far, and the line that is being read.
 #[derive(Default)]
 pub(super) struct Notes {
     line: Cell<usize>,
-    /// The first line and the count of each kind.
-    tallies: RefCell<BTreeMap<Kind, (usize, usize)>>,
+    tallies: Tallies,
+    /// Kept apart, so that they take no room from names.
+    redactions: Tallies,
 }
 
 impl Notes {
@@ -59,8 +66,16 @@ impl Notes {
     }
 
     pub(super) fn add_many(&self, what: &'static str, count: usize) {
-        if count > 0 {
-            self.tally((what, None), count);
+        self.tally(&self.tallies, (what, None), count);
+    }
+
+    pub(super) fn add_redactions(&self, changes: Changes) {
+        for (what, count) in [
+            ("what looks like a credential is replaced by [redacted]", changes.hidden),
+            ("a value that is nested too deep is kept as JSON text", changes.flattened),
+            ("a member whose name is a credential, or reserved, is renamed", changes.renamed),
+        ] {
+            self.tally(&self.redactions, (what, None), count);
         }
     }
 
@@ -71,11 +86,14 @@ impl Notes {
         let tallies = self.tallies.borrow();
         let has_room = tallies.len() < MAX_NAMED || tallies.contains_key(&kind);
         drop(tallies);
-        self.tally(if has_room { kind } else { (what, None) }, 1);
+        self.tally(&self.tallies, if has_room { kind } else { (what, None) }, 1);
     }
 
-    fn tally(&self, kind: Kind, more: usize) {
-        let mut tallies = self.tallies.borrow_mut();
+    fn tally(&self, tallies: &Tallies, kind: Kind, more: usize) {
+        if more == 0 {
+            return;
+        }
+        let mut tallies = tallies.borrow_mut();
         let (first_line, count) = tallies.entry(kind).or_insert((usize::MAX, 0));
         // Some readers do not work in the order of the lines.
         *first_line = self.line().min(*first_line);
@@ -84,7 +102,8 @@ impl Notes {
 
     pub(super) fn finish(self) -> Vec<Notice> {
         let notice = |((what, name), (first_line, count))| Notice { first_line, what, name, count };
-        let mut notices: Vec<_> = self.tallies.into_inner().into_iter().map(notice).collect();
+        let tallies = [self.tallies, self.redactions].into_iter().flat_map(RefCell::into_inner);
+        let mut notices: Vec<_> = tallies.map(notice).collect();
         notices.sort();
         notices
     }

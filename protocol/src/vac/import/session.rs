@@ -7,8 +7,11 @@ use serde_json::{Value, json};
 use super::{
     Item, Malformed,
     attribution::Attribution,
+    chunks::Chunks,
+    entries::Entries,
     entry::{event, present, with_native},
     notes::Notes,
+    writing,
 };
 use crate::vac::{self, Record, RecordError, Redactor, VERSION};
 
@@ -16,8 +19,6 @@ use crate::vac::{self, Record, RecordError, Redactor, VERSION};
 const MAX_MODELS: usize = 64;
 /// A model's name is copied into later entries, so a long one would multiply the record's size.
 const MAX_MODEL_BYTES: usize = 256;
-/// An entry lies inside the record, its session and the list of entries.
-const ENTRY_LEVELS: usize = 3;
 
 #[derive(Default)]
 pub(super) struct Sessions {
@@ -29,8 +30,7 @@ pub(super) struct Sessions {
 #[derive(Default)]
 pub(super) struct Session {
     id: Option<String>,
-    /// Each with the line that it comes from.
-    entries: Vec<(usize, Value)>,
+    entries: Entries,
     pub(super) started: Option<Value>,
     pub(super) provider: Option<String>,
     pub(super) version: Option<String>,
@@ -101,7 +101,7 @@ impl Session {
     }
 
     pub(super) fn push(&mut self, entry: Value, notes: &Notes) {
-        self.entries.push((notes.line(), entry));
+        self.entries.push(entry, notes);
     }
 
     /// Merges what a log says of the session as a whole. Values that give way become an event.
@@ -144,16 +144,19 @@ impl Session {
         self.model.clone()
     }
 
+    /// Writes its record to `output`, as one line.
     pub(super) fn finish(
         self,
         format: &str,
         program: &str,
         fallback_id: &str,
+        output: &mut Chunks,
         notes: &Notes,
-    ) -> Result<Record, RecordError> {
-        let times = || self.entries.iter().filter_map(|(_, entry)| entry.get("timestamp"));
-        let start = self.started.iter().chain(times()).min_by_key(|it| vac::time(it)).cloned();
-        let end = times().max_by_key(|it| vac::time(it)).cloned();
+    ) -> Result<(), RecordError> {
+        notes.go_to(self.entries.first_line().unwrap_or(1));
+        let files = self.edits.finish(self.working_dir.as_deref(), notes);
+        let start =
+            self.started.iter().chain(self.entries.earliest()).min_by_key(|it| vac::time(it));
         let id = self.id.as_deref().unwrap_or(fallback_id);
         let model = self.models.first().map_or("unknown", String::as_str);
         let makers = [("claude", "anthropic"), ("gemini", "google"), ("gpt", "openai")];
@@ -171,9 +174,10 @@ impl Session {
             "format": "interactive",
             "session-id": id,
             "session-start": start,
-            "session-end": end,
+            "session-end": self.entries.latest(),
             "agent-meta": agent,
             "environment": self.working_dir.as_ref().map(environment),
+            "entries": [],
         }));
         let mut record = present(json!({
             "version": VERSION,
@@ -181,25 +185,18 @@ impl Session {
             "created": start,
             // An environment needs a working directory.
             "vcs": self.vcs.as_ref().filter(|_| self.working_dir.is_none()),
-            "file-attribution": self.edits.finish(self.working_dir.as_deref()),
+            "file-attribution": (!files.is_empty()).then(|| json!({ "files": [] })),
             "recording-agent": { "name": "scopegate", "source-format": format },
         }));
         record["session"] = with_native(session, self.native);
-        notes.go_to(self.entries.first().map_or(1, |(line, _)| *line));
-        redact(&mut record, 0, notes);
-        let redacted = |(line, mut entry)| {
-            notes.go_to(line);
-            redact(&mut entry, ENTRY_LEVELS, notes);
-            entry
-        };
-        record["session"]["entries"] = self.entries.into_iter().map(redacted).collect();
-        record.try_into()
+        notes.add_redactions(Redactor::default().part(&mut record, 0));
+        let record = Record::try_from(record)?;
+        let lists = vec![
+            (&["file-attribution", "files"][..], files),
+            (&["session", "entries"], self.entries.finish()?),
+        ];
+        writing::write(output, record.json(), lists);
+        output.push(b"\n");
+        Ok(())
     }
-}
-
-fn redact(value: &mut Value, levels: usize, notes: &Notes) {
-    let changes = Redactor::default().part(value, levels);
-    notes.add_many("what looks like a credential is replaced by [redacted]", changes.hidden);
-    notes.add_many("a value that is nested too deep is kept as JSON text", changes.flattened);
-    notes.add_many("a member whose name is a credential, or reserved, is renamed", changes.renamed);
 }
