@@ -12,12 +12,16 @@ mod entries;
 mod entry;
 mod exact;
 mod fields;
+mod fingerprint;
 mod format;
 mod framing;
 mod gemini;
+mod items;
 mod notes;
 mod opencode;
+mod packed;
 mod prompts;
+mod queue;
 mod session;
 #[cfg(test)]
 mod tests;
@@ -26,7 +30,7 @@ mod writing;
 use std::io;
 
 use serde::Serialize;
-use serde_json::{Deserializer, Value};
+use serde_json::Deserializer;
 
 #[doc(hidden)]
 pub use self::notes::Notice;
@@ -58,9 +62,6 @@ pub struct Imported {
     pub notices: Vec<Notice>,
 }
 
-/// A value of the log, or a fault, after the line on which it starts.
-type Item = (usize, Result<Value, Malformed>);
-
 /// Recognises the log by its content, and converts it.
 pub fn import(bytes: &[u8]) -> Result<Imported, RecordError> {
     let mut log = Log::default();
@@ -87,8 +88,7 @@ impl Log {
         let notes = Notes::default();
         let source = decoding::decode(&bytes, &notes);
         let items = framing::split(&source, &notes)?;
-        let malformed: Vec<_> =
-            items.iter().filter_map(|(_, it)| it.as_ref().err().cloned()).collect();
+        let malformed: Vec<_> = items.faults().cloned().collect();
         let Some((format, items)) = format::recognise(items) else {
             let fault = malformed
                 .first()

@@ -1,15 +1,16 @@
 //! Claude Code's logs, and Cursor's, whose lines are the same messages with less around them.
 
-use std::collections::HashSet;
+use std::collections::BTreeMap;
 
 use serde_json::{Value, json};
 
 use super::{
-    Item,
     entry::{
         check_kind, event, present, reasoning, tool_call, tool_result, with_children, with_native,
     },
     fields::{take, take_flag, take_kind, take_list, take_text, take_time, usage, whole},
+    fingerprint::Fingerprint,
+    items::Items,
     notes::Notes,
     session::{Session, Sessions},
 };
@@ -21,9 +22,9 @@ const EVENTS: &str = "ai-title attachment custom-title file-history-snapshot las
 /// Where a `progress` line holds a line of a subagent.
 const SUBAGENT_LINE: &str = "/data/message";
 
-pub(super) fn read(lines: Vec<Item>, sessions: &mut Sessions, notes: &Notes) {
+pub(super) fn read(lines: Items, sessions: &mut Sessions, notes: &Notes) {
     let last_lines = last_lines_of_replies(&lines);
-    for (line, counts_usage) in lines.into_iter().zip(last_lines) {
+    for (line, counts_usage) in lines.unpack().zip(last_lines) {
         let Some(mut line) = sessions.object(line, notes) else {
             continue;
         };
@@ -40,14 +41,16 @@ pub(super) fn read(lines: Vec<Item>, sessions: &mut Sessions, notes: &Notes) {
 
 /// Whether each line is the last of its reply. One reply spans several lines, each of which repeats
 /// its usage so far.
-fn last_lines_of_replies(lines: &[Item]) -> Vec<bool> {
-    let mut seen = HashSet::new();
+fn last_lines_of_replies(lines: &Items) -> Vec<bool> {
+    let mut latest = BTreeMap::new();
     let mut are_last = vec![true; lines.len()];
-    for ((_, line), is_last) in lines.iter().zip(&mut are_last).rev() {
-        if let Ok(line) = line
-            && let Some(id) = line.pointer(SUBAGENT_LINE).unwrap_or(line)["message"]["id"].as_str()
+    for (index, line) in lines.values().enumerate() {
+        let speaker = line.at("data").get("message").unwrap_or(line);
+        if let Some(id) = speaker.at("message").at("id").as_str()
+            && let Some(earlier) =
+                latest.insert(Fingerprint::of((line.at("sessionId").as_str(), id)), index)
         {
-            *is_last = seen.insert((line["sessionId"].as_str(), id));
+            are_last[earlier] = false;
         }
     }
     are_last

@@ -5,19 +5,21 @@ mod edits;
 pub(super) mod exec;
 mod lineage;
 
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 
 use serde_json::{Value, json};
 
 use self::{edits::Edits, lineage::Lineage};
 use super::{
-    Item,
     entry::{
         check_kind, event, present, reasoning, tool_call, tool_result, with_native, with_outer,
     },
     exact,
     fields::{take, take_kind, take_list, take_text, take_time},
+    fingerprint::Fingerprint,
+    items::Items,
     notes::Notes,
+    packed::Packed,
     session::{Session, Sessions},
 };
 use crate::vac::items;
@@ -35,11 +37,17 @@ const SHOWN_EVENTS: &str = "agent_reasoning_raw_content collab_agent_interaction
     thread_name_updated thread_rolled_back thread_settings_applied token_count turn_aborted \
     turn_complete turn_started undo_completed view_image_tool_call web_search_end";
 
-pub(super) fn read(lines: Vec<Item>, sessions: &mut Sessions, notes: &Notes) {
-    let lines: Vec<_> = lines.into_iter().flat_map(|line| wrap(line, notes)).collect();
+pub(super) fn read(written: Items, sessions: &mut Sessions, notes: &Notes) {
+    let mut lines = Items::default();
+    written.for_each(|(number, line)| match line {
+        Ok(line) if line.is_object() && line.get("payload").is_none() => {
+            wrap(number, line, &mut lines, notes);
+        }
+        other => lines.push((number, other)),
+    });
     let mut repeated = texts_of_items(&lines);
     let (mut edits, mut lineage) = (Edits::default(), Lineage::default());
-    for line in lines {
+    for line in lines.unpack() {
         let Some(mut line) = sessions.object(line, notes) else {
             continue;
         };
@@ -86,43 +94,41 @@ pub(super) fn is_bare_header(line: &Value) -> bool {
             || line.as_object().is_some_and(|it| it.keys().all(is_its_own)))
 }
 
-/// Gives a value of an older format as lines of the present one.
-fn wrap((number, line): Item, notes: &Notes) -> Vec<Item> {
+/// Adds a value of an older format to `lines`, as lines of the present one.
+fn wrap(number: usize, old: Packed<'_>, lines: &mut Items, notes: &Notes) {
     notes.go_to(number);
-    let wrapped = |kind: &str, payload: Value| {
+    let mut add = |kind: &str, payload: Value| {
         let mut line = json!({ "type": kind, "timestamp": payload["timestamp"] });
         line["payload"] = payload;
-        (number, Ok(line))
+        lines.push_value(number, &line);
     };
-    match line {
-        Ok(mut line) if line.is_object() && line.get("payload").is_none() => {
-            if line["session"].is_object() && line["items"].is_array() {
-                let mut lines = vec![wrapped("session_meta", take(&mut line, "session"))];
-                let items = take_list(&mut line, "items", notes);
-                lines.extend(items.into_iter().map(|item| wrapped("response_item", item)));
-                lines.extend((line != json!({})).then(|| wrapped("state", line)));
-                lines
-            } else if is_bare_header(&line) {
-                vec![wrapped("session_meta", line)]
-            } else if let Some(kind) = take_text(&mut line, "record_type", notes) {
-                vec![wrapped(&kind, line)]
-            } else {
-                vec![wrapped("response_item", line)]
-            }
+    if old.at("session").is_object() && old.at("items").is_array() {
+        let mut rest = old.unpack_without("items");
+        add("session_meta", take(&mut rest, "session"));
+        old.at("items").items().for_each(|item| add("response_item", item.unpack()));
+        if rest != json!({}) {
+            add("state", rest);
         }
-        other => vec![(number, other)],
+        return;
+    }
+    let mut line = old.unpack();
+    if is_bare_header(&line) {
+        add("session_meta", line);
+    } else if let Some(kind) = take_text(&mut line, "record_type", notes) {
+        add(&kind, line);
+    } else {
+        add("response_item", line);
     }
 }
 
 /// Counts each text of the conversation, since most come again as an event for the screen.
-fn texts_of_items(lines: &[Item]) -> HashMap<String, usize> {
-    let mut texts = HashMap::new();
-    let lines = lines.iter().filter_map(|(_, line)| line.as_ref().ok());
-    for line in lines.filter(|line| line["type"] == "response_item") {
-        let payload = &line["payload"];
-        let parts = items(&payload["content"]).iter().chain(items(&payload["summary"]));
-        for text in parts.filter_map(|part| part["text"].as_str()) {
-            *texts.entry(text.into()).or_default() += 1;
+fn texts_of_items(lines: &Items) -> BTreeMap<Fingerprint, usize> {
+    let mut texts = BTreeMap::new();
+    for line in lines.values().filter(|line| line.at("type").as_str() == Some("response_item")) {
+        let payload = line.at("payload");
+        let parts = payload.at("content").items().chain(payload.at("summary").items());
+        for text in parts.filter_map(|part| part.at("text").as_str()) {
+            *texts.entry(Fingerprint::of(text)).or_default() += 1;
         }
     }
     texts
@@ -215,7 +221,7 @@ fn item(
 fn shown(
     time: Option<Value>,
     mut payload: Value,
-    repeated: &mut HashMap<String, usize>,
+    repeated: &mut BTreeMap<Fingerprint, usize>,
     notes: &Notes,
 ) -> Option<Value> {
     let kind = take_kind(&mut payload, notes);
@@ -227,7 +233,9 @@ fn shown(
             return Some(event(&kind.replace('_', "-"), time, payload));
         }
     };
-    if let Some(count @ 1..) = content.as_str().and_then(|text| repeated.get_mut(text)) {
+    if let Some(count @ 1..) =
+        content.as_str().and_then(|text| repeated.get_mut(&Fingerprint::of(text)))
+    {
         *count -= 1;
         notes.add("a text that Codex logs twice is kept once");
         let is_empty = |it: &Value| it.is_null() || it.as_array().is_some_and(Vec::is_empty);

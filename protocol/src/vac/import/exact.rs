@@ -3,10 +3,13 @@
 
 use serde_json::Value;
 
-use super::notes::Notes;
+use super::{
+    notes::Notes,
+    packed::{Packed, PackedBuf},
+};
 
 /// Reports what `value` lacks of `text`, the JSON that it was parsed from.
-pub(super) fn report(text: &str, value: &Value, notes: &Notes) {
+pub(super) fn report(text: &str, value: Packed<'_>, notes: &Notes) {
     let (repeated, rounded) = losses(text, value);
     notes.add_many("a member is dropped for a later one of the same name", repeated);
     notes.add_many("an integer beyond 64 bits is rounded", rounded);
@@ -14,11 +17,13 @@ pub(super) fn report(text: &str, value: &Value, notes: &Notes) {
 
 /// The value of `text`, if that is JSON which parses without loss.
 pub(super) fn parse(text: &str) -> Option<Value> {
-    serde_json::from_str(text).ok().filter(|value| losses(text, value) == (0, 0))
+    serde_json::from_str(text)
+        .ok()
+        .filter(|value| losses(text, PackedBuf::new(value).as_packed()) == (0, 0))
 }
 
 /// How many members are lost, and how many integers rounded.
-fn losses(text: &str, value: &Value) -> (usize, usize) {
+fn losses(text: &str, value: Packed<'_>) -> (usize, usize) {
     let (mut colons, mut rounded) = (0_usize, 0);
     let mut rest = text.as_bytes();
     while let Some(&first) = rest.first() {
@@ -34,7 +39,7 @@ fn losses(text: &str, value: &Value) -> (usize, usize) {
         colons += usize::from(first == b':');
         rest = rest.get(length..).unwrap_or_default();
     }
-    (colons.saturating_sub(members(value)), rounded)
+    (colons.saturating_sub(value.count_members()), rounded)
 }
 
 /// The length of the string that `json` starts with, quotes included.
@@ -53,13 +58,4 @@ fn is_too_large(number: &str) -> bool {
     !number.contains(['.', 'e', 'E'])
         && number.parse::<i64>().is_err()
         && number.parse::<u64>().is_err()
-}
-
-/// The parser's limit on nesting bounds the recursion.
-fn members(value: &Value) -> usize {
-    match value {
-        Value::Array(items) => items.iter().map(members).sum(),
-        Value::Object(object) => object.len() + object.values().map(members).sum::<usize>(),
-        _ => 0,
-    }
 }

@@ -1,11 +1,12 @@
 //! Telling by its content which program wrote a log, and in which of its formats.
 
-use serde_json::Value;
-
-use super::{Item, claude, codex, gemini, notes::Notes, opencode, prompts, session::Sessions};
+use super::{
+    claude, codex, gemini, items::Items, notes::Notes, opencode, packed::Packed, prompts,
+    session::Sessions,
+};
 use crate::vac::RecordError;
 
-type Reader = fn(Vec<Item>, &mut Sessions, &Notes);
+type Reader = fn(Items, &mut Sessions, &Notes);
 
 pub(super) struct Format {
     pub(super) name: &'static str,
@@ -26,26 +27,28 @@ pub(super) fn refuse_container(bytes: &[u8]) -> Result<(), RecordError> {
 }
 
 /// The format of the first value that has a known shape, and the items as its reader takes them.
-pub(super) fn recognise(items: Vec<Item>) -> Option<(Format, Vec<Item>)> {
-    let values = || items.iter().filter_map(|(_, item)| item.as_ref().ok());
-    if let Some(format) = values().find_map(of) {
+pub(super) fn recognise(items: Items) -> Option<(Format, Items)> {
+    let format = items.values().find_map(of);
+    if let Some(format) = format {
         return Some((format, items));
     }
     // Some formats are one array of what others have on a line each.
-    let format = values().filter_map(Value::as_array).flatten().find_map(of)?;
-    let spread = |(line, item)| match item {
-        Ok(Value::Array(values)) => values.into_iter().map(|it| (line, Ok(it))).collect(),
-        other => vec![(line, other)],
-    };
-    Some((format, items.into_iter().flat_map(spread).collect()))
+    let format = items.values().flat_map(Packed::items).find_map(of)?;
+    let mut spread = Items::default();
+    items.for_each(|(line, item)| match item {
+        Ok(array) if array.is_array() => array.items().for_each(|it| spread.push((line, Ok(it)))),
+        other => spread.push((line, other)),
+    });
+    Some((format, spread))
 }
 
-fn of(value: &Value) -> Option<Format> {
+fn of(packed: Packed<'_>) -> Option<Format> {
+    let value = &packed.is_object().then(|| packed.unpack_without_items(|_| true))?;
     let has = |members: &[&str]| members.iter().all(|member| value.get(member).is_some());
     let has_any = |shapes: &[&[&str]]| shapes.iter().copied().any(has);
     let (name, program, read): (_, _, Reader) = if has(&["sessionId", "messages"]) {
         ("gemini-json", "gemini-cli", gemini::read)
-    } else if gemini::is_header(value) || has(&["$set"]) || value["type"] == "gemini" {
+    } else if gemini::is_header(packed) || has(&["$set"]) || value["type"] == "gemini" {
         ("gemini-jsonl", "gemini-cli", gemini::read)
     } else if has(&["timestamp", "type", "payload"])
         || value["record_type"] == "state"
@@ -86,7 +89,7 @@ fn of(value: &Value) -> Option<Format> {
         ])
     {
         ("opencode-json", "opencode", opencode::read)
-    } else if gemini::is_checkpoint(value) {
+    } else if gemini::is_checkpoint(packed) {
         ("gemini-checkpoint", "gemini-cli", gemini::read)
     } else {
         return None;

@@ -3,9 +3,14 @@
 use std::sync::LazyLock;
 
 use regex::{Captures, Regex};
-use serde_json::{Deserializer, Value};
+use serde_json::Value;
 
-use super::{Item, Malformed, exact, notes::Notes};
+use super::{
+    Malformed, exact,
+    items::Items,
+    notes::Notes,
+    packed::{self, Packed, PackedBuf},
+};
 use crate::vac::RecordError;
 
 /// A file with more is not a log at all.
@@ -13,24 +18,26 @@ const MAX_MALFORMED: usize = 10_000;
 
 /// After a fault, reading goes on at the next line or, in a value that is spread out, the next that
 /// is not indented.
-pub(super) fn split(source: &str, notes: &Notes) -> Result<Vec<Item>, RecordError> {
+pub(super) fn split(source: &str, notes: &Notes) -> Result<Items, RecordError> {
     let source = mend_surrogates(source, notes);
     let mut rest = &*source;
     let mut line = 1;
-    let mut items = Vec::new();
-    let mut faults = 0;
+    let mut items = Items::default();
+    let mut bytes = Vec::new();
     loop {
         advance(&mut rest, &mut line, |rest| rest.len() - rest.trim_start().len());
         notes.go_to(line);
-        let mut values = Deserializer::from_str(rest).into_iter::<Value>();
-        match values.next() {
-            None => return Ok(items),
-            Some(Ok(value)) => {
-                exact::report(&rest[..values.byte_offset()], &value, notes);
-                items.push((line, Ok(value)));
-                advance(&mut rest, &mut line, |_| values.byte_offset());
+        if rest.is_empty() {
+            return Ok(items);
+        }
+        bytes.clear();
+        match packed::parse(rest, &mut bytes) {
+            Ok(length) => {
+                exact::report(&rest[..length], Packed::new(&bytes), notes);
+                items.push((line, Ok(Packed::new(&bytes))));
+                advance(&mut rest, &mut line, |_| length);
             }
-            Some(Err(error)) => {
+            Err(error) => {
                 let is_spread = matches!(rest.lines().next().map(str::trim_end), Some("{" | "["));
                 let is_start =
                     |end: &usize| !is_spread || !rest[end + 1..].starts_with([' ', '\t', '}', ']']);
@@ -48,14 +55,14 @@ pub(super) fn split(source: &str, notes: &Notes) -> Result<Vec<Item>, RecordErro
                 let fault = Malformed { line: line + error.line().clamp(1, lines) - 1, reason };
                 items.push((line, Err(fault)));
                 if !is_spread && let Some((text, value)) = appended(&rest[..length]) {
-                    exact::report(text, &value, notes);
-                    items.push((line, Ok(value)));
+                    let value = PackedBuf::new(&value);
+                    exact::report(text, value.as_packed(), notes);
+                    items.push((line, Ok(value.as_packed())));
                 }
                 advance(&mut rest, &mut line, |_| length);
-                faults += 1;
             }
         }
-        if faults > MAX_MALFORMED {
+        if items.faults().len() > MAX_MALFORMED {
             return Err(RecordError::because(format_args!(
                 "more than {MAX_MALFORMED} of its lines are not JSON"
             )));

@@ -7,11 +7,14 @@ mod tools;
 use serde_json::{Value, json};
 
 pub(super) use self::steps::{is_checkpoint, is_header};
-use self::{steps::Step, tools::Tools};
+use self::{
+    steps::{Kind, Step},
+    tools::Tools,
+};
 use super::{
-    Item,
     entry::{check_kind, event, present, reasoning, with_children, with_native},
     fields::{take, take_kind, take_list, take_text, take_time, usage},
+    items::Items,
     notes::Notes,
     session::{Session, Sessions},
 };
@@ -19,22 +22,18 @@ use super::{
 /// The kinds of message that the program itself shows.
 const EVENTS: &str = "error info warning";
 
-pub(super) fn read(items: Vec<Item>, sessions: &mut Sessions, notes: &Notes) {
+pub(super) fn read(items: Items, sessions: &mut Sessions, notes: &Notes) {
     let steps = steps::of(items, sessions, notes);
     let mut tools = Tools::default();
-    for (_, place, step) in &steps {
-        if let Step::Message(message) = step {
-            tools.expect(*place, message);
-        }
-    }
-    for (line, place, step) in steps {
+    steps.for_each_message(|place, message| tools.expect(place, message));
+    for (Step { line, place, kind }, value) in steps.unpack() {
         notes.go_to(line);
         let session = sessions.get(place);
-        let entry = match step {
-            Step::Message(message) => entry(session, place, message, &mut tools, notes),
-            Step::Entry(entry) => entry,
-            Step::Metadata(facts) => {
-                describe(session, facts, notes);
+        let entry = match kind {
+            Kind::Message => entry(session, place, value, &mut tools, notes),
+            Kind::Entry => value,
+            Kind::Metadata => {
+                describe(session, value, notes);
                 continue;
             }
         };

@@ -10,10 +10,11 @@ use std::collections::BTreeMap;
 use serde_json::{Value, json};
 
 use super::{
-    Item,
     entry::{check_kind, event, present, with_children, with_native},
     fields::{take, take_kind, take_list, take_text, time, usage},
+    items::{Item, Items},
     notes::Notes,
+    packed::PackedBuf,
     session::{Session, Sessions},
 };
 use crate::vac;
@@ -27,29 +28,28 @@ const SHARE_DROPPED: &str =
 /// A part, after its line.
 type Part = (usize, Value);
 
-pub(super) fn read(values: Vec<Item>, sessions: &mut Sessions, notes: &Notes) {
+pub(super) fn read(values: Items, sessions: &mut Sessions, notes: &Notes) {
     let mut messages = Vec::new();
-    let mut parts = BTreeMap::<_, Vec<Part>>::new();
+    let mut parts = BTreeMap::<_, Vec<_>>::new();
     let mut latest = None;
-    for (line, value) in values.into_iter().flat_map(|it| shapes::unpack(it, notes)) {
+    let mut sort = |(line, value): Item| {
         notes.go_to(line);
         // Lists of diffs and of things to do are stored on their own.
         if let Ok(Value::Array(list)) = value {
-            sessions.at(None).push(event("value", None, list.into()), notes);
-            continue;
+            return sessions.at(None).push(event("value", None, list.into()), notes);
         }
         let Some(mut value) = sessions.object((line, value), notes) else {
-            continue;
+            return;
         };
         shapes::modernise(&mut value);
         let place = sessions.place(take_text(&mut value, "sessionID", notes));
         if let Some(message_id) = take_text(&mut value, "messageID", notes) {
-            parts.entry((place, message_id)).or_default().push((line, value));
+            parts.entry((place, message_id)).or_default().push((line, PackedBuf::new(&value)));
         } else if is_message(&value) {
             // A message with no time stays after the one before it.
             let created = time(&value["time"]["created"], notes);
             latest = created.as_ref().and_then(vac::time).or(latest);
-            messages.push((latest, line, place, created, value));
+            messages.push((latest, line, place, created, PackedBuf::new(&value)));
         } else if is_session(&value) {
             describe(sessions.at(take_text(&mut value, "id", notes)), value, notes);
         } else if value["secret"].is_string() && value["url"].is_string() {
@@ -59,14 +59,16 @@ pub(super) fn read(values: Vec<Item>, sessions: &mut Sessions, notes: &Notes) {
             check_kind(kind, "project", notes);
             sessions.get(place).push(event(kind, None, value), notes);
         }
-    }
+    };
+    values.for_each(|item| shapes::unnest(item, notes, &mut sort));
     messages.sort_by_key(|(order, ..)| *order);
-    for (_, line, place, created, mut info) in messages {
+    for (_, line, place, created, info) in messages {
+        let mut info = info.unpack();
         notes.go_to(line);
         let id = take_text(&mut info, "id", notes);
         let stored = id.clone().and_then(|id| parts.remove(&(place, id))).unwrap_or_default();
         let session = sessions.get(place);
-        let entry = message(session, id, created, info, stored, notes);
+        let entry = message(session, id, created, info, unpack(stored), notes);
         notes.go_to(line);
         session.push(entry, notes);
     }
@@ -74,10 +76,14 @@ pub(super) fn read(values: Vec<Item>, sessions: &mut Sessions, notes: &Notes) {
         notes.go_to(orphans.first().map_or(1, |(line, _)| *line));
         notes.add("parts whose message is not in the log are kept under an event");
         let session = sessions.get(place);
-        let children = parts::entries(session, None, orphans, notes);
+        let children = parts::entries(session, None, unpack(orphans), notes);
         let entry = event("missing-message", None, json!({ "id": message_id }));
         session.push(with_children(entry, children), notes);
     }
+}
+
+fn unpack(parts: Vec<(usize, PackedBuf)>) -> Vec<Part> {
+    parts.into_iter().map(|(line, part)| (line, part.unpack())).collect()
 }
 
 /// A session has had a `projectID` only since OpenCode has had projects.

@@ -3,15 +3,15 @@
 use serde_json::{Value, json};
 
 use super::{
-    Item,
     entry::{check_kind, event, present, with_native},
     fields::{take, take_text, take_time, time, whole},
+    items::Items,
     notes::Notes,
     session::Sessions,
 };
 
 /// Gemini CLI's `logs.json`.
-pub(super) fn gemini(items: Vec<Item>, sessions: &mut Sessions, notes: &Notes) {
+pub(super) fn gemini(items: Items, sessions: &mut Sessions, notes: &Notes) {
     read(
         items,
         ["sessionId", "message"],
@@ -22,7 +22,7 @@ pub(super) fn gemini(items: Vec<Item>, sessions: &mut Sessions, notes: &Notes) {
 }
 
 /// Claude Code's `history.jsonl`.
-pub(super) fn claude(items: Vec<Item>, sessions: &mut Sessions, notes: &Notes) {
+pub(super) fn claude(items: Items, sessions: &mut Sessions, notes: &Notes) {
     read(
         items,
         ["sessionId", "display"],
@@ -33,7 +33,7 @@ pub(super) fn claude(items: Vec<Item>, sessions: &mut Sessions, notes: &Notes) {
 }
 
 /// Codex's `history.jsonl`, whose times are in seconds.
-pub(super) fn codex(items: Vec<Item>, sessions: &mut Sessions, notes: &Notes) {
+pub(super) fn codex(items: Items, sessions: &mut Sessions, notes: &Notes) {
     let seconds = |line: &mut Value| {
         if let Some(millis) = whole(&line["ts"], notes).and_then(|it| it.checked_mul(1000)) {
             return time(&millis.into(), notes);
@@ -44,13 +44,13 @@ pub(super) fn codex(items: Vec<Item>, sessions: &mut Sessions, notes: &Notes) {
 }
 
 fn read(
-    items: Vec<Item>,
+    items: Items,
     [session_member, text_member]: [&str; 2],
     time: impl Fn(&mut Value) -> Option<Value>,
     sessions: &mut Sessions,
     notes: &Notes,
 ) {
-    for item in items {
+    for item in items.unpack() {
         let Some(mut line) = sessions.object(item, notes) else {
             continue;
         };

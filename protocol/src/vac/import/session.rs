@@ -5,11 +5,12 @@ use std::collections::HashMap;
 use serde_json::{Value, json};
 
 use super::{
-    Item, Malformed,
+    Malformed,
     attribution::Attribution,
     chunks::Chunks,
     entries::Entries,
     entry::{event, present, with_native},
+    items::Item,
     notes::Notes,
     writing,
 };

@@ -1,17 +1,17 @@
 //! What `codex exec --json` prints.
 
-use std::collections::HashSet;
+use std::collections::HashMap;
 
 use serde_json::{Value, json};
 
 use crate::vac::{
     import::{
-        Item,
         entry::{
             check_kind, event, present, reasoning, tool_call, tool_result, with_children,
             with_native, with_outer,
         },
         fields::{take, take_kind, take_text},
+        items::Items,
         notes::Notes,
         session::{Session, Sessions},
     },
@@ -22,9 +22,9 @@ use crate::vac::{
 const EVENTS: &str = "error item.started item.updated plan thread.started todo_list turn.completed \
     turn.failed turn.started";
 
-pub(in super::super) fn read(lines: Vec<Item>, sessions: &mut Sessions, notes: &Notes) {
+pub(in super::super) fn read(lines: Items, sessions: &mut Sessions, notes: &Notes) {
     let unfinished = unfinished_starts(&lines);
-    for (line, is_unfinished) in lines.into_iter().zip(unfinished) {
+    for (line, is_unfinished) in lines.unpack().zip(unfinished) {
         let Some(mut line) = sessions.object(line, notes) else {
             continue;
         };
@@ -41,19 +41,23 @@ pub(in super::super) fn read(lines: Vec<Item>, sessions: &mut Sessions, notes: &
 }
 
 /// Whether each line starts an item that never completes. A command that was cut short still ran.
-fn unfinished_starts(lines: &[Item]) -> Vec<bool> {
+fn unfinished_starts(lines: &Items) -> Vec<bool> {
     let mut unfinished = vec![false; lines.len()];
-    let mut completed = HashSet::new();
-    for ((_, line), is_unfinished) in lines.iter().zip(&mut unfinished).rev() {
-        let Ok(line) = line else {
-            continue;
-        };
-        let id = line["item"]["id"].as_str();
-        match line["type"].as_str() {
-            Some("item.completed") => _ = completed.insert(id),
-            Some("item.started") => *is_unfinished = !completed.contains(&id),
+    let mut starts = HashMap::<_, Vec<usize>>::new();
+    for (index, line) in lines.values().enumerate() {
+        let id = line.at("item").at("id").as_str();
+        match line.at("type").as_str() {
+            Some("item.started") => {
+                unfinished[index] = true;
+                starts.entry(id).or_default().push(index);
+            }
+            Some("item.completed") => {
+                for start in starts.remove(&id).unwrap_or_default() {
+                    unfinished[start] = false;
+                }
+            }
             // Each run numbers its items afresh.
-            Some("thread.started") => completed = HashSet::new(),
+            Some("thread.started") => starts = HashMap::new(),
             _ => {}
         }
     }

@@ -4,119 +4,156 @@
 //! records edit the history that the model will see next. They cannot undo what was said and run,
 //! so they become events and take nothing out.
 
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 
 use serde_json::{Value, json};
 
-use crate::vac::{
-    import::{
-        Item,
-        entry::{check_kind, event, with_outer},
-        fields::{take, take_list, take_text},
-        notes::Notes,
-        session::Sessions,
-    },
-    items,
+use crate::vac::import::{
+    entry::{check_kind, event, with_outer},
+    fields::{take, take_list, take_text},
+    fingerprint::Fingerprint,
+    items::Items,
+    notes::Notes,
+    packed::{Packed, PackedBuf},
+    queue::Queue,
+    session::Sessions,
 };
 
-pub(super) enum Step {
-    /// Facts about the session as a whole.
-    Metadata(Value),
-    Message(Value),
-    /// An entry that needs no more work.
-    Entry(Value),
+/// What a value is, and where it belongs.
+#[derive(Clone, Copy)]
+pub(super) struct Step {
+    pub(super) line: usize,
+    /// The place of its session.
+    pub(super) place: usize,
+    pub(super) kind: Kind,
 }
 
-pub(in super::super) fn is_header(value: &Value) -> bool {
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Kind {
+    /// Facts about the session as a whole.
+    Metadata,
+    Message,
+    /// An entry that needs no more work.
+    Entry,
+}
+
+#[derive(Default)]
+pub(super) struct Steps {
+    queue: Queue<Step>,
+    /// The last version of each message that is written again, by its index in `queue`.
+    updated: BTreeMap<usize, PackedBuf>,
+}
+
+impl Steps {
+    /// Visits each message, after the place of its session.
+    pub(super) fn for_each_message(&self, mut visit: impl FnMut(usize, Packed<'_>)) {
+        for (index, (step, first)) in self.queue.iter().enumerate() {
+            if step.kind == Kind::Message {
+                visit(step.place, self.updated.get(&index).map_or(first, PackedBuf::as_packed));
+            }
+        }
+    }
+
+    pub(super) fn unpack(self) -> impl Iterator<Item = (Step, Value)> {
+        let Self { queue, mut updated } = self;
+        queue.drain(move |index, step, first| {
+            (step, updated.remove(&index).map_or_else(|| first.unpack(), PackedBuf::unpack))
+        })
+    }
+
+    fn get(&self, index: usize) -> Packed<'_> {
+        self.updated.get(&index).map_or_else(|| self.queue.get(index), PackedBuf::as_packed)
+    }
+}
+
+pub(in super::super) fn is_header(value: Packed<'_>) -> bool {
     let has = |name| value.get(name).is_some();
     has("sessionId")
         && (has("messages") || !has("type") && (has("projectHash") || has("startTime")))
 }
 
 /// Whether `value` is a checkpoint, or one turn of a checkpoint that is only a list of them.
-pub(in super::super) fn is_checkpoint(value: &Value) -> bool {
+pub(in super::super) fn is_checkpoint(value: Packed<'_>) -> bool {
     is_turn(value) || history_member(value).is_some()
 }
 
-fn is_turn(value: &Value) -> bool {
-    value["role"].is_string() && value["parts"].is_array() && value.get("type").is_none()
+fn is_turn(value: Packed<'_>) -> bool {
+    value.at("role").as_str().is_some()
+        && value.at("parts").is_array()
+        && value.get("type").is_none()
 }
 
 /// `/restore`'s checkpoints have the screen's history in `history`, and `/chat save`'s the model's.
-fn history_member(value: &Value) -> Option<&'static str> {
-    ["clientHistory", "history"].into_iter().find(|name| items(&value[name]).iter().any(is_turn))
+fn history_member(value: Packed<'_>) -> Option<&'static str> {
+    ["clientHistory", "history"].into_iter().find(|name| value.at(name).items().any(is_turn))
 }
 
-/// Each step follows its line and the place of its session.
-pub(super) fn of(
-    items: Vec<Item>,
-    sessions: &mut Sessions,
-    notes: &Notes,
-) -> Vec<(usize, usize, Step)> {
-    let mut steps = Steps {
-        all: Vec::new(),
+pub(super) fn of(items: Items, sessions: &mut Sessions, notes: &Notes) -> Steps {
+    let mut reducer = Reducer {
+        steps: Steps::default(),
         place: 0,
-        messages: HashMap::new(),
-        rewritten: HashMap::new(),
+        messages: BTreeMap::new(),
+        rewritten: BTreeMap::new(),
         notes,
     };
-    for (line, item) in items {
+    items.for_each(|(line, item)| {
         notes.go_to(line);
-        steps.place = sessions.place(None);
+        reducer.place = sessions.place(None);
         match item {
-            Ok(value) if value.is_object() => steps.record(value, sessions),
-            other => steps.push(Step::Entry(Sessions::stray(other, notes))),
+            Ok(value) if value.is_object() => reducer.record(value, sessions),
+            other => reducer.push(Kind::Entry, &Sessions::stray(other.map(Packed::unpack), notes)),
         }
-    }
-    steps.all
+    });
+    reducer.steps
 }
 
-struct Steps<'a> {
-    all: Vec<(usize, usize, Step)>,
+struct Reducer<'a> {
+    steps: Steps,
     /// The current session.
     place: usize,
-    /// Where each message is in `all`, by session and id.
-    messages: HashMap<(usize, String), usize>,
-    /// The last rewriting of each message, which every later copy of the history repeats.
-    rewritten: HashMap<usize, Value>,
+    /// Where each message is in `steps`, by session and id.
+    messages: BTreeMap<Fingerprint, usize>,
+    /// Where the event for each message's last rewriting is. Every later copy of the history repeats
+    /// that rewriting.
+    rewritten: BTreeMap<usize, usize>,
     notes: &'a Notes,
 }
 
-impl Steps<'_> {
-    fn record(&mut self, mut record: Value, sessions: &mut Sessions) {
-        if is_header(&record) {
-            self.place = sessions.place(take_text(&mut record, "sessionId", self.notes));
-            for message in take_list(&mut record, "messages", self.notes) {
-                self.message(message);
-            }
-            self.push(Step::Metadata(record));
-        } else if record["$set"].is_object() {
-            self.set(take(&mut record, "$set"), sessions);
-            if record != json!({}) {
-                self.event("unknown", record);
+impl Reducer<'_> {
+    fn record(&mut self, record: Packed<'_>, sessions: &mut Sessions) {
+        if is_header(record) {
+            let mut facts = record.unpack_without_items(|name| name == "messages");
+            self.place = sessions.place(take_text(&mut facts, "sessionId", self.notes));
+            take_list(&mut facts, "messages", self.notes);
+            record.at("messages").items().for_each(|message| self.message(message));
+            self.push(Kind::Metadata, &facts);
+        } else if record.at("$set").is_object() {
+            self.set(record.at("$set"), sessions);
+            let rest = record.unpack_without("$set");
+            if rest != json!({}) {
+                self.event("unknown", rest);
                 check_kind("unknown", "", self.notes);
             }
-        } else if record["$rewindTo"].is_string() {
+        } else if let Some(id) = record.at("$rewindTo").as_str() {
             self.notes.add("a rewind is kept as an event, and the messages that it undid stay");
-            let rewind = event("rewind", None, json!({ "to": take(&mut record, "$rewindTo") }));
-            self.push(Step::Entry(with_outer(rewind, record)));
-        } else if record["$patch"].is_object() {
+            let rewind = event("rewind", None, json!({ "to": id }));
+            self.push(Kind::Entry, &with_outer(rewind, record.unpack_without("$rewindTo")));
+        } else if record.at("$patch").is_object() {
             self.notes.add(
                 "a $patch is kept as an event, and the messages that it edits stay as they were",
             );
-            let patch = event("history-patch", None, take(&mut record, "$patch"));
-            self.push(Step::Entry(with_outer(patch, record)));
-        } else if let Some(name) = history_member(&record) {
-            for turn in take_list(&mut record, name, self.notes) {
-                self.message(turn);
-            }
-            self.push(Step::Metadata(record));
+            let patch = event("history-patch", None, record.at("$patch").unpack());
+            self.push(Kind::Entry, &with_outer(patch, record.unpack_without("$patch")));
+        } else if let Some(name) = history_member(record) {
+            record.at(name).items().for_each(|turn| self.message(turn));
+            self.push(Kind::Metadata, &record.unpack_without(name));
         } else {
             self.message(record);
         }
     }
 
-    fn set(&mut self, mut facts: Value, sessions: &mut Sessions) {
+    fn set(&mut self, set: Packed<'_>, sessions: &mut Sessions) {
+        let mut facts = set.unpack_without_items(|name| name == "messages");
         if sessions.at(None).id().is_none_or(|id| facts["sessionId"] == id) {
             sessions.at(take_text(&mut facts, "sessionId", self.notes));
         } else if facts.get("sessionId").is_some() {
@@ -126,65 +163,75 @@ impl Steps<'_> {
             self.notes.add(
                 "a $set of messages is kept as an event, and earlier messages stay as they were",
             );
-            let messages = take_list(&mut facts, "messages", self.notes);
-            let ids: Vec<_> = messages.iter().map(|it| &it["id"]).collect();
-            self.event("history-replaced", json!({ "ids": ids }));
-            messages.into_iter().for_each(|message| self.restate(message));
+            take(&mut facts, "messages");
+            let messages = set.at("messages");
+            let mut replaced = json!({});
+            replaced["ids"] = messages.items().map(|it| it.at("id").unpack()).collect();
+            self.event("history-replaced", replaced);
+            messages.items().for_each(|message| self.restate(message));
         }
-        self.push(Step::Metadata(facts));
+        self.push(Kind::Metadata, &facts);
     }
 
     /// Adds a message, or updates the one that has its id.
-    fn message(&mut self, mut message: Value) {
-        if is_turn(&message) {
-            message["type"] = take(&mut message, "role");
-            if message.get("content").is_none() {
-                message["content"] = take(&mut message, "parts");
-            }
+    fn message(&mut self, message: Packed<'_>) {
+        let turn = is_turn(message).then(|| as_message(message.unpack()));
+        let message = turn.as_ref().map_or(message, PackedBuf::as_packed);
+        let next = self.steps.queue.len();
+        let index = self.key(message).map_or(next, |key| *self.messages.entry(key).or_insert(next));
+        if index == next {
+            return self.push_packed(Kind::Message, message);
         }
-        let Some((_, known)) = self.known(&message) else {
-            if let Some(id) = message["id"].as_str() {
-                self.messages.insert((self.place, id.into()), self.all.len());
-            }
-            return self.push(Step::Message(message));
-        };
-        let is_lossless = contains(&message, known);
-        let earlier = std::mem::replace(known, message);
+        let earlier = self.steps.get(index).unpack();
+        self.steps.updated.insert(index, message.into());
         self.notes.add("a message that is written again is kept once, in its last version");
-        if !is_lossless {
+        if !contains(&message.unpack(), &earlier) {
             self.event("earlier-message", earlier);
         }
     }
 
     /// Takes a message from a copy of the history, where its tools' output may have been masked.
-    fn restate(&mut self, message: Value) {
-        match self.known(&message) {
-            Some((_, known)) if *known == message => {}
-            Some((index, known)) if !contains(&message, known) => {
-                if self.rewritten.get(&index) != Some(&message) {
-                    self.rewritten.insert(index, message.clone());
-                    self.event("rewritten-message", message);
-                }
-            }
-            _ => self.message(message),
+    fn restate(&mut self, packed: Packed<'_>) {
+        let Some(&index) = self.key(packed).and_then(|key| self.messages.get(&key)) else {
+            return self.message(packed);
+        };
+        let (message, known) = (packed.unpack(), self.steps.get(index).unpack());
+        if message == known {
+            return;
+        }
+        if contains(&message, &known) {
+            return self.message(packed);
+        }
+        let event = event("rewritten-message", None, message);
+        if self.rewritten.get(&index).is_none_or(|&last| self.steps.get(last).unpack() != event) {
+            self.rewritten.insert(index, self.steps.queue.len());
+            self.push(Kind::Entry, &event);
         }
     }
 
-    fn known(&mut self, message: &Value) -> Option<(usize, &mut Value)> {
-        let index = *self.messages.get(&(self.place, message["id"].as_str()?.into()))?;
-        match self.all.get_mut(index)? {
-            (.., Step::Message(known)) => Some((index, known)),
-            _ => None,
-        }
+    fn key(&self, message: Packed<'_>) -> Option<Fingerprint> {
+        Some(Fingerprint::of((self.place, message.at("id").as_str()?)))
     }
 
     fn event(&mut self, kind: &str, data: Value) {
-        self.push(Step::Entry(event(kind, None, data)));
+        self.push(Kind::Entry, &event(kind, None, data));
     }
 
-    fn push(&mut self, step: Step) {
-        self.all.push((self.notes.line(), self.place, step));
+    fn push(&mut self, kind: Kind, value: &Value) {
+        self.push_packed(kind, PackedBuf::new(value).as_packed());
     }
+
+    fn push_packed(&mut self, kind: Kind, value: Packed<'_>) {
+        self.steps.queue.push(Step { line: self.notes.line(), place: self.place, kind }, value);
+    }
+}
+
+fn as_message(mut turn: Value) -> PackedBuf {
+    turn["type"] = take(&mut turn, "role");
+    if turn.get("content").is_none() {
+        turn["content"] = take(&mut turn, "parts");
+    }
+    PackedBuf::new(&turn)
 }
 
 /// Whether `later` only adds to `earlier`.

@@ -6,9 +6,9 @@ use serde_json::{Value, json};
 
 use super::tools::note_edit;
 use crate::vac::import::{
-    Item,
     entry::{check_kind, event, present, tool_call, tool_result, with_native},
     fields::{take, take_kind, take_text, take_time},
+    items::Items,
     notes::Notes,
     session::Sessions,
 };
@@ -16,10 +16,10 @@ use crate::vac::import::{
 /// The kinds of line that are known to be only events.
 const EVENTS: &str = "error init result";
 
-pub(in super::super) fn read(lines: Vec<Item>, sessions: &mut Sessions, notes: &Notes) {
+pub(in super::super) fn read(lines: Items, sessions: &mut Sessions, notes: &Notes) {
     // The tool and arguments of each call that awaits its result.
     let mut calls = HashMap::new();
-    for line in lines {
+    for line in lines.unpack() {
         let Some(mut line) = sessions.object(line, notes) else {
             continue;
         };

@@ -1,17 +1,16 @@
 //! Gemini CLI's tool calls, which are in a message's `toolCalls`, among its parts, or in both.
 
-use std::collections::{HashMap, HashSet, VecDeque};
+use std::collections::{BTreeSet, HashMap, VecDeque};
 
 use serde_json::Value;
 
-use crate::vac::{
-    import::{
-        entry::{tool_call, tool_result, with_native, with_outer},
-        fields::{take, take_text, take_time},
-        notes::Notes,
-        session::Session,
-    },
-    items,
+use crate::vac::import::{
+    entry::{tool_call, tool_result, with_native, with_outer},
+    fields::{take, take_text, take_time},
+    fingerprint::Fingerprint,
+    notes::Notes,
+    packed::Packed,
+    session::Session,
 };
 
 const CALL: &str = "functionCall";
@@ -20,19 +19,20 @@ const RESPONSE: &str = "functionResponse";
 #[derive(Default)]
 pub(super) struct Tools {
     /// What `toolCalls` have, and so parts only repeat: by session, kind of part, and id or name.
-    recorded: HashSet<(usize, &'static str, String)>,
+    recorded: BTreeSet<Fingerprint>,
     /// The arguments of edits that await a response, by session and by id or name.
     edits: HashMap<(usize, String), VecDeque<Value>>,
 }
 
 impl Tools {
     /// Remembers the `toolCalls` of a message. Every message comes here before any part is read.
-    pub(super) fn expect(&mut self, place: usize, message: &Value) {
-        for call in items(&message["toolCalls"]) {
-            for key in [&call["id"], &call["name"]].into_iter().filter_map(Value::as_str) {
-                self.recorded.insert((place, CALL, key.into()));
-                if !call["result"].is_null() {
-                    self.recorded.insert((place, RESPONSE, key.into()));
+    pub(super) fn expect(&mut self, place: usize, message: Packed<'_>) {
+        for call in message.at("toolCalls").items() {
+            let has_result = !call.at("result").is_null();
+            for key in ["id", "name"].into_iter().filter_map(|name| call.at(name).as_str()) {
+                self.recorded.insert(Fingerprint::of((place, CALL, key)));
+                if has_result {
+                    self.recorded.insert(Fingerprint::of((place, RESPONSE, key)));
                 }
             }
         }
@@ -55,7 +55,7 @@ impl Tools {
             .or(part[kind]["name"].as_str())
             .unwrap_or_default()
             .to_owned();
-        if self.recorded.contains(&(place, kind, key.clone())) {
+        if self.recorded.contains(&Fingerprint::of((place, kind, &key))) {
             return Err(part);
         }
         let mut inner = take(&mut part, kind);

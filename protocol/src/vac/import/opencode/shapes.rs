@@ -4,28 +4,34 @@
 use serde_json::{Value, json};
 
 use crate::vac::import::{
-    Item,
     fields::{take, take_list},
+    items::Item,
     notes::Notes,
+    packed::Packed,
 };
 
 /// An export nests what is otherwise side by side. Whatever else it holds comes last.
-pub(super) fn unpack((line, item): Item, notes: &Notes) -> Vec<Item> {
+pub(super) fn unnest((line, item): Item<Packed<'_>>, notes: &Notes, mut visit: impl FnMut(Item)) {
     notes.go_to(line);
-    match item {
-        Ok(mut export) if export["info"].is_object() && export["messages"].is_array() => {
-            let mut values = vec![take(&mut export, "info")];
-            let messages = take_list(&mut export, "messages", notes);
-            values.extend(messages.into_iter().flat_map(|it| unpack_message(it, notes)));
-            values.extend(Some(export).filter(|rest| *rest != json!({})));
-            values.into_iter().map(|it| (line, Ok(it))).collect()
-        }
-        Ok(value) => unpack_message(value, notes).into_iter().map(|it| (line, Ok(it))).collect(),
-        fault => vec![(line, fault)],
+    let value = match item {
+        Ok(value) => value,
+        Err(fault) => return visit((line, Err(fault))),
+    };
+    let mut visit = |value| visit((line, Ok(value)));
+    if !(value.at("info").is_object() && value.at("messages").is_array()) {
+        return unnest_message(value.unpack(), notes).into_iter().for_each(visit);
+    }
+    let mut rest = value.unpack_without("messages");
+    visit(take(&mut rest, "info"));
+    for message in value.at("messages").items() {
+        unnest_message(message.unpack(), notes).into_iter().for_each(&mut visit);
+    }
+    if rest != json!({}) {
+        visit(rest);
     }
 }
 
-fn unpack_message(mut message: Value, notes: &Notes) -> Vec<Value> {
+fn unnest_message(mut message: Value, notes: &Notes) -> Vec<Value> {
     if !message["info"].is_object() {
         return vec![message];
     }
