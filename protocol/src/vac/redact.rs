@@ -47,6 +47,11 @@ static PATTERNS: LazyLock<Vec<Regex>> = LazyLock::new(|| {
     patterns.iter().map(|pattern| Regex::new(pattern).expect("each is valid")).collect()
 });
 
+/// No such text matches any of [`PATTERNS`]. Most names of members are such, and skip them all.
+fn is_short_word(text: &str) -> bool {
+    text.len() < 20 && text.bytes().all(|it| it.is_ascii_alphanumeric() || b"_-".contains(&it))
+}
+
 /// What follows this may be a private key, in lines that are quoted, numbered or in separate
 /// strings.
 const KEY_START: &str = "PRIVATE KEY";
@@ -97,7 +102,8 @@ impl Redactor {
 
     /// `text`, with each match hidden.
     pub fn text<'a>(&self, text: &'a str) -> Cow<'a, str> {
-        let rules = PATTERNS
+        let built_in = if is_short_word(text) { &[][..] } else { &PATTERNS };
+        let rules = built_in
             .iter()
             .chain(&self.quoted)
             .map(|it| (it, "${1}[redacted]${2}"))
@@ -249,5 +255,23 @@ struct Depth {
 impl Depth {
     fn inside(self) -> Self {
         Self { levels: self.levels + 1, ..self }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    proptest! {
+        #![proptest_config(crate::seeded())]
+
+        #[test]
+        fn no_pattern_matches_a_short_word(
+            text in "(AKIA|sk-|hf_|eyJ|--token|password|bearer)[A-Z0-9_-]{10,22}",
+        ) {
+            prop_assert!(!is_short_word(&text) || !PATTERNS.iter().any(|it| it.is_match(&text)));
+        }
     }
 }
