@@ -2,8 +2,13 @@
 //!
 //! The same log always gives the same records. What is not understood is kept as an event, and
 //! whatever is left out or replaced gives a notice.
+//!
+//! Nothing is given out until all is read: a record starts with facts that any line may change, and
+//! a log may be refused for its last line. So a log passes through three compact forms, and each is
+//! freed as the next is made: its bytes, its packed values, and the text of its records.
 
 mod attribution;
+mod blocks;
 mod chunks;
 mod claude;
 mod codex;
@@ -34,9 +39,8 @@ use serde_json::Deserializer;
 
 #[doc(hidden)]
 pub use self::notes::Notice;
-use self::{chunks::Chunks, notes::Notes, session::Sessions};
+use self::{blocks::TextHash, chunks::Chunks, notes::Notes, session::Sessions};
 use super::{Record, RecordError};
-use crate::Digest;
 
 /// A line that could not be read. Its session has an event for it.
 #[derive(Clone, Debug, PartialEq, Serialize)]
@@ -67,7 +71,7 @@ pub fn import(bytes: &[u8]) -> Result<Imported, RecordError> {
     let mut log = Log::default();
     log.0.push(bytes);
     let Converted { format, records, malformed, notices } = log.convert()?;
-    let records = Deserializer::from_slice(&records.iter().collect::<Vec<_>>().concat())
+    let records = Deserializer::from_slice(&records.into_joined())
         .into_iter()
         .map(|json| json.map(Record).map_err(RecordError::because))
         .collect::<Result<_, _>>()?;
@@ -82,12 +86,11 @@ pub struct Log(Chunks);
 impl Log {
     /// As [`import`], but the records stay text, which takes a fraction of the memory.
     pub fn convert(self) -> Result<Converted, RecordError> {
-        let bytes = self.0.iter().collect::<Vec<_>>().concat();
-        drop(self);
-        format::refuse_container(&bytes)?;
+        format::refuse_container(&self.0)?;
         let notes = Notes::default();
-        let source = decoding::decode(&bytes, &notes);
-        let items = framing::split(&source, &notes)?;
+        let mut hash = TextHash::default();
+        let blocks = blocks::of(decoding::decode(self.0, &notes));
+        let items = framing::split(blocks.inspect(|block| hash.update(block)), &notes)?;
         let malformed: Vec<_> = items.faults().cloned().collect();
         let Some((format, items)) = format::recognise(items) else {
             let fault = malformed
@@ -100,8 +103,7 @@ impl Log {
         };
         let mut sessions = Sessions::default();
         (format.read)(items, &mut sessions, &notes);
-        let hash = Digest::of(source.replace("\r\n", "\n").trim().as_bytes());
-        let fallback_id = format!("{}-{hash:.32}", format.program);
+        let fallback_id = format!("{}-{:.32}", format.program, hash.finish());
         let mut records = Chunks::default();
         for session in sessions.into_iter() {
             session.finish(format.name, format.program, &fallback_id, &mut records, &notes)?;

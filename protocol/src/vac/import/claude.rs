@@ -44,7 +44,7 @@ pub(super) fn read(lines: Items, sessions: &mut Sessions, notes: &Notes) {
 fn last_lines_of_replies(lines: &Items) -> Vec<bool> {
     let mut latest = BTreeMap::new();
     let mut are_last = vec![true; lines.len()];
-    for (index, line) in lines.values().enumerate() {
+    lines.look_ahead(|index, line| {
         let speaker = line.at("data").get("message").unwrap_or(line);
         if let Some(id) = speaker.at("message").at("id").as_str()
             && let Some(earlier) =
@@ -52,7 +52,7 @@ fn last_lines_of_replies(lines: &Items) -> Vec<bool> {
         {
             are_last[earlier] = false;
         }
-    }
+    });
     are_last
 }
 

@@ -124,13 +124,16 @@ fn wrap(number: usize, old: Packed<'_>, lines: &mut Items, notes: &Notes) {
 /// Counts each text of the conversation, since most come again as an event for the screen.
 fn texts_of_items(lines: &Items) -> BTreeMap<Fingerprint, usize> {
     let mut texts = BTreeMap::new();
-    for line in lines.values().filter(|line| line.at("type").as_str() == Some("response_item")) {
+    lines.look_ahead(|_, line| {
+        if line.at("type").as_str() != Some("response_item") {
+            return;
+        }
         let payload = line.at("payload");
         let parts = payload.at("content").items().chain(payload.at("summary").items());
         for text in parts.filter_map(|part| part.at("text").as_str()) {
             *texts.entry(Fingerprint::of(text)).or_default() += 1;
         }
-    }
+    });
     texts
 }
 

@@ -5,7 +5,7 @@ use serde_json::Value;
 
 use super::{
     notes::Notes,
-    packed::{Packed, PackedBuf},
+    packed::{self, Packed},
 };
 
 /// Reports what `value` lacks of `text`, the JSON that it was parsed from.
@@ -19,7 +19,7 @@ pub(super) fn report(text: &str, value: Packed<'_>, notes: &Notes) {
 pub(super) fn parse(text: &str) -> Option<Value> {
     serde_json::from_str(text)
         .ok()
-        .filter(|value| losses(text, PackedBuf::new(value).as_packed()) == (0, 0))
+        .filter(|value| packed::with(value, |it| losses(text, it)) == (0, 0))
 }
 
 /// How many members are lost, and how many integers rounded.

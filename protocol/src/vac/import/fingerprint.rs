@@ -1,6 +1,6 @@
 //! Short keys for the tables that have a row for each line of a log.
 //!
-//! Those tables are B-trees, because a hash table takes up to three times its rows' size as it grows.
+//! Those tables are B-trees, because a growing hash table takes up to three times its rows' size.
 
 use std::hash::{self, Hash};
 

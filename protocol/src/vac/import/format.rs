@@ -1,8 +1,8 @@
 //! Telling by its content which program wrote a log, and in which of its formats.
 
 use super::{
-    claude, codex, gemini, items::Items, notes::Notes, opencode, packed::Packed, prompts,
-    session::Sessions,
+    chunks::Chunks, claude, codex, gemini, items::Items, notes::Notes, opencode, packed::Packed,
+    prompts, session::Sessions,
 };
 use crate::vac::RecordError;
 
@@ -15,11 +15,11 @@ pub(super) struct Format {
 }
 
 /// Says how to get a log out of a file that holds one in a form that is not text.
-pub(super) fn refuse_container(bytes: &[u8]) -> Result<(), RecordError> {
-    Err(RecordError::because(match bytes {
+pub(super) fn refuse_container(log: &Chunks) -> Result<(), RecordError> {
+    Err(RecordError::because(match &log.copy(0..16)[..] {
         [0x28, 0xb5, 0x2f, 0xfd, ..] => "it is compressed; unpack it with `zstd -d` first",
         [0x1f, 0x8b, ..] => "it is compressed; unpack it with `gzip -d` first",
-        _ if bytes.starts_with(b"SQLite format 3\0") => {
+        b"SQLite format 3\0" => {
             "it is a SQLite database; if it is OpenCode's, import what `opencode export` writes"
         }
         _ => return Ok(()),
@@ -28,12 +28,11 @@ pub(super) fn refuse_container(bytes: &[u8]) -> Result<(), RecordError> {
 
 /// The format of the first value that has a known shape, and the items as its reader takes them.
 pub(super) fn recognise(items: Items) -> Option<(Format, Items)> {
-    let format = items.values().find_map(of);
-    if let Some(format) = format {
+    if let Some(format) = items.find_map(of) {
         return Some((format, items));
     }
     // Some formats are one array of what others have on a line each.
-    let format = items.values().flat_map(Packed::items).find_map(of)?;
+    let format = items.find_map(|array| array.items().find_map(of))?;
     let mut spread = Items::default();
     items.for_each(|(line, item)| match item {
         Ok(array) if array.is_array() => array.items().for_each(|it| spread.push((line, Ok(it)))),

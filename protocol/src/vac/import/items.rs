@@ -6,7 +6,7 @@ use serde_json::Value;
 
 use super::{
     Malformed,
-    packed::{Packed, PackedBuf},
+    packed::{self, Packed},
     queue::Queue,
 };
 
@@ -30,17 +30,26 @@ impl Items {
         self.values.push(line, value);
     }
 
+    /// See [`Queue::push_from`].
+    pub(super) fn push_from(&mut self, line: usize, buffer: &mut Vec<u8>) {
+        self.values.push_from(line, buffer);
+    }
+
     pub(super) fn push_value(&mut self, line: usize, value: &Value) {
-        self.values.push(line, PackedBuf::new(value).as_packed());
+        packed::with(value, |value| self.values.push(line, value));
     }
 
     pub(super) fn len(&self) -> usize {
         self.values.len()
     }
 
-    /// For a reader that has to look ahead. Each fault is a null.
-    pub(super) fn values(&self) -> impl Iterator<Item = Packed<'_>> {
-        self.values.iter().map(|(_, value)| value)
+    /// Visits each value after its index, and leaves them all here. Each fault is a null.
+    pub(super) fn look_ahead(&self, mut visit: impl FnMut(usize, Packed<'_>)) {
+        self.values.for_each(|index, _, value| visit(index, value));
+    }
+
+    pub(super) fn find_map<T>(&self, find: impl Fn(Packed<'_>) -> Option<T>) -> Option<T> {
+        self.values.find_map(|_, _, value| find(value))
     }
 
     pub(super) fn faults(&self) -> impl ExactSizeIterator<Item = &Malformed> {

@@ -14,7 +14,7 @@ use super::{
     fields::{take, take_kind, take_list, take_text, time, usage},
     items::{Item, Items},
     notes::Notes,
-    packed::PackedBuf,
+    packed::{self, Stored},
     session::{Session, Sessions},
 };
 use crate::vac;
@@ -44,12 +44,15 @@ pub(super) fn read(values: Items, sessions: &mut Sessions, notes: &Notes) {
         shapes::modernise(&mut value);
         let place = sessions.place(take_text(&mut value, "sessionID", notes));
         if let Some(message_id) = take_text(&mut value, "messageID", notes) {
-            parts.entry((place, message_id)).or_default().push((line, PackedBuf::new(&value)));
+            parts
+                .entry((place, message_id))
+                .or_default()
+                .push((line, packed::with(&value, Stored::new)));
         } else if is_message(&value) {
             // A message with no time stays after the one before it.
             let created = time(&value["time"]["created"], notes);
             latest = created.as_ref().and_then(vac::time).or(latest);
-            messages.push((latest, line, place, created, PackedBuf::new(&value)));
+            messages.push((latest, line, place, created, packed::with(&value, Stored::new)));
         } else if is_session(&value) {
             describe(sessions.at(take_text(&mut value, "id", notes)), value, notes);
         } else if value["secret"].is_string() && value["url"].is_string() {
@@ -62,8 +65,8 @@ pub(super) fn read(values: Items, sessions: &mut Sessions, notes: &Notes) {
     };
     values.for_each(|item| shapes::unnest(item, notes, &mut sort));
     messages.sort_by_key(|(order, ..)| *order);
-    for (_, line, place, created, info) in messages {
-        let mut info = info.unpack();
+    for (_, line, place, created, packed) in messages {
+        let mut info = packed.unpack();
         notes.go_to(line);
         let id = take_text(&mut info, "id", notes);
         let stored = id.clone().and_then(|id| parts.remove(&(place, id))).unwrap_or_default();
@@ -82,7 +85,7 @@ pub(super) fn read(values: Items, sessions: &mut Sessions, notes: &Notes) {
     }
 }
 
-fn unpack(parts: Vec<(usize, PackedBuf)>) -> Vec<Part> {
+fn unpack(parts: Vec<(usize, Stored)>) -> Vec<Part> {
     parts.into_iter().map(|(line, part)| (line, part.unpack())).collect()
 }
 

@@ -9,7 +9,9 @@ use std::{collections::BTreeMap, iter};
 
 use serde_json::{Number, Value};
 
-pub(super) use self::packer::{pack, parse};
+use self::packer::pack;
+pub(super) use self::packer::parse;
+use super::chunks::Chunks;
 
 // Each token starts with one of these. Whole numbers and lengths are LEB128.
 const NULL: u8 = 0;
@@ -35,7 +37,7 @@ pub(super) struct Packed<'a>(&'a [u8]);
 impl<'a> Packed<'a> {
     pub(super) const NULL: Self = Self(&[NULL]);
 
-    /// `bytes` must be all that one call of [`pack`] or [`parse`] wrote, or another's [`Self::bytes`].
+    /// `bytes` must be all that one call of [`parse`] wrote, or another's [`Self::bytes`].
     pub(super) fn new(bytes: &'a [u8]) -> Self {
         Self(bytes)
     }
@@ -118,28 +120,29 @@ impl<'a> Packed<'a> {
     }
 }
 
-/// A packed value that owns its bytes.
-pub(super) struct PackedBuf(Box<[u8]>);
-
-impl PackedBuf {
-    pub(super) fn new(value: &Value) -> Self {
-        let mut bytes = Vec::new();
-        pack(value, &mut bytes);
-        Packed(&bytes).into()
-    }
-
-    pub(super) fn as_packed(&self) -> Packed<'_> {
-        Packed(&self.0)
-    }
-
-    pub(super) fn unpack(self) -> Value {
-        self.as_packed().unpack()
-    }
+/// Gives `value` to `read`, packed.
+pub(super) fn with<T>(value: &Value, read: impl FnOnce(Packed<'_>) -> T) -> T {
+    let mut bytes = Vec::new();
+    pack(value, &mut bytes);
+    read(Packed(&bytes))
 }
 
-impl From<Packed<'_>> for PackedBuf {
-    fn from(packed: Packed<'_>) -> Self {
-        Self(packed.0.into())
+/// A packed value that is kept for later, by itself.
+pub(super) struct Stored(Chunks);
+
+impl Stored {
+    pub(super) fn new(value: Packed<'_>) -> Self {
+        let mut chunks = Chunks::default();
+        chunks.push(value.0);
+        Self(chunks)
+    }
+
+    pub(super) fn with<T>(&self, read: impl FnOnce(Packed<'_>) -> T) -> T {
+        read(Packed(&self.0.joined()))
+    }
+
+    pub(super) fn unpack(&self) -> Value {
+        self.with(|it| it.unpack())
     }
 }
 

@@ -23,7 +23,11 @@ const MAX_MODEL_BYTES: usize = 256;
 
 #[derive(Default)]
 pub(super) struct Sessions {
-    all: Vec<Session>,
+    #[expect(
+        clippy::vec_box,
+        reason = "a session is large, and a growing list has room for twice as many"
+    )]
+    all: Vec<Box<Session>>,
     places: HashMap<String, usize>,
     current: usize,
 }
@@ -48,12 +52,12 @@ impl Sessions {
     /// session's.
     pub(super) fn at(&mut self, id: Option<String>) -> &mut Session {
         if self.all.is_empty() {
-            self.all.push(Session::default());
+            self.all.push(Box::default());
         }
         if let Some(id) = id {
             let unused = if self.places.is_empty() { 0 } else { self.all.len() };
             self.current = *self.places.entry(id.clone()).or_insert(unused);
-            self.all.resize_with(self.all.len().max(self.current + 1), Session::default);
+            self.all.resize_with(self.all.len().max(self.current + 1), Box::default);
             self.all[self.current].id = Some(id);
         }
         &mut self.all[self.current]
@@ -92,7 +96,7 @@ impl Sessions {
     }
 
     pub(super) fn into_iter(self) -> impl Iterator<Item = Session> {
-        self.all.into_iter()
+        self.all.into_iter().map(|session| *session)
     }
 }
 

@@ -3,6 +3,7 @@ mod codex;
 mod gemini;
 mod notices;
 mod opencode;
+mod pieces;
 
 use serde_json::{Value, json};
 

@@ -44,15 +44,15 @@ pub(in super::super) fn read(lines: Items, sessions: &mut Sessions, notes: &Note
 fn unfinished_starts(lines: &Items) -> Vec<bool> {
     let mut unfinished = vec![false; lines.len()];
     let mut starts = HashMap::<_, Vec<usize>>::new();
-    for (index, line) in lines.values().enumerate() {
-        let id = line.at("item").at("id").as_str();
+    lines.look_ahead(|index, line| {
+        let id = || line.at("item").at("id").as_str().map(String::from);
         match line.at("type").as_str() {
             Some("item.started") => {
                 unfinished[index] = true;
-                starts.entry(id).or_default().push(index);
+                starts.entry(id()).or_default().push(index);
             }
             Some("item.completed") => {
-                for start in starts.remove(&id).unwrap_or_default() {
+                for start in starts.remove(&id()).unwrap_or_default() {
                     unfinished[start] = false;
                 }
             }
@@ -60,7 +60,7 @@ fn unfinished_starts(lines: &Items) -> Vec<bool> {
             Some("thread.started") => starts = HashMap::new(),
             _ => {}
         }
-    }
+    });
     unfinished
 }
 

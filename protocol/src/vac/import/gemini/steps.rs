@@ -14,7 +14,7 @@ use crate::vac::import::{
     fingerprint::Fingerprint,
     items::Items,
     notes::Notes,
-    packed::{Packed, PackedBuf},
+    packed::{self, Packed, Stored},
     queue::Queue,
     session::Sessions,
 };
@@ -41,28 +41,28 @@ pub(super) enum Kind {
 pub(super) struct Steps {
     queue: Queue<Step>,
     /// The last version of each message that is written again, by its index in `queue`.
-    updated: BTreeMap<usize, PackedBuf>,
+    updated: BTreeMap<usize, Stored>,
 }
 
 impl Steps {
     /// Visits each message, after the place of its session.
     pub(super) fn for_each_message(&self, mut visit: impl FnMut(usize, Packed<'_>)) {
-        for (index, (step, first)) in self.queue.iter().enumerate() {
-            if step.kind == Kind::Message {
-                visit(step.place, self.updated.get(&index).map_or(first, PackedBuf::as_packed));
-            }
-        }
+        self.queue.for_each(|index, step, first| match self.updated.get(&index) {
+            Some(last) => last.with(|it| visit(step.place, it)),
+            None if step.kind == Kind::Message => visit(step.place, first),
+            None => {}
+        });
     }
 
     pub(super) fn unpack(self) -> impl Iterator<Item = (Step, Value)> {
         let Self { queue, mut updated } = self;
         queue.drain(move |index, step, first| {
-            (step, updated.remove(&index).map_or_else(|| first.unpack(), PackedBuf::unpack))
+            (step, updated.remove(&index).map_or_else(|| first.unpack(), |last| last.unpack()))
         })
     }
 
-    fn get(&self, index: usize) -> Packed<'_> {
-        self.updated.get(&index).map_or_else(|| self.queue.get(index), PackedBuf::as_packed)
+    fn get(&self, index: usize) -> Value {
+        self.updated.get(&index).map_or_else(|| self.queue.unpack(index), Stored::unpack)
     }
 }
 
@@ -113,8 +113,8 @@ struct Reducer<'a> {
     place: usize,
     /// Where each message is in `steps`, by session and id.
     messages: BTreeMap<Fingerprint, usize>,
-    /// Where the event for each message's last rewriting is. Every later copy of the history repeats
-    /// that rewriting.
+    /// Where the event for each message's last rewriting is. Every later copy of the history
+    /// repeats that rewriting.
     rewritten: BTreeMap<usize, usize>,
     notes: &'a Notes,
 }
@@ -173,17 +173,27 @@ impl Reducer<'_> {
         self.push(Kind::Metadata, &facts);
     }
 
-    /// Adds a message, or updates the one that has its id.
     fn message(&mut self, message: Packed<'_>) {
-        let turn = is_turn(message).then(|| as_message(message.unpack()));
-        let message = turn.as_ref().map_or(message, PackedBuf::as_packed);
+        if !is_turn(message) {
+            return self.add_or_update(message);
+        }
+        let mut turn = message.unpack();
+        turn["type"] = take(&mut turn, "role");
+        if turn.get("content").is_none() {
+            turn["content"] = take(&mut turn, "parts");
+        }
+        packed::with(&turn, |message| self.add_or_update(message));
+    }
+
+    /// Adds a message, or updates the one that has its id.
+    fn add_or_update(&mut self, message: Packed<'_>) {
         let next = self.steps.queue.len();
         let index = self.key(message).map_or(next, |key| *self.messages.entry(key).or_insert(next));
         if index == next {
             return self.push_packed(Kind::Message, message);
         }
-        let earlier = self.steps.get(index).unpack();
-        self.steps.updated.insert(index, message.into());
+        let earlier = self.steps.get(index);
+        self.steps.updated.insert(index, Stored::new(message));
         self.notes.add("a message that is written again is kept once, in its last version");
         if !contains(&message.unpack(), &earlier) {
             self.event("earlier-message", earlier);
@@ -195,7 +205,7 @@ impl Reducer<'_> {
         let Some(&index) = self.key(packed).and_then(|key| self.messages.get(&key)) else {
             return self.message(packed);
         };
-        let (message, known) = (packed.unpack(), self.steps.get(index).unpack());
+        let (message, known) = (packed.unpack(), self.steps.get(index));
         if message == known {
             return;
         }
@@ -203,7 +213,7 @@ impl Reducer<'_> {
             return self.message(packed);
         }
         let event = event("rewritten-message", None, message);
-        if self.rewritten.get(&index).is_none_or(|&last| self.steps.get(last).unpack() != event) {
+        if self.rewritten.get(&index).is_none_or(|&last| self.steps.get(last) != event) {
             self.rewritten.insert(index, self.steps.queue.len());
             self.push(Kind::Entry, &event);
         }
@@ -218,20 +228,12 @@ impl Reducer<'_> {
     }
 
     fn push(&mut self, kind: Kind, value: &Value) {
-        self.push_packed(kind, PackedBuf::new(value).as_packed());
+        packed::with(value, |value| self.push_packed(kind, value));
     }
 
     fn push_packed(&mut self, kind: Kind, value: Packed<'_>) {
         self.steps.queue.push(Step { line: self.notes.line(), place: self.place, kind }, value);
     }
-}
-
-fn as_message(mut turn: Value) -> PackedBuf {
-    turn["type"] = take(&mut turn, "role");
-    if turn.get("content").is_none() {
-        turn["content"] = take(&mut turn, "parts");
-    }
-    PackedBuf::new(&turn)
 }
 
 /// Whether `later` only adds to `earlier`.

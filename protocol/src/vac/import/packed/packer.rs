@@ -9,7 +9,7 @@ use super::{ARRAY, END, FALSE, FLOAT, NEGATIVE, NULL, OBJECT, STRING, TRUE, UNSI
 use crate::json::RESERVED_NAME;
 
 /// Appends `value` to `bytes`.
-pub(in super::super) fn pack(value: &Value, bytes: &mut Vec<u8>) {
+pub(super) fn pack(value: &Value, bytes: &mut Vec<u8>) {
     Packer { bytes, refuses_reserved: false }.deserialize(value).expect("any value can be packed");
 }
 
