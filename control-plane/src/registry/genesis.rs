@@ -64,9 +64,11 @@ fn read(row: &Row<'_>) -> Result<(u64, Form)> {
 
 /// Signs the Genesis of each agent registered in this transaction, now that it can hold a receipt.
 pub(crate) fn finalise_new_agents(sql: &Sql, keys: &Keyring, log: &mut View<'_>) -> Result<()> {
-    let query = "SELECT id, log_position FROM agents
-        WHERE id > (SELECT coalesce(max(agent), 0) FROM genesis)
-        AND id > (SELECT coalesce(max(agent), 0) FROM genesis_signatures)";
+    // One bound, because SQLite would search by only the first of two, and so read every agent.
+    let query =
+        "SELECT id, log_position FROM agents WHERE id > (SELECT coalesce(max(agent), 0) FROM (
+        SELECT max(agent) AS agent FROM genesis UNION ALL SELECT max(agent) FROM genesis_signatures
+    ) AS signed)";
     let agents = sql.all(query, &[], |row| Ok((row.at::<u64>(0)?, row.at(1)?)))?;
     let keeps_whole = !agents.is_empty()
         && marks::may_have_readers_before(sql, SIGNATURES_SINCE, Timestamp::now())?;
