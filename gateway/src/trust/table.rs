@@ -1,9 +1,13 @@
 //! A concurrent map that takes little more memory than its entries.
 //!
-//! A hash table leaves up to half of its slots empty. Here the slots hold only four-byte indexes,
+//! A hash table leaves up to half of its slots empty. Here the slots hold only four-byte places,
 //! and the entries lie side by side.
 
-use std::hash::{BuildHasher, Hash};
+use std::{
+    hash::{BuildHasher, Hash},
+    mem,
+    ops::{Index, IndexMut},
+};
 
 use foldhash::fast::RandomState;
 use hashbrown::HashTable;
@@ -11,6 +15,7 @@ use parking_lot::RwLock;
 
 /// A shard is locked while it grows, so each is kept to a small part of the whole.
 const SHARDS: usize = 64;
+const BLOCK_BYTES: usize = 4096;
 
 pub(super) struct Table<K, V> {
     hasher: RandomState,
@@ -18,8 +23,8 @@ pub(super) struct Table<K, V> {
 }
 
 struct Shard<K, V> {
-    indexes: HashTable<u32>,
-    entries: Vec<(K, V)>,
+    places: HashTable<u32>,
+    entries: Blocks<(K, V)>,
 }
 
 impl<K, V> Default for Table<K, V> {
@@ -30,7 +35,7 @@ impl<K, V> Default for Table<K, V> {
 
 impl<K, V> Default for Shard<K, V> {
     fn default() -> Self {
-        Self { indexes: HashTable::new(), entries: Vec::new() }
+        Self { places: HashTable::new(), entries: Blocks(Vec::new()) }
     }
 }
 
@@ -38,15 +43,15 @@ impl<K: Eq + Hash, V: Copy> Table<K, V> {
     pub(super) fn get(&self, key: &K) -> Option<V> {
         let (hash, shard) = self.locate(key);
         let shard = shard.read();
-        shard.find(hash, key).map(|index| shard.entries[index].1)
+        shard.find(hash, key).map(|place| shard.entries[place].1)
     }
 
     /// Does nothing if `key` is absent.
     pub(super) fn update(&self, key: &K, change: impl FnOnce(&mut V)) {
         let (hash, shard) = self.locate(key);
         let mut shard = shard.write();
-        if let Some(index) = shard.find(hash, key) {
-            change(&mut shard.entries[index].1);
+        if let Some(place) = shard.find(hash, key) {
+            change(&mut shard.entries[place].1);
         }
     }
 
@@ -55,26 +60,18 @@ impl<K: Eq + Hash, V: Copy> Table<K, V> {
         let (hash, shard) = self.locate(&key);
         let mut shard = shard.write();
         if shard.find(hash, &key).is_none() {
-            // Doubling would leave as much unused as a hash table does.
-            if shard.entries.len() == shard.entries.capacity() {
-                let more = (shard.entries.len() / 8).max(16);
-                shard.entries.reserve_exact(more);
-            }
-            shard.entries.push((key, value));
-            let last = shard.entries.len() - 1;
-            shard.index(last, &self.hasher);
+            shard.push((key, value), &self.hasher);
         }
     }
 
     pub(super) fn retain(&self, keep: impl Fn(&V) -> bool) {
         for shard in &self.shards {
             let mut shard = shard.write();
-            let before = shard.entries.len();
-            shard.entries.retain(|(_, value)| keep(value));
-            if shard.entries.len() < before {
-                shard.entries.shrink_to_fit();
-                shard.indexes = HashTable::with_capacity(shard.entries.len());
-                (0..shard.entries.len()).for_each(|index| shard.index(index, &self.hasher));
+            if !shard.entries.0.iter().flatten().all(|(_, value)| keep(value)) {
+                let entries = mem::take(&mut *shard).entries.0.into_iter().flatten();
+                entries
+                    .filter(|(_, value)| keep(value))
+                    .for_each(|it| shard.push(it, &self.hasher));
             }
         }
     }
@@ -85,7 +82,7 @@ impl<K: Eq + Hash, V: Copy> Table<K, V> {
 
     #[cfg(test)]
     pub(super) fn len(&self) -> usize {
-        self.shards.iter().map(|shard| shard.read().entries.len()).sum()
+        self.shards.iter().map(|shard| shard.read().places.len()).sum()
     }
 
     /// A shard's table uses the lowest and the highest bits of a hash, so the middle ones choose it.
@@ -96,15 +93,43 @@ impl<K: Eq + Hash, V: Copy> Table<K, V> {
 }
 
 impl<K: Eq + Hash, V> Shard<K, V> {
-    fn find(&self, hash: u64, key: &K) -> Option<usize> {
-        let found = self.indexes.find(hash, |&index| self.entries[index as usize].0 == *key);
-        found.map(|&index| index as usize)
+    fn find(&self, hash: u64, key: &K) -> Option<u32> {
+        self.places.find(hash, |&place| self.entries[place].0 == *key).copied()
     }
 
-    fn index(&mut self, index: usize, hasher: &RandomState) {
-        let hash_at = |&index: &u32| hasher.hash_one(&self.entries[index as usize].0);
-        let index = u32::try_from(index).expect("memory runs out long before");
-        self.indexes.insert_unique(hash_at(&index), index, hash_at);
+    fn push(&mut self, entry: (K, V), hasher: &RandomState) {
+        let place = u32::try_from(self.places.len()).expect("memory runs out long before");
+        self.entries.push(entry);
+        let hash_at = |&place: &u32| hasher.hash_one(&self.entries[place].0);
+        self.places.insert_unique(hash_at(&place), place, hash_at);
+    }
+}
+
+/// A list that grows without moving, and so leaves the allocator no gaps.
+struct Blocks<T>(Vec<Vec<T>>);
+
+impl<T> Blocks<T> {
+    const LENGTH: usize = BLOCK_BYTES / size_of::<T>();
+
+    fn push(&mut self, item: T) {
+        match self.0.last_mut().filter(|block| block.len() < Self::LENGTH) {
+            Some(block) => block.push(item),
+            None => self.0.push_mut(Vec::with_capacity(Self::LENGTH)).push(item),
+        }
+    }
+}
+
+impl<T> Index<u32> for Blocks<T> {
+    type Output = T;
+
+    fn index(&self, place: u32) -> &T {
+        &self.0[place as usize / Self::LENGTH][place as usize % Self::LENGTH]
+    }
+}
+
+impl<T> IndexMut<u32> for Blocks<T> {
+    fn index_mut(&mut self, place: u32) -> &mut T {
+        &mut self.0[place as usize / Self::LENGTH][place as usize % Self::LENGTH]
     }
 }
 
@@ -115,16 +140,16 @@ mod tests {
     #[test]
     fn an_entry_keeps_its_first_value_through_growth_and_removals() {
         let table = Table::default();
-        for key in 0..20_000u32 {
+        for key in 0..100_000u32 {
             table.add(key, key);
             table.add(key / 2, u32::MAX);
         }
         table.retain(|value| value % 3 != 0);
         table.update(&4, |value| *value = 0);
         table.update(&3, |value| *value = 0);
-        for key in 0..20_001 {
+        for key in 0..100_001 {
             let expected = if key == 4 { 0 } else { key };
-            assert_eq!(table.get(&key), (key % 3 != 0 && key < 20_000).then_some(expected));
+            assert_eq!(table.get(&key), (key % 3 != 0 && key < 100_000).then_some(expected));
         }
         table.clear();
         assert_eq!((table.get(&1), table.len()), (None, 0));
