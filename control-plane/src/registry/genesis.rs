@@ -1,8 +1,8 @@
-//! Each agent's signed Genesis. It is stored as the two signatures that the log lacks or, if an
-//! earlier release may have to read it, whole.
+//! Each agent's signed Genesis. It is stored as the two signatures that the log lacks or, if a
+//! replica of an earlier release may have to read it, whole.
 
 use scopegate_protocol::{
-    AgentId, Timestamp,
+    AgentId,
     log::{GenesisSignatures, LoggedGenesis},
 };
 
@@ -70,8 +70,7 @@ pub(crate) fn finalise_new_agents(sql: &Sql, keys: &Keyring, log: &mut View<'_>)
         SELECT max(agent) AS agent FROM genesis UNION ALL SELECT max(agent) FROM genesis_signatures
     ) AS signed)";
     let agents = sql.all(query, &[], |row| Ok((row.at::<u64>(0)?, row.at(1)?)))?;
-    let keeps_whole = !agents.is_empty()
-        && marks::may_have_readers_before(sql, SIGNATURES_SINCE, Timestamp::now())?;
+    let keeps_whole = !agents.is_empty() && marks::may_have_replicas_before(sql, SIGNATURES_SINCE)?;
     for (id, position) in agents {
         let (statement, path) = log.proved(position)?;
         let logged =
@@ -99,19 +98,18 @@ mod tests {
     use crate::testing::Fixture;
 
     #[tokio::test]
-    async fn a_genesis_is_whole_only_just_after_an_upgrade_and_stays_the_same_as_the_log_grows() {
+    async fn a_genesis_is_whole_only_for_earlier_replicas_and_stays_the_same_as_the_log_grows() {
         let fixture = Fixture::new().await;
-        let mut registered = Vec::new();
-        for (name, upgraded_at, whole_rows) in [
+        let (mut registered, if_shared) = (Vec::new(), u64::from(fixture.platform.is_shared));
+        for (name, step, whole_rows) in [
             ("new", None, 0),
-            ("rolling", Some(Timestamp::now()), 1),
-            ("later", Some(Timestamp::default()), 1),
+            ("upgraded", Some("INSERT INTO earlier_releases VALUES (4)"), if_shared),
+            ("copied", Some("DELETE FROM earlier_releases"), if_shared),
         ] {
-            let upgrade = move |sql: &Sql| {
-                sql.execute("DELETE FROM upgrades", &[])?;
-                upgraded_at.map_or(Ok(()), |at| marks::set_upgraded(sql, 1, at))
-            };
-            fixture.at(0, move |tx| upgrade(tx.sql)).await.unwrap();
+            fixture
+                .at(0, move |tx| step.map_or(Ok(0), |it| tx.sql.execute(it, &[])))
+                .await
+                .unwrap();
             let agent_id = fixture.agent(name).await.agent_id;
             let count = |sql: &Sql| sql.value::<u64>("SELECT count(*) FROM genesis", &[]);
             let read = fixture.at(0, move |tx| Ok((document(tx.sql, agent_id)?, count(tx.sql)?)));

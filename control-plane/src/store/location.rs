@@ -82,13 +82,7 @@ impl Location {
                 0 => Err(Error::Invalid(
                     "the database holds no deployment; check that it is the right one".into(),
                 )),
-                schema::VERSION => Ok(sql),
-                version => {
-                    schema::migrate(&sql, version)?;
-                    sql.0.begin(true)?;
-                    marks::set_upgraded(&sql, version, Timestamp::now())?;
-                    sql.0.commit().map(|()| sql)
-                }
+                version => schema::migrate(&sql, version).map(|()| sql),
             }
         };
         open().map_err(|error| match (self, error) {

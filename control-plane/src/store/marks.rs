@@ -1,12 +1,9 @@
 //! What a database says about itself: whose it is, and whether it has been restored or upgraded.
 
-use scopegate_protocol::{Digest, Period, Timestamp};
+use scopegate_protocol::{Digest, Timestamp};
 
 use super::Sql;
 use crate::error::Result;
-
-/// How long replicas of an earlier release may go on running on a database that has been migrated.
-const ROLLING_UPGRADE: Period = Period::days(7);
 
 /// Ties the database to the keys beside it.
 pub(crate) fn set_deployment(sql: &Sql, root_fingerprint: Digest) -> Result<()> {
@@ -29,12 +26,9 @@ pub(crate) fn clear_restored(sql: &Sql) -> Result<()> {
     sql.execute("DELETE FROM restores", &[]).map(drop)
 }
 
-pub(crate) fn set_upgraded(sql: &Sql, from_version: u32, now: Timestamp) -> Result<()> {
-    sql.execute("INSERT INTO upgrades VALUES (?1, ?2)", &[&now, &from_version]).map(drop)
-}
-
-/// Whether a control plane that knows only versions before `version` may still be running.
-pub(crate) fn may_have_readers_before(sql: &Sql, version: u32, now: Timestamp) -> Result<bool> {
-    let query = "SELECT count(*) FROM upgrades WHERE from_version < ?1 AND at > ?2";
-    sql.value(query, &[&version, &(now - ROLLING_UPGRADE.duration())])
+/// Whether a replica that knows only versions before `version` may be running on this database.
+/// Release 0.1.0 leaves no sign that it has stopped, so only a copy is known to be free of it.
+pub(crate) fn may_have_replicas_before(sql: &Sql, version: u32) -> Result<bool> {
+    let query = "SELECT count(*) FROM earlier_releases WHERE before_version <= ?1";
+    Ok(sql.value(query, &[&version])? && sql.primary()?.is_some())
 }

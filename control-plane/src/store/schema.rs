@@ -47,7 +47,7 @@ pub(super) fn tables() -> impl Iterator<Item = &'static str> {
         .iter()
         .flat_map(|it| it.sqlite.lines())
         .filter_map(|line| line.strip_prefix("CREATE TABLE ")?.strip_suffix(" ("))
-        .filter(|table| !matches!(*table, "replicas" | "probe"))
+        .filter(|table| !matches!(*table, "replicas" | "probe" | "earlier_releases"))
 }
 
 #[cfg(test)]

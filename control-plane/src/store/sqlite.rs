@@ -91,7 +91,7 @@ impl Driver for Sqlite {
 
     fn migrate(&self, version: u32, migration: &Migration) -> Result<()> {
         let migration = migration.sqlite;
-        // The page size counts only for a new file. Log entries leave a sixth of a 4 KiB page empty.
+        // Log entries leave a sixth of a 4 KiB page empty. An existing file keeps its page size.
         Ok(self.0.execute_batch(&format!(
             "PRAGMA page_size = 8192; PRAGMA journal_mode = WAL; BEGIN IMMEDIATE; {migration};
              PRAGMA user_version = {version}; COMMIT"

@@ -8,14 +8,15 @@ use std::{
     sync::LazyLock,
 };
 
-use scopegate_protocol::feed::Position;
+use scopegate_client::Endpoint;
+use scopegate_protocol::{api::Transition, feed::Position};
 use serde_json::{Value, json};
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
     net::TcpStream,
 };
 
-use super::until_listening;
+use super::{postgres::Postgres, until_listening};
 use crate::support::{
     Agent, Load, Process, Ran, Server, Site, Upstream, Version, World, ends_abruptly, in_time,
     is_flowing, until,
@@ -249,4 +250,29 @@ async fn todays_server_takes_over_from_it() {
     assert!(predecessor.process.ended().await.success());
     load.finish().await;
     assert_eq!(doomed.status(&site, "/").await, None);
+}
+
+#[tokio::test]
+#[ignore = "builds release 0.1.0, and needs PostgreSQL"]
+async fn its_replica_passes_on_what_todays_has_registered_and_revoked() {
+    LazyLock::force(&RELEASED);
+    let (postgres, upstream, old) = (Postgres::start().await, Upstream::start(), Site::empty());
+    let (upstream_url, database) = (upstream.url(), postgres.url("postgres"));
+    released_json(
+        &old,
+        &format!("init --upstream {upstream_url} --base-port {} --database {database}", old.port),
+    );
+    old.ans(crate::support::NO_DNS);
+    let _release = serve_released(&old).await;
+    let new = old.replica();
+    let _today = new.serve(&["control-plane"]).await;
+
+    let url = format!("https://127.0.0.1:{}", new.port + 1).parse().unwrap();
+    let endpoint = Endpoint { url, ..new.endpoint() };
+    let admin = endpoint.connect_with_secret(new.admin_secret()).await.unwrap();
+    let agent = Agent::register(&admin, "payer").await;
+    until("its gateway admits the agent", async || agent.status(&old, "/").await == Some(200))
+        .await;
+    admin.change_status("payer", Transition::Revoke, &Default::default()).await.unwrap();
+    until("its gateway refuses the agent", async || agent.status(&old, "/").await.is_none()).await;
 }

@@ -6,8 +6,8 @@ CREATE TABLE genesis_signatures (
     of_document BLOB NOT NULL
 ) STRICT;
 
--- Each time that the database was migrated from an earlier version.
-CREATE TABLE upgrades (
-    at           INTEGER NOT NULL,
-    from_version INTEGER NOT NULL
+-- A row if the database was already in use, by releases that know nothing of this version.
+CREATE TABLE earlier_releases (
+    before_version INTEGER NOT NULL
 ) STRICT;
+INSERT INTO earlier_releases SELECT 4 FROM deployment;

@@ -7,7 +7,7 @@ CREATE TABLE genesis_signatures (
     of_document BYTEA NOT NULL
 );
 
-CREATE TABLE upgrades (
-    at           BIGINT NOT NULL,
-    from_version BIGINT NOT NULL
+CREATE TABLE earlier_releases (
+    before_version BIGINT NOT NULL
 );
+INSERT INTO earlier_releases SELECT 4 FROM deployment;
