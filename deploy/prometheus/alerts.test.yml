@@ -14,6 +14,17 @@ tests:
               summary: The process cannot be scraped.
   - interval: 1m
     input_series:
+      - { series: 'scopegate_feed_evidence_pending{instance="healthy"}', values: 1x30 0x120 }
+      - { series: 'scopegate_feed_evidence_pending{instance="faulty"}', values: 1x150 }
+    alert_rule_test:
+      - alertname: ScopegateEvidencePending
+        eval_time: 130m
+        exp_alerts:
+          - exp_labels: { instance: faulty, severity: warning }
+            exp_annotations:
+              summary: The gateway has not finished checking its first snapshot. Its log says why.
+  - interval: 1m
+    input_series:
       - { series: 'scopegate_feed_connected{instance="healthy"}', values: 1x30 }
       - { series: 'scopegate_feed_connected{instance="faulty"}', values: 0x30 }
     alert_rule_test:

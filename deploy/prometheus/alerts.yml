@@ -13,6 +13,12 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: The gateway is not following the trust feed, so revocations do not reach it.
+      - alert: ScopegateEvidencePending
+        expr: scopegate_feed_evidence_pending == 1
+        for: 2h
+        labels: { severity: warning }
+        annotations:
+          summary: The gateway has not finished checking its first snapshot. Its log says why.
       - alert: ScopegateTrustStale
         expr: time() - scopegate_trust_confirmed_timestamp_seconds > 15 * 60
         for: 1m

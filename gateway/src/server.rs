@@ -128,6 +128,8 @@ impl Gateway {
             Err(
                 "it has not heard from the control plane within max_staleness, or knows that it is behind",
             )
+        } else if self.components.trust.cannot_prove() {
+            Err("it cannot reach the control plane, and has yet to check most certificates")
         } else {
             Ok(())
         }

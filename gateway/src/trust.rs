@@ -61,6 +61,8 @@ pub(crate) struct Trust {
     confirmed_at: AtomicU64,
     /// Whether a signed frame has shown that there is a change which the state lacks.
     is_behind: AtomicBool,
+    /// Whether entries are pending while the control plane is out of reach.
+    cannot_prove: AtomicBool,
     changed: Notify,
     quorum: Option<Quorum>,
     /// How many of the log's entries that quorum has seen.
@@ -186,6 +188,10 @@ impl Trust {
     /// How stale the state is. One that is known to lack a change is as stale as can be.
     pub(crate) fn age(&self, now: Timestamp) -> Duration {
         if self.is_behind.load(Ordering::Acquire) { Duration::MAX } else { self.heartbeat_age(now) }
+    }
+
+    pub(crate) fn cannot_prove(&self) -> bool {
+        self.cannot_prove.load(Ordering::Relaxed)
     }
 
     /// The time since the last heartbeat was signed.

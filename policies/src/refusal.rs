@@ -16,7 +16,7 @@ use serde::Serialize;
 #[non_exhaustive]
 pub enum Refusal {
     /// The gateway has not heard from its control plane recently enough.
-    #[error("the gateway has not confirmed its revocation list in the last {} s; retry later", .limit.as_secs())]
+    #[error("the gateway has not confirmed its revocation list in the last {} s, or cannot check this certificate yet; retry later", .limit.as_secs())]
     TrustStateStale {
         /// The limit that was passed.
         #[serde(skip)]

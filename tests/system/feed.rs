@@ -199,7 +199,10 @@ async fn a_snapshot_without_evidence_admits_only_what_is_then_proved() {
 
     let gateway = site.start(&["gateway"]).await;
     impersonate(&site, &[seal(&snapshot), seal(&heartbeat), "x".into()]).await;
-    assert_eq!(gateway.operations("/readyz").await.0, 200);
+    until("it says why it is not ready", async || {
+        gateway.operations("/readyz").await.1.contains("has yet to check")
+    })
+    .await;
     assert_eq!(agent.get(&site, "/").await.unwrap().outcome(), "503 trust-state-stale");
 
     // The page as a whole can never be proved, so the agent gets in on its own evidence.

@@ -6,7 +6,7 @@ use std::{
     cell::{Cell, RefCell},
     convert::Infallible,
     ops::Range,
-    sync::Arc,
+    sync::{Arc, atomic::Ordering},
     time::Duration,
 };
 
@@ -173,6 +173,7 @@ impl Follower {
                 reports = Reports::default();
             }
             self.handle_interruption(&why);
+            self.publish_pending();
             if why.may_be_a_loss() {
                 match self.seek_reset(&mut reports).await {
                     Ok(true) => continue,
@@ -202,6 +203,12 @@ impl Follower {
         self.state.set(state);
         self.metrics.feed_connected.set((state == FeedState::Following).into());
         self.metrics.split_view.set((state == FeedState::SplitView).into());
+    }
+
+    fn publish_pending(&self) {
+        let is_pending = self.replica.borrow().has_pending_proofs();
+        self.metrics.evidence_pending.set(is_pending.into());
+        self.trust.cannot_prove.store(is_pending && !self.is_following(), Ordering::Relaxed);
     }
 
     fn handle_interruption(&self, why: &Interrupted) {
@@ -291,6 +298,7 @@ impl Follower {
             if taken.is_current && !self.is_following() {
                 tracing::info!("following the trust feed at {}", self.control_plane.borrow().url);
                 self.enter(FeedState::Following);
+                self.publish_pending();
                 if !self.replica.borrow().has_pending_proofs() {
                     self.first_attempt.cancel();
                 }
@@ -388,7 +396,7 @@ impl Follower {
         let Self { metrics, trust, .. } = self;
         let sequence = self.replica.borrow().position().unwrap_or_default().sequence;
         metrics.feed_sequence.set(sequence.cast_signed());
-        metrics.evidence_pending.set(self.replica.borrow().has_pending_proofs().into());
+        self.publish_pending();
         metrics.trust_confirmed.set(trust.confirmed_at().millis() as f64 / 1000.0);
         let identity = self.identity.current();
         let (start, end) = (identity.leaf().not_before, identity.leaf().not_after);

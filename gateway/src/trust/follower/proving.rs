@@ -19,23 +19,28 @@ const RETRY_PASS_AFTER: Duration = Duration::from_secs(5);
 impl Follower {
     /// Runs until dropped.
     pub(super) async fn prove_wanted(&self) -> Infallible {
-        let (control_plane, mut throttle) = (self.client(), WarningThrottle::default());
+        let (mut control_plane, mut throttle) = (self.client(), WarningThrottle::default());
         loop {
             let serials = self.trust.wanted.take().await;
-            let changes: Vec<_> = (serials.into_iter())
+            let callers: Vec<_> = (serials.into_iter())
                 .filter_map(|serial| self.trust.entries.announcements(serial))
-                .flatten()
                 .collect();
-            for changes in changes.chunks(MAX_URGENT_CHANGES) {
-                let Err(why) = self.prove(&control_plane, changes).await else {
+            let mut batches: Vec<_> = callers.chunks(MAX_URGENT_CHANGES / 2).collect();
+            while let Some(batch) = batches.pop() {
+                let Err(why) = self.prove(&control_plane, batch.as_flattened()).await else {
                     continue;
                 };
                 if throttle.should_warn() {
                     let why = text::with_causes(&why);
                     tracing::warn!("cannot check the evidence for a caller's certificate: {why}");
                 }
+                // Another connection may reach a replica that can answer.
+                control_plane = self.client();
                 if !self.is_following() {
                     break;
+                } else if batch.len() > 1 {
+                    // One caller's bad entry must not keep the others out.
+                    batches.extend(batch.chunks(1));
                 }
             }
         }
@@ -82,7 +87,7 @@ impl Follower {
         }
         outcome?;
         self.replica.borrow_mut().finish_pass(&pass)?;
-        self.publish_metrics();
+        self.publish_pending();
         self.first_attempt.cancel();
         tracing::info!("checked the evidence for every agent and certificate in the snapshot");
         Ok(())
