@@ -1,6 +1,11 @@
 //! One caller. It checks the status and body of every reply.
 
-use std::{io, net::Ipv4Addr, sync::Arc};
+use std::{
+    io,
+    net::Ipv4Addr,
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use bytes::Bytes;
 use rustls::{ClientConfig, HandshakeKind};
@@ -45,8 +50,16 @@ impl Caller {
         caller
     }
 
-    /// Whether a request on a new connection is allowed.
-    pub(crate) async fn is_served(port: u16, tls: &Arc<ClientConfig>) -> bool {
+    /// Waits for a gateway that is listening before it has the trust state.
+    pub(crate) async fn until_served(port: u16, tls: &Arc<ClientConfig>) {
+        let started = Instant::now();
+        while !Self::is_served(port, tls).await {
+            assert!(started.elapsed() < Duration::from_secs(600), "it never served");
+            tokio::time::sleep(Duration::from_millis(50)).await;
+        }
+    }
+
+    async fn is_served(port: u16, tls: &Arc<ClientConfig>) -> bool {
         let attempt = async {
             let mut stream = connect(port, tls, "http/1.1").await?;
             stream.write_all(Resource::SMALL.request).await?;

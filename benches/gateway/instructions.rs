@@ -45,7 +45,7 @@ pub(crate) async fn measure(site: &Site, is_published: bool) {
     ];
     let mut gateway = Counted::start(site).await;
     let tls = site.client("payer", Kind::Scopegate).await;
-    Caller::admitted(gateway.port, &tls).await.close().await;
+    Caller::until_served(gateway.port, &tls).await;
     gateway.measure_idle().await;
     let mut measured = BTreeMap::new();
     let mut table = String::from(

@@ -140,10 +140,7 @@ async fn join(site: &Site, tls: &Arc<ClientConfig>, report: &mut Report) {
         let started = Instant::now();
         let mut command = site::scopegate(&dir, "serve --workers 1 --access-log off");
         let gateway = Process::start(&mut command, Core::Proxy, port).await;
-        while !Caller::is_served(port, tls).await {
-            assert!(started.elapsed() < Duration::from_secs(600), "it never served");
-            tokio::time::sleep(Duration::from_millis(50)).await;
-        }
+        Caller::until_served(port, tls).await;
         let seconds = started.elapsed().as_secs_f64();
         report.add_own(&format!("{NEW}: seconds to the first request served"), seconds);
         if round == 0 {
