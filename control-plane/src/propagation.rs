@@ -18,7 +18,7 @@ use scopegate_protocol::{
 pub(crate) use self::{
     followers::Followers,
     relay::run_relay,
-    stream::{FeedServer, FeedTip, Terms},
+    stream::{FeedRequest, FeedServer, FeedTip},
 };
 use crate::{
     error::{Error, Result},

@@ -34,7 +34,7 @@ use crate::{
     enrolment,
     error::{Error, Result},
     feed, lifecycle,
-    propagation::Terms,
+    propagation::FeedRequest,
     registry::gateways,
     reports::traffic,
 };
@@ -160,7 +160,7 @@ pub(crate) async fn follow(
     request: Request,
 ) -> Result<Response> {
     let (Parts { headers, .. }, body) = request.into_parts();
-    let terms = Terms {
+    let asked = FeedRequest {
         format: format(&headers)?,
         max_staleness: headers.get(MAX_STALENESS).and_then(|it| it.to_str().ok()?.parse().ok()),
         defers_evidence: headers.contains_key(DEFERS_EVIDENCE),
@@ -173,7 +173,7 @@ pub(crate) async fn follow(
         _ => return Err(Error::Invalid("give all of sequence, history and head, or none".into())),
     };
     let acknowledgements = StreamReader::new(body.into_data_stream().map_err(io::Error::other));
-    Ok(streamed(app.feed.follow(name, certificate, position, terms, acknowledgements).await?))
+    Ok(streamed(app.feed.follow(name, certificate, position, asked, acknowledgements).await?))
 }
 
 #[derive(Deserialize, JsonSchema)]

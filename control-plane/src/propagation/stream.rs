@@ -63,7 +63,7 @@ pub(crate) struct FeedServer {
 
 /// What a gateway says of itself when it asks for the feed.
 #[derive(Clone, Copy)]
-pub(crate) struct Terms {
+pub(crate) struct FeedRequest {
     pub(crate) format: Format,
     pub(crate) max_staleness: Option<Period>,
     /// Whether it takes a snapshot's later pages without their evidence.
@@ -163,7 +163,7 @@ impl FeedServer {
         name: Name,
         certificate: Arc<Certificate>,
         held: Option<(Position, Blob)>,
-        Terms { format, max_staleness, defers_evidence }: Terms,
+        FeedRequest { format, max_staleness, defers_evidence }: FeedRequest,
         acknowledgements: impl AsyncRead + Unpin + Send + 'static,
     ) -> Result<mpsc::Receiver<Bytes>> {
         // Read before the response leaves, so the keys that the gateway then fetches are no older.

@@ -40,7 +40,8 @@ impl Sqlite {
         Ok(self)
     }
 
-    /// 64 MiB of cache and up to as much write-ahead log, so that a large commit is not written out twice.
+    /// 64 MiB of cache, so that a large commit is not written out twice. The write-ahead log may
+    /// reach the same size, or half of it in a file with 4 KiB pages.
     pub(super) fn for_writing(self) -> Result<Self> {
         self.0.execute_batch("PRAGMA cache_size = -65536; PRAGMA wal_autocheckpoint = 8192")?;
         Ok(self)

@@ -125,7 +125,7 @@ pub(crate) struct Follower {
     pub(crate) replica: RefCell<Replica>,
     pub(crate) control_plane: watch::Sender<Endpoint>,
     pub(crate) identity: Arc<RotatingIdentity>,
-    /// Cancelled once the gateway has caught up and checked all evidence, or has found that it cannot.
+    /// Cancelled once the gateway has caught up and checked all evidence, or finds that it cannot.
     pub(crate) first_attempt: CancellationToken,
     pub(crate) state: Cell<FeedState>,
 }

@@ -100,13 +100,13 @@ impl Follower {
         changes: &[Change],
     ) -> Result<(), Interrupted> {
         loop {
-            let Some(claims) = self.replica.borrow().claims(changes) else {
+            let Some(pending) = self.replica.borrow().pending_among(changes) else {
                 return Ok(());
             };
-            let fetch = async |from: &ControlPlane| from.evidence(&claims.query).await;
+            let fetch = async |from: &ControlPlane| from.evidence(&pending.query).await;
             let evidence = control_plane.call(fetch).await?;
             // A page takes tens of milliseconds, which no revocation is to wait for.
-            let checked = spawn_blocking(move || claims.check(&evidence)).await;
+            let checked = spawn_blocking(move || pending.check(&evidence)).await;
             let proved = checked
                 .unwrap_or_else(|failed| resume_unwind(failed.into_panic()))
                 .inspect_err(|_| self.metrics.feed_rejected.inc())?;

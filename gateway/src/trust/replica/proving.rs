@@ -15,14 +15,14 @@ use super::{FrameRejection, Replica, State, evidence};
 use crate::trust::{disk::FIRST_FRAME, entries::Proof, keys::Keys};
 
 /// Some announcements, with all that is needed to check their evidence on another thread.
-pub(in crate::trust) struct Claims {
+pub(in crate::trust) struct PendingChanges {
     pub(in crate::trust) query: EvidenceQuery,
     head: SignedHead,
     keys: Arc<Keys>,
     era: u64,
 }
 
-/// Only [`Claims::check`] makes one.
+/// Only [`PendingChanges::check`] makes one.
 pub(in crate::trust) struct Proved {
     changes: Vec<Change>,
     era: u64,
@@ -35,7 +35,7 @@ pub(in crate::trust) struct Pass {
     era: u64,
 }
 
-impl Claims {
+impl PendingChanges {
     /// A reply has a limited size, so `evidence` may be for the first few only.
     pub(in crate::trust) fn check(self, evidence: &Evidence) -> Result<Proved, FrameRejection> {
         let mut changes = self.query.changes;
@@ -47,12 +47,12 @@ impl Claims {
 
 impl Replica {
     /// Those of `changes` that still need their evidence, if any do.
-    pub(in crate::trust) fn claims(&self, changes: &[Change]) -> Option<Claims> {
+    pub(in crate::trust) fn pending_among(&self, changes: &[Change]) -> Option<PendingChanges> {
         let is_pending = |it: &&Change| self.trust.entries.proof_of(it) == Some(Proof::Pending);
         let changes: Vec<_> = changes.iter().filter(is_pending).cloned().collect();
         let (_, head) = self.held().filter(|_| !changes.is_empty())?;
         let query = EvidenceQuery { log_size: head.root().size, changes };
-        Some(Claims { query, head: head.clone(), keys: self.keys.clone(), era: self.era })
+        Some(PendingChanges { query, head: head.clone(), keys: self.keys.clone(), era: self.era })
     }
 
     /// What was proved in a history that has since been dropped counts for nothing.
@@ -93,7 +93,7 @@ impl Replica {
         Ok(Some(changes))
     }
 
-    /// Ends a pass that has left no claim on any page.
+    /// Ends a pass that has left nothing pending on any page.
     pub(in crate::trust) fn finish_pass(&mut self, pass: &Pass) -> Result<(), FrameRejection> {
         match &mut self.state {
             State::Following(held) if pass.era == self.era && pass.next.is_none() => {

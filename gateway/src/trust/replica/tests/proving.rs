@@ -29,14 +29,17 @@ fn entries_stay_pending_across_restarts_until_a_whole_pass_has_ended() {
 
     for proved in 1..=2 {
         let evidence = fixture.evidence(&changes[proved - 1..proved]);
-        replica.accept(&replica.claims(&changes).unwrap().check(&evidence).unwrap());
+        replica.accept(&replica.pending_among(&changes).unwrap().check(&evidence).unwrap());
         let checked = proofs(&replica, &changes).into_iter().filter(|it| *it == Proof::Checked);
         assert_eq!(checked.count(), proved);
         assert_eq!(proofs(&fixture.restart().unwrap(), &changes), [Proof::Pending; 2]);
     }
     assert!(fs::read(fixture.log()).unwrap().starts_with(b"scopegate trust state, format 2\n"));
 
-    assert!(replica.claims(&changes).is_none() && replica.next_page(&mut pass).unwrap().is_none());
+    assert!(
+        replica.pending_among(&changes).is_none()
+            && replica.next_page(&mut pass).unwrap().is_none()
+    );
     replica.finish_pass(&pass).unwrap();
     assert_eq!(proofs(&fixture.restart().unwrap(), &changes), [Proof::Checked; 2]);
     assert!(fs::read(fixture.log()).unwrap().starts_with(b"scopegate trust state, format 1\n"));
@@ -48,7 +51,7 @@ fn no_evidence_or_that_of_another_certificate_proves_nothing() {
     let forged = [fixture.issued(Digest::of(b"forged"))];
     let replica = fixture.deferring(forged.to_vec());
     for evidence in [Evidence::default(), fixture.evidence(&forged)] {
-        let checked = replica.claims(&forged).unwrap().check(&evidence);
+        let checked = replica.pending_among(&forged).unwrap().check(&evidence);
         assert!(matches!(checked, Err(FrameRejection::Unproven(..))));
     }
 }
@@ -58,7 +61,8 @@ fn a_proof_from_a_dropped_history_counts_for_nothing() {
     let (fixture, _) = Fixture::new();
     let changes = [fixture.registered()];
     let mut replica = fixture.deferring(changes.to_vec());
-    let proved = replica.claims(&changes).unwrap().check(&fixture.evidence(&changes)).unwrap();
+    let proved =
+        replica.pending_among(&changes).unwrap().check(&fixture.evidence(&changes)).unwrap();
     let mut pass = replica.begin_pass().unwrap();
     replica.next_page(&mut pass).unwrap();
 
